@@ -7,7 +7,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from keras_shotgun import callbacks, domains, pdes
+    from keras_shotgun import baselines, callbacks, domains, pdes
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
     from keras_shotgun.model import ShotgunModel
     from keras_shotgun.pdes.base import PDE
@@ -21,6 +21,7 @@ __all__ = [
     "ExtrapolationWarning",
     "ShotgunModel",
     "ShotgunSolver",
+    "baselines",
     "callbacks",
     "domains",
     "pdes",

@@ -12,6 +12,16 @@ _EQUATIONS = (
     "default-risk, different-rates, reaction-diffusion, burgers, bender-zhang, linear-quadratic"
 )
 
+_METHODS = [
+    "shotgun",
+    "deep-bsde",
+    "fbsnn",
+    "sde-matching",
+    "diffusion-loss",
+    "deep-martnet",
+    "pinn",
+]
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -26,6 +36,13 @@ def _parser() -> argparse.ArgumentParser:
         "that returns one. Optional with --load.",
     )
     add = parser.add_argument_group("training").add_argument
+    add(
+        "--method",
+        type=str.lower,
+        choices=_METHODS,
+        metavar="NAME",
+        help=f"one of {', '.join(_METHODS)} (default: shotgun, or that of --load)",
+    )
     add("--dim", type=int, help="the number of coordinates")
     add("--horizon", type=float, help="the final time")
     add("--steps", type=int, help="training steps; with --load, further steps")

@@ -28,6 +28,12 @@ class Points(NamedTuple):
         keys = tf.concat([self.stream.keys, other.stream.keys], axis=0)
         return Points(stack("t"), stack("x"), Stream(keys), stack("ends"))
 
+    def one_each(self, stream: Stream) -> Points:
+        """One random point of each path. `stream` has a row for each path."""
+        count = stream.keys.shape[0]
+        rows = stream.integers(self.x.shape[0] // count) * count + tf.range(count)
+        return self._replace(t=tf.gather(self.t, rows), x=tf.gather(self.x, rows), stream=stream)
+
 
 def along_paths(
     dynamics: Dynamics, field: Field, stream: Stream, steps: int, extra_ends: bool

@@ -14,25 +14,30 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_shotgun import files, pdes
+from keras_shotgun import baselines, files, pdes, storage
+from keras_shotgun.evaluation.prediction import check_at_start
 from keras_shotgun.evaluation.tables import exact_values, original
+from keras_shotgun.facade import Solver
 from keras_shotgun.pdes.base import PDE
 from keras_shotgun.points_file import PointsFile, as_text, read_points
 from keras_shotgun.solver import ShotgunSolver
 
 _INTERRUPTED = 130
+_SOLVERS: dict[str, Any] = {
+    solver.__name__.lower(): solver
+    for solver in (ShotgunSolver, *(getattr(baselines, name) for name in baselines.__all__))
+}
 
 
 def run(options: Namespace) -> int:
     _check_outputs(options)
     pde = _equation(options) if options.equation else None
-    if options.load:
-        solver = ShotgunSolver.load(options.load, pde)
-    else:
-        assert pde is not None
-        solver = ShotgunSolver(pde, random_state=options.seed)
+    method = _method(options)
+    solver = (
+        method.load(options.load, pde) if options.load else method(pde, random_state=options.seed)
+    )
     solver.set_params(verbose=int(not options.quiet))
-    points = _points(options, solver.pde) if options.predict else None
+    points = _points(options, solver) if options.predict else None
 
     # When the predictions go to standard output, nothing else may.
     with contextlib.redirect_stdout(sys.stderr if points and not options.output else sys.stdout):
@@ -80,6 +85,18 @@ def _check_outputs(options: Namespace) -> None:
             raise ValueError("`--resume` needs a folder of its own: it is deleted after the fit.")
 
 
+def _method(options: Namespace) -> Any:
+    asked = (options.method or "shotgun").replace("-", "") + "solver"
+    if not options.load:
+        return _SOLVERS[asked]
+    saved = storage.solver_name(options.load)
+    if saved.lower() not in _SOLVERS:
+        raise ValueError(f"{options.load} holds a {saved}, which is unknown. Upgrade the package.")
+    if options.method and asked != saved.lower():
+        raise ValueError(f"{options.load} holds a {saved}, and keeps it. Leave out --method.")
+    return _SOLVERS[saved.lower()]
+
+
 def _equation(options: Namespace) -> PDE:
     found = _look_up(options.equation)
     sizes = {k: v for k in ("dim", "horizon") if (v := getattr(options, k)) is not None}
@@ -118,9 +135,10 @@ def _look_up(name: str) -> Any:
     return getattr(module, attribute)
 
 
-def _points(options: Namespace, pde: PDE) -> PointsFile:
+def _points(options: Namespace, solver: Solver) -> PointsFile:
+    pde = solver.pde
     points = read_points(options.predict, pde.dim, options.decimal)
-    if not all(name.lower().startswith("x") and name[-1].isdigit() for name in points.coordinates):
+    if points.by_position:
         print(f"Taking as x, in this order: {', '.join(points.coordinates)}", file=sys.stderr)
     if points.t is not None and pde.horizon is not None:
         outside = (points.t < 0) | (points.t > pde.horizon)
@@ -129,10 +147,12 @@ def _points(options: Namespace, pde: PDE) -> PointsFile:
                 f"{options.predict}: row {points.cells.index[outside.argmax()]}, column t: "
                 f"{points.t[outside][0]:g} is outside [0, {pde.horizon:g}]."
             )
+    if isinstance(solver, baselines.DeepBSDESolver):
+        check_at_start(pde, np.zeros(1) if points.t is None else points.t, points.x)
     return points
 
 
-def _train(solver: ShotgunSolver, options: Namespace) -> bool:
+def _train(solver: Solver, options: Namespace) -> bool:
     """Whether the fit ran to its end."""
     backup = (
         [keras.callbacks.BackupAndRestore(options.resume, double_checkpoint=True)]
@@ -145,11 +165,12 @@ def _train(solver: ShotgunSolver, options: Namespace) -> bool:
     return bool(step == last)
 
 
-def _report(solver: ShotgunSolver) -> None:
+def _report(solver: Solver) -> None:
     value = float(solver.predict()[0])
     lines = {"equation": repr(solver.pde), "u(0, x0)": f"{value:.7g}"}
     values = {"network": value}
-    if solver.pde.domain is None:
+    everywhere = solver.model_.solution.everywhere
+    if everywhere and solver.pde.domain is None:
         row = solver.estimate().iloc[0]
         values["corrected"] = row["value"]
         lines["corrected"] = (
@@ -162,6 +183,7 @@ def _report(solver: ShotgunSolver) -> None:
         errors = (f"{abs(v - truth) / (abs(truth) or 1):.1e} {name}" for name, v in values.items())
         lines["exact"] = f"{truth:.7g}"
         lines["relative error" if truth else "error"] = ", ".join(errors)
+    if everywhere and solver.pde.exact is not None:
         measures = solver.error_table(time_steps=20).attrs
         lines["error on test points"] = (
             "{rel_l2_error:.1e} (the best constant {constant_rel_l2_error:.1e}, "
@@ -171,7 +193,7 @@ def _report(solver: ShotgunSolver) -> None:
         print(f"{name:<21}{text}")
 
 
-def _predict(solver: ShotgunSolver, points: PointsFile, output: str | None) -> None:
+def _predict(solver: Solver, points: PointsFile, output: str | None) -> None:
     t = 0.0 if points.t is None else points.t
     gradient = solver.predict_gradient(points.x, t)
     table = as_text(points.cells)

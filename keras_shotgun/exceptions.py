@@ -1,5 +1,10 @@
 """The warnings and errors that callers may want to catch."""
 
+START_ONLY = (
+    "Deep BSDE knows u and its gradient only at t = 0 and x = x0. For anything more, use a "
+    "method that learns u(t, x), such as `ShotgunSolver`."
+)
+
 
 class ConvergenceWarning(UserWarning):
     """A fit or an estimate may be far from the truth."""

@@ -66,7 +66,7 @@ class Solver:
                 "is usable but less accurate; `warm_start=True` trains further."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        elif doubt := verdict.doubt_about(model):
+        elif doubt := self._doubt():
             message = f"The fit has not converged: {doubt}. Raise `steps`, and check `estimate`."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
@@ -224,6 +224,9 @@ class Solver:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
         return self.model_
+
+    def _doubt(self) -> str | None:
+        return verdict.doubt_about(self.model_)
 
     def _settings(self) -> dict[str, Any]:
         fields = dataclasses.fields(self._model_class._settings_class)

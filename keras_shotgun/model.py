@@ -8,13 +8,13 @@ import tensorflow as tf
 from keras_shotgun import collocation, scouts
 from keras_shotgun.arguments import Array, Tensor
 from keras_shotgun.collocation import Points
-from keras_shotgun.conditions import boundary_loss, terminal_loss
+from keras_shotgun.conditions import condition_loss, time_average
 from keras_shotgun.path_model import PathModel
 from keras_shotgun.pdes.equation import State
 from keras_shotgun.pilot.survey import survey
 from keras_shotgun.plan import Plan
 from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import draw_shots, pair_products, shot_residuals, squared_mean
+from keras_shotgun.residual import pair_products, squared_mean
 from keras_shotgun.settings import ShotgunSettings
 
 
@@ -38,7 +38,8 @@ class ShotgunModel(PathModel):
         state, centre, end = self._solution_at(points)
         residuals = self._residuals(points, state, centre, self.settings.shots)
         squares = pair_products if self.settings.loss == "pairs" else squared_mean
-        loss = self._time_average(squares(residuals), state.t) + self._conditions(points, end)
+        loss = self._time_average(squares(residuals), state.t)
+        loss += condition_loss(self.solution, end, points.edge)
 
         if carried is not None:
             here = state.map(lambda part: tf.stop_gradient(part[-carried.shape[0] :]))
@@ -51,7 +52,7 @@ class ShotgunModel(PathModel):
         state, centre, end = self._solution_at(points)
         residuals = self._residuals(points, state, centre, 4 * self.settings.shots)
         inside = self._time_average(pair_products(residuals), state.t)
-        return tf.nn.relu(inside) + self._conditions(points, end)
+        return tf.nn.relu(inside) + condition_loss(self.solution, end, points.edge)
 
     def _collocation_points(self, stream: Stream) -> Points:
         steps = self.settings.path_steps
@@ -63,13 +64,12 @@ class ShotgunModel(PathModel):
     def _solution_at(self, points: Points) -> tuple[State, Tensor, State | None]:
         """The state at the points, its varying part, and the state at the horizon if g is soft."""
         equation, plan, at = self.equation, self.plan, self.solution.state
-        # No shot may pass the horizon.
-        t = tf.minimum(points.t, equation.horizon - plan.shot_dt) if equation.timed else points.t
+        t = equation.room_for_shot(points.t, plan.shot_dt)
         if points.ends is None or plan.terminal_form == "hard":
             state, varying = at(t, points.x, equation.needs_gradient)
             return state, varying, None
         end_t = tf.zeros_like(points.ends[:, :1]) + equation.horizon
-        match_gradient = self.settings.terminal_gradient and plan.terminal != "discontinuous"
+        match_gradient = self._matches_gradient
         if match_gradient != equation.needs_gradient:
             state, varying = at(t, points.x, equation.needs_gradient)
             return state, varying, at(end_t, points.ends, match_gradient)[0]
@@ -86,14 +86,9 @@ class ShotgunModel(PathModel):
         equation, solution, plan = self.equation, self.solution, self.plan
         if self.settings.coefficient_values == "euler" and equation.needs_gradient:
             state = state._replace(u=self._propagated_values(state))
-        rotation = solution.features.statistics.get("rotation")
-        directions = draw_shots(
-            equation, points.stream, shots, self.settings.shot_distribution, rotation
-        )
-        residuals = shot_residuals(
-            equation, solution.varying, centre, state, directions, plan.shot_dt
-        )
-        return residuals * (plan.time_scale / solution.scale) if plan.scaling else residuals
+        directions = solution.shots(points.stream, shots, self.settings.shot_distribution)
+        residuals = solution.residuals(state, centre, directions, plan.shot_dt)
+        return residuals * self._residual_unit
 
     def _propagated_values(self, state: State) -> Tensor:
         """Algorithm 2's Y: Euler steps of the backward equation from the network's first value."""
@@ -105,27 +100,16 @@ class ShotgunModel(PathModel):
 
         def step(y: Tensor, leg: tuple[State, Tensor, Tensor]) -> Tensor:
             node, span, move = leg
-            node = node._replace(u=y)
-            noise = move - span * self.equation.drift(node)
-            change = tf.reduce_sum(node.grad_u * noise, axis=1, keepdims=True)
-            return y + span * self.equation.source(node) + change
+            return y + self.equation.backward_change(node._replace(u=y), span, move)
 
         legs = nodes.map(lambda a: a[:-1]), nodes.t[1:] - nodes.t[:-1], nodes.x[1:] - nodes.x[:-1]
         values = tf.concat([nodes.u[:1], tf.scan(step, legs, nodes.u[0])], axis=0)
         return tf.stop_gradient(tf.reshape(values, (-1, 1)))
 
     def _time_average(self, squares: Tensor, t: Tensor) -> Tensor:
-        if self.settings.time_weights and self.plan.boundary_layer:
-            # In a boundary layer the residual is large, and its noise would drown the rest.
-            squares *= 2 * self.solution.features.remaining(t[:, 0]) + 0.05
+        if self.settings.time_weights:
+            return time_average(self.solution.features, squares, t)
         return tf.reduce_mean(squares)
-
-    def _conditions(self, points: Points, end: State | None) -> Tensor:
-        features = self.solution.features
-        loss = 0.0 if end is None else terminal_loss(features, end)
-        if points.edge is not None:
-            loss += boundary_loss(features, self.solution.state(*points.edge[:2], False)[0])
-        return loss
 
     def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
         settings = self.settings

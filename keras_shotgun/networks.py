@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -10,7 +11,7 @@ import tensorflow as tf
 
 from keras_shotgun.arguments import Array, Tensor
 
-_WIDTH, _DEPTH, _GATES, _MOMENTS = 48, 3, 16, 4
+_WIDTH, _GATES, _MOMENTS = 48, 16, 4
 # Learned inputs start quieter than the summaries, which usually explain most of u.
 _PROJECTION_GAIN = 0.25
 
@@ -28,7 +29,7 @@ def add_array(layer: keras.Layer, name: str, value: Array, trainable: bool) -> k
     )
 
 
-def _affine(inputs: Tensor, kernel: keras.Variable) -> Tensor:
+def _affine(inputs: Tensor, kernel: Tensor) -> Tensor:
     """The bias is the kernel's last row, so that SOAP preconditions the two together."""
     return inputs @ kernel[:-1] + kernel[-1]
 
@@ -50,6 +51,8 @@ class GatedNetwork(keras.layers.Layer):
             projections and their squares. With None it sees the coordinates themselves.
         seed: Seeds the weights.
         flat: Start from the constant zero, rather than from a faint random function.
+        copies: Stacks so many networks along a first axis of every weight. `call` then needs
+            one network's `kernels`.
     """
 
     def __init__(
@@ -59,42 +62,52 @@ class GatedNetwork(keras.layers.Layer):
         directions: Array | None,
         seed: int,
         flat: bool,
+        copies: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         rng = np.random.default_rng(seed)
+
+        def weight(name: str, value: Array) -> keras.Variable:
+            return add_array(self, name, np.stack([value] * copies) if copies else value, True)
+
         self.projection = None
         learned = dim
         if directions is not None:
-            self.projection = add_array(self, "projection", directions, True)
-            self.moments = add_array(self, "moments", np.zeros((dim, _MOMENTS)), True)
+            self.projection = weight("projection", directions)
+            self.moments = weight("moments", np.zeros((dim, _MOMENTS)))
             learned = 2 * directions.shape[1] + _MOMENTS
         first = rng.standard_normal((learned + summaries + 1, _WIDTH + _GATES))
         first[:learned] *= 0.3 / np.sqrt(learned)
         first[learned:] /= np.sqrt(summaries + 1)
-        self.first = add_array(self, "first", first, True)
+        self.first = weight("first", first)
         self.hidden = [
-            add_array(self, f"hidden_{index}", kernel * np.sqrt(2 / _WIDTH), True)
-            for index, kernel in enumerate(rng.standard_normal((_DEPTH - 1, _WIDTH + 1, _WIDTH)))
+            weight(f"hidden_{index}", kernel * np.sqrt(2 / _WIDTH))
+            for index, kernel in enumerate(rng.standard_normal((2, _WIDTH + 1, _WIDTH)))
         ]
         last = np.zeros((_WIDTH + 1, 1 + _GATES))
-        self.last = add_array(self, "last", last if flat else rng.normal(last, 1e-3), True)
+        self.last = weight("last", last if flat else rng.normal(last, 1e-3))
         self.built = True
 
-    def call(self, coordinates: Tensor, summaries: Tensor) -> Tensor:
+    def call(
+        self, coordinates: Tensor, summaries: Tensor, kernels: Sequence[Tensor] = ()
+    ) -> Tensor:
+        """`kernels` stand in for the `weights`, in their order."""
+        *entry, first, second, third, last = kernels or [weight.value for weight in self.weights]
         inputs = [coordinates]
-        if self.projection is not None:
-            projected = coordinates @ self.projection.value
+        if entry:
+            projection, moments = entry
+            projected = coordinates @ projection
             inputs = [
                 _PROJECTION_GAIN * projected,
                 _PROJECTION_GAIN / 2 * (tf.square(projected) - 1),
-                (tf.square(coordinates) - 1) @ self.moments.value / coordinates.shape[1] ** 0.5,
+                (tf.square(coordinates) - 1) @ moments / coordinates.shape[1] ** 0.5,
             ]
-        mixed = _affine(tf.concat([*inputs, summaries], axis=1), self.first)
+        mixed = _affine(tf.concat([*inputs, summaries], axis=1), first)
         hidden, linear = tf.split(mixed, [_WIDTH, _GATES], axis=1)
-        for kernel in self.hidden:
+        for kernel in (second, third):
             hidden = _affine(_silu(hidden), kernel)
-        level, gates = tf.split(_affine(_silu(hidden), self.last), [1, _GATES], axis=1)
+        level, gates = tf.split(_affine(_silu(hidden), last), [1, _GATES], axis=1)
         return level + tf.reduce_sum(gates * linear, axis=1, keepdims=True) / _GATES**0.5
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -133,6 +134,15 @@ class PathModel(keras.Model):
         starts, box = statistics.get("starts"), statistics["box"]
         return Dynamics(self.equation, positive, starts, self.plan.substeps, box)
 
+    @property
+    def _matches_gradient(self) -> bool:
+        return bool(self.settings.terminal_gradient) and self.plan.terminal != "discontinuous"
+
+    @property
+    def _residual_unit(self) -> Tensor:
+        """The factor that makes a residual dimensionless."""
+        return self.plan.time_scale / self.solution.scale if self.plan.scaling else 1.0
+
     # Keras's training interface.
 
     def compile(
@@ -252,19 +262,19 @@ class PathModel(keras.Model):
 
     # Saving.
 
-    def save(self, *args: Any, **kwargs: Any) -> None:
-        loop.outside_strategy(super().save, *args, **kwargs)
+    def save(
+        self, filepath: Any, overwrite: bool = True, zipped: Any = None, **kwargs: Any
+    ) -> None:
+        """As in Keras, but a crash during a local checkpoint leaves the last one whole."""
+        plain = overwrite and zipped is not False and str(filepath).endswith(".keras")
+        _write(super().save, filepath, plain, overwrite, zipped, **kwargs)
 
     def save_weights(
         self, filepath: Any, overwrite: bool = True, max_shard_size: float | None = None
     ) -> None:
         """As in Keras, but a crash in the middle of a local backup leaves the last one whole."""
-        save = super().save_weights
-        if not overwrite or max_shard_size or "://" in str(filepath):
-            loop.outside_strategy(save, filepath, overwrite, max_shard_size)
-            return
-        with files.replacing(Path(filepath)) as scratch:
-            loop.outside_strategy(save, scratch)
+        plain = overwrite and not max_shard_size
+        _write(super().save_weights, filepath, plain, overwrite, max_shard_size)
 
     def get_config(self) -> dict[str, Any]:
         return model_config.describe(self)
@@ -297,7 +307,7 @@ class PathModel(keras.Model):
         if needed > limit:
             raise ValueError(
                 f"One path needs about {needed / 2**20:,.1f} MiB, and `memory_limit` is "
-                f"{limit / 2**20:,.1f} MiB. Lower `shots` or `path_steps`, or raise the limit."
+                f"{limit / 2**20:,.1f} MiB. Raise it, or lower `path_steps` or any `shots`."
             )
         share = self.plan.paths // replicas
         return next(n for n in range(min(share, limit // needed), 0, -1) if share % n == 0)
@@ -311,6 +321,13 @@ class PathModel(keras.Model):
         units = sum(v.shape[-1] for v in self.trainable_variables if len(v.shape) > 1)
         width = max(self.equation.dim, self.equation.noise_dim)
         return np.dtype(self.dtype).itemsize * (8 * width + 6 * units)
+
+
+def _write(save: Callable[..., Any], path: Any, plain: bool, *args: Any, **kwargs: Any) -> None:
+    """Calls one of Keras's savers. A `plain` local file is replaced only by a whole new one."""
+    local = plain and "://" not in str(path)
+    with files.replacing(Path(path)) if local else contextlib.nullcontext(path) as target:
+        loop.outside_strategy(save, target, *args, **kwargs)
 
 
 def _ticks() -> tf.data.Dataset:

@@ -80,8 +80,8 @@ class Dynamics:
             return substep(tf.constant(0), x)[1]
         return tf.while_loop(lambda index, _: index < self.substeps, substep, (0, x))[1]
 
-    def simulate(self, field: Field, times: Tensor, stream: Stream) -> Tensor:
-        """Paths from the start through `times` (k, paths, 1): shape (k, paths, dim)."""
+    def simulate(self, field: Field, times: Tensor, stream: Stream, start: Tensor = None) -> Tensor:
+        """Paths through `times` (k, paths, 1), from `start` if given: shape (k, paths, dim)."""
         count = times.shape[0]
 
         def leg(index: Tensor, x: Tensor, visited: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -89,7 +89,7 @@ class Dynamics:
             x = self.advance(field, t, x, times[index] - t, stream.fork(index))
             return index + 1, x, visited.write(index, x)
 
-        start = self.start(stream.fork(0))
+        start = self.start(stream.fork(0)) if start is None else start
         visited = tf.TensorArray(start.dtype, count, element_shape=start.shape).write(0, start)
         visited = tf.while_loop(lambda index, *_: index < count, leg, (1, start, visited))[2]
         return tf.stop_gradient(tf.ensure_shape(visited.stack(), (count, *start.shape)))

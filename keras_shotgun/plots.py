@@ -13,7 +13,9 @@ except ImportError as error:
 
 from keras_shotgun import arguments
 from keras_shotgun.evaluation import tables
+from keras_shotgun.exceptions import START_ONLY
 from keras_shotgun.facade import Solver
+from keras_shotgun.path_model import PathModel
 
 __all__ = ["plot_error", "plot_history", "plot_paths", "plot_slice"]
 
@@ -25,6 +27,7 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
     """
     if solver.pde.horizon is None:
         raise ValueError("`plot_error` needs a time-dependent equation. Use `plot_slice`.")
+    _whole_model(solver)
     table, ax = solver.error_table(time_steps=50), _axes(ax)
     if "mean_rel_error" not in table:
         ax.plot(table["t"], table["residual_rms"])
@@ -45,7 +48,9 @@ def plot_paths(solver: Solver, ax: Axes | None = None, *, paths: int = 5) -> Axe
     """The predicted u along fresh paths, and the true one where there is an `exact`."""
     if solver.pde.domain is not None:
         raise ValueError("An equation on a `domain` has no paths. Use `plot_slice`.")
-    records = tables.path_records(solver._model, arguments.whole_number("paths", paths), 100, 0)
+    records = tables.path_records(
+        _whole_model(solver), arguments.whole_number("paths", paths), 100, 0
+    )
     ax = _axes(ax)
     for number, path in records.groupby("path"):
         ax.plot(path["t"], path["network"], "C0", label=None if number else "predicted")
@@ -62,7 +67,7 @@ def plot_slice(
     solver: Solver, ax: Axes | None = None, *, coordinate: int = 0, t: float | None = None
 ) -> Axes:
     """u along one coordinate, through a typical point at time `t` (default: half the horizon)."""
-    model = solver._model
+    model = _whole_model(solver)
     equation = tables.original(model.equation)
     if arguments.whole_number("coordinate", coordinate, minimum=0) >= equation.dim:
         raise ValueError(f"`coordinate` must be below dim = {equation.dim}, got {coordinate}.")
@@ -98,14 +103,21 @@ def plot_history(solver: Solver, ax: Axes | None = None) -> Axes:
 
 def overview(solver: Solver) -> Figure:
     """Every plot that applies, in one figure that needs no screen."""
-    plots = [plot_history, plot_slice]
-    plots += [plot_error] * (solver.pde.horizon is not None)
-    plots += [plot_paths] * (solver.pde.domain is None)
+    plots = [plot_history]
+    if solver._model.solution.everywhere:
+        plots += [plot_slice] + [plot_error] * (solver.pde.horizon is not None)
+        plots += [plot_paths] * (solver.pde.domain is None)
     figure = Figure(figsize=(10, 3.5 * -(-len(plots) // 2)), layout="constrained")
     for position, plot in enumerate(plots, start=1):
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))
     figure.suptitle(repr(solver.pde))
     return figure
+
+
+def _whole_model(solver: Solver) -> PathModel:
+    if not solver._model.solution.everywhere:
+        raise ValueError(START_ONLY)
+    return solver._model
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -34,6 +34,11 @@ class PointsFile(NamedTuple):
     cells: pd.DataFrame
     coordinates: list[str]
 
+    @property
+    def by_position(self) -> bool:
+        """Whether the coordinates were taken in the file's order, for want of numbered names."""
+        return _coordinate_number(self.coordinates[0]) is None
+
 
 class _Row(NamedTuple):
     line: int
@@ -188,13 +193,18 @@ def _with_data(header: list[str], rows: list[_Row]) -> tuple[list[str], list[_Ro
     return header, [row for row in rows if row.cells != header]
 
 
+def _coordinate_number(name: str) -> int | None:
+    found = _COORDINATE.fullmatch(_clean(name).lstrip("# "))
+    return int(found[1]) if found else None
+
+
 def _choose_columns(header: list[str], dim: int) -> tuple[int | None, list[int]]:
     names = [_clean(name).lstrip("# ") for name in header]
     times = [i for i, name in enumerate(names) if re.split(r"[ _(\[]", name)[0] in _TIME_NAMES]
     if len(times) > 1:
         raise ValueError("two columns are named as the time. Keep one, called t.")
     numbered = sorted(
-        (int(m.group(1)), i) for i, name in enumerate(names) if (m := _COORDINATE.fullmatch(name))
+        (n, i) for i, name in enumerate(header) if (n := _coordinate_number(name)) is not None
     )
     if numbered:
         numbers, columns = [number for number, _ in numbered], [i for _, i in numbered]

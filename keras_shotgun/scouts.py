@@ -29,11 +29,11 @@ _NEW, _BRANCHING = -1.0, -2.0
 def place(scouts: Tensor, plain: Points, stream: Stream) -> Points:
     """The scouts' points. One without a position takes a random point of its plain path."""
     count, dim = scouts.shape[0], plain.x.shape[1]
-    rows = stream.fork(0).integers(plain.x.shape[0] // count) * count + tf.range(count)
+    fresh = plain.one_each(stream.fork(0))
     t, x, ends = tf.split(scouts, [1, dim, dim], axis=1)
     return Points(
-        tf.where(t < 0, tf.gather(plain.t, rows), t),
-        tf.where(t < 0, tf.gather(plain.x, rows), x),
+        tf.where(t < 0, fresh.t, t),
+        tf.where(t < 0, fresh.x, x),
         stream.fork(1),
         tf.where(t == _NEW, plain.ends[-count:], ends),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
@@ -14,6 +14,8 @@ from keras_shotgun.networks import GatedNetwork, add_array, paper_network, priva
 from keras_shotgun.pdes.equation import Equation, State, evaluate
 from keras_shotgun.pdes.log_transform import LogTransform
 from keras_shotgun.plan import Plan
+from keras_shotgun.randomness import Stream
+from keras_shotgun.residual import draw_shots, shot_residuals
 
 
 class Statistics(keras.layers.Layer):
@@ -32,6 +34,9 @@ class Solution(keras.layers.Layer):
     This solves the equation that is trained: for a `LogTransform` it is log u.
     """
 
+    # False for a method that learns u at (0, x0) alone.
+    everywhere = True
+
     def __init__(
         self,
         equation: Equation,
@@ -39,6 +44,7 @@ class Solution(keras.layers.Layer):
         statistics: Mapping[str, Array],
         network: Any,
         seed: int,
+        copies: int | None = None,
     ) -> None:
         dtype = equation.dtype
         super().__init__(dtype=dtype, name="solution")
@@ -52,7 +58,7 @@ class Solution(keras.layers.Layer):
             directions = statistics.get("directions")
             flat = not plan.singular_source
             self.network = GatedNetwork(
-                equation.dim, summaries, directions, seed, flat, dtype=dtype
+                equation.dim, summaries, directions, seed, flat, copies, dtype=dtype
             )
         elif network == "paper":
             self.network = paper_network(inputs, seed, dtype)
@@ -68,7 +74,7 @@ class Solution(keras.layers.Layer):
     def scale(self) -> Tensor:
         return self.features.statistics["u_scale"]
 
-    def _network(self, t: Tensor, x: Tensor) -> Tensor:
+    def _network(self, t: Tensor, x: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
         features = self.features
         x = features.relaxed(t, x)
         coordinates, others = features.coordinates(t, x), features.clock(t)
@@ -77,7 +83,7 @@ class Solution(keras.layers.Layer):
             return tf.reshape(output, tf.shape(t))
         if features.plan.features:
             others = tf.concat([others, features.summaries(t, x, coordinates)], axis=1)
-        return self.network.call(coordinates, others)
+        return self.network.call(coordinates, others, kernels)
 
     def varying(self, t: Tensor, x: Tensor) -> Tensor:
         """The solution less its `offset`, which would cost digits in a second difference."""
@@ -97,6 +103,15 @@ class Solution(keras.layers.Layer):
         """The solution at some points, and its `varying` part."""
         state = evaluate(self.varying, t, x, gradient)
         return state._replace(u=self.offset + state.u), state.u
+
+    def shots(self, stream: Stream, count: int, distribution: str = "signs") -> Tensor:
+        """`count` directions for each row of `stream`, along the pilot's axes."""
+        rotation = self.features.statistics.get("rotation")
+        return draw_shots(self.features.equation, stream, count, distribution, rotation)
+
+    def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
+        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""
+        return shot_residuals(self.features.equation, self.varying, centre, state, shots, dt)
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
         """u as the user knows it."""

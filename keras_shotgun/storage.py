@@ -15,6 +15,7 @@ from keras_shotgun.pdes.base import PDE
 from keras_shotgun.pilot.fingerprint import differences
 
 _NOTES = "solver.json"
+_PACKAGE = "keras_shotgun>"
 
 
 def save(model: PathModel, notes: dict[str, Any], path: Any) -> None:
@@ -30,12 +31,8 @@ def load(model_class: type[PathModel], path: Any, pde: PDE | None) -> tuple[Any,
     """The model and the notes. A checkpoint that Keras wrote has no notes."""
     path = os.path.expanduser(path)
     description, notes = _read(path)
-    expected = keras.saving.get_registered_name(model_class)
-    if (found := description.get("registered_name") or "") != expected:
-        if found.startswith("keras_shotgun>"):
-            solver = found.split(">")[1].replace("Model", "Solver")
-            raise ValueError(f"{path} holds another method. Open it with `{solver}.load`.")
-        raise ValueError(f"{path} is a Keras model, but not one saved by keras_shotgun.")
+    if description["registered_name"] != keras.saving.get_registered_name(model_class):
+        raise ValueError(f"{path} holds another method. Open it with `{solver_name(path)}.load`.")
     config = description["config"]
     if pde is not None:
         _check_sizes(config, pde)
@@ -53,6 +50,12 @@ def load(model_class: type[PathModel], path: Any, pde: PDE | None) -> tuple[Any,
     return model, notes
 
 
+def solver_name(path: Any) -> str:
+    """The name of the solver class that opens a file."""
+    registered = _read(os.path.expanduser(path))[0]["registered_name"]
+    return str(registered).removeprefix(_PACKAGE).replace("Model", "Solver")
+
+
 def _read(path: str) -> tuple[dict[str, Any], dict[str, Any]]:
     with open(path, "rb") as file:
         try:
@@ -66,6 +69,8 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Any]]:
                 f"{path} is not a whole saved solver: it is truncated, damaged or another kind "
                 f"of file ({error}). Pass a .keras file written by `save` or `ModelCheckpoint`."
             ) from error
+    if not str(description.get("registered_name")).startswith(_PACKAGE):
+        raise ValueError(f"{path} is a Keras model, but not one saved by keras_shotgun.")
     return description, notes
 
 

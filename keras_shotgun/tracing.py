@@ -19,6 +19,19 @@ def traced(function: Callable[..., Any], **options: Any) -> Any:
     return tf.function(functools.partial(function), autograph=False, **options)
 
 
+def allow_third_derivatives() -> None:
+    """Under XLA, the second derivative of a concatenation is an op that has no gradient."""
+
+    def gradient(op: Any, upstream: Any) -> list[Any]:
+        _, update, corner = op.inputs
+        inside = tf.slice(upstream, corner, tf.shape(update))
+        margins = tf.stack([corner, tf.shape(upstream) - corner - tf.shape(update)], axis=1)
+        return [upstream - tf.pad(inside, margins), inside, None]
+
+    with contextlib.suppress(KeyError):  # it has one already
+        tf.RegisterGradient("XlaDynamicUpdateSlice")(gradient)
+
+
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
     """Turns TF32 off for a while: its ten mantissa bits would ruin a second difference."""

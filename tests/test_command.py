@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_shotgun import ShotgunSolver, pdes
+from keras_shotgun import ShotgunSolver, baselines, pdes
 from keras_shotgun.__main__ import main
 
 OWN_EQUATION = """
@@ -27,6 +27,7 @@ def test_help_lists_the_equations_without_importing_tensorflow():
     assert "tensorflow" not in done.stderr
     listed = re.sub(r"[-\s]", "", done.stdout)
     assert all(name.lower() in listed for name in pdes.__all__ if name != "LogTransform")
+    assert all(name.lower().removesuffix("solver") in listed for name in baselines.__all__)
 
 
 def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):

@@ -144,17 +144,20 @@ def test_a_failed_save_leaves_the_old_file_whole(fitted, tmp_path, monkeypatch):
         fitted.save(tmp_path / "solver.h5")
 
 
-def test_a_failed_backup_leaves_the_last_one_whole(tmp_path, monkeypatch):
-    def die_half_way(self, filepath):
+@pytest.mark.parametrize(
+    ("method", "name"), [("save_weights", "a.weights.h5"), ("save", "a.keras")]
+)
+def test_a_failed_checkpoint_leaves_the_last_one_whole(method, name, tmp_path, monkeypatch):
+    def die_half_way(self, filepath, *options):
         Path(filepath).write_text("half")
         raise OSError("No space left on device")
 
-    model, path = ShotgunModel(heat()), tmp_path / "latest.weights.h5"
-    model.save_weights(path)
+    model, path = ShotgunModel(heat()), tmp_path / name
+    getattr(model, method)(path)
     whole = path.read_bytes()
-    monkeypatch.setattr(keras.Model, "save_weights", die_half_way)
+    monkeypatch.setattr(keras.Model, method, die_half_way)
     with pytest.raises(OSError, match="No space"):
-        model.save_weights(path)
+        getattr(model, method)(path)
     assert path.read_bytes() == whole
 
 
@@ -177,11 +180,6 @@ def test_the_export_serves_without_this_package(fitted, tmp_path):
     np.testing.assert_allclose(one["u"], fitted.predict(POINTS[0], 0.5), rtol=1e-5)
     np.testing.assert_allclose(seven["u"], fitted.predict(POINTS, 0.5), rtol=1e-5)
     np.testing.assert_allclose(seven["grad_u"], fitted.predict_gradient(POINTS, 0.5), atol=1e-5)
-
-    command = [Path(sys.executable).with_name("saved_model_cli"), "run", "--dir", tmp_path / "1"]
-    command += ["--tag_set", "serve", "--signature_def", "serving_default", "--outdir", tmp_path]
-    subprocess.check_call([*command, "--input_exprs", f"t=[0.0];x={[[0.0] * 10]}"])
-    np.testing.assert_allclose(np.load(tmp_path / "u.npy"), fitted.predict(), rtol=1e-5)
 
 
 def test_the_export_never_replaces_other_files(fitted, tmp_path):

@@ -102,19 +102,19 @@ class Corrector:
         self,
         t: Array,
         x: Array,
+        network: float,
         key: tuple[int, int],
         batches: int,
         tolerance: float | None,
         tick: Callable[[int], None],
     ) -> Estimate:
-        """At one point, `t` (1,) and `x` (dim,), with the random streams (seed, row) of `key`."""
+        """Corrects `network` at `t` (1,) and `x` (dim,), with the random streams of `key`."""
         model, dtype = self.model, self.model.dtype
         t, x = t.astype(dtype), x.astype(dtype)
-        network = self.network(t, x)
 
         def run(number: int, stride: int = 1, dt: float = self.dt) -> newton.Walk:
             counters = np.array([*key, number, stride], np.int64)
-            walk = self._compiled(t, x, counters, np.array(dt, dtype))
+            walk = self._compiled(*map(tf.constant, (t, x, counters, np.array(dt, dtype))))
             return newton.Walk(*(part.numpy().astype(float) for part in walk))
 
         correction, products, by_steps, by_shots = Moments(), Moments(), Moments(), Moments()
@@ -204,18 +204,16 @@ class Corrector:
         model, equation = self.model, self.model.equation
         if left <= 0:
             return 0.0
-        t = tf.constant(np.minimum(sample.t, equation.horizon - self.dt), model.dtype)
+        t = equation.room_for_shot(tf.constant(sample.t, model.dtype), self.dt)
         state, centre = model.solution.state(t, tf.constant(sample.x, model.dtype), True)
         stream = Stream.start(0, 0, tf.range(len(sample.t)))
         if equation.coupled:
-            shots = newton.shots_for(model, stream, 2)
+            shots = model.solution.shots(stream, 2)
             long_shot = max(self.dt, left / 64)  # less rounding, and the curvature is the same
 
             def residual(state: State) -> Tensor:
-                state = state._replace(t=tf.minimum(t, equation.horizon - long_shot))
-                return tf.reduce_mean(
-                    newton.residuals_at(model, state, centre, shots, long_shot), 0
-                )
+                state = state._replace(t=equation.room_for_shot(t, long_shot))
+                return tf.reduce_mean(model.solution.residuals(state, centre, shots, long_shot), 0)
         else:
 
             def residual(state: State) -> Tensor:

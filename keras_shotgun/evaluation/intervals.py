@@ -67,6 +67,7 @@ def interval_table(
         estimate = corrector.correct(
             t[row],
             x[row],
+            network,
             (seed, row),
             batches,
             target,

@@ -18,7 +18,6 @@ from keras_shotgun.arguments import Tensor
 from keras_shotgun.path_model import PathModel
 from keras_shotgun.pdes.equation import State
 from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import draw_shots, shot_residuals
 
 
 class Walk(NamedTuple):
@@ -30,29 +29,17 @@ class Walk(NamedTuple):
     weight: Tensor
 
 
-def residuals_at(
-    model: PathModel, state: State, centre: Tensor, shots: Tensor, dt: Tensor
-) -> Tensor:
-    solution = model.solution
-    return shot_residuals(model.equation, solution.varying, centre, state, shots, dt)
-
-
-def shots_for(model: PathModel, stream: Stream, count: int) -> Tensor:
-    rotation = model.solution.features.statistics.get("rotation")
-    return draw_shots(model.equation, stream, count, "signs", rotation)
-
-
 def linearised(
     model: PathModel, state: State, centre: Tensor, shots: Tensor, dt: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The residuals, and their derivatives in the u and grad u that the coefficients are given."""
     if not model.equation.coupled:
         by_u, by_gradient = model.equation.source_slopes(state)
-        return residuals_at(model, state, centre, shots, dt), -by_u, -by_gradient
+        return model.solution.residuals(state, centre, shots, dt), -by_u, -by_gradient
     watched = [state.u, tf.zeros_like(state.x) if state.grad_u is None else state.grad_u]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(watched)
-        residuals = residuals_at(model, state, centre, shots, dt)
+        residuals = model.solution.residuals(state, centre, shots, dt)
         mean = tf.reduce_mean(residuals, axis=0)
     by_u, by_gradient = tape.gradient(mean, watched, unconnected_gradients="zero")
     return residuals, by_u, by_gradient
@@ -98,10 +85,8 @@ def walk(
 
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
-        state, centre = solution.state(
-            tf.minimum(t, equation.horizon - dt), x, equation.needs_gradient
-        )
-        directions = shots_for(model, stream.fork(index).fork(1), shots)
+        state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
+        directions = solution.shots(stream.fork(index).fork(1), shots)
         residuals, rate, push = linearised(model, state, centre, directions, dt)
         chosen = tf.cast(index, dtype) - 2 * offset < pick * steps
         seen = Walk(

@@ -11,8 +11,9 @@ import tensorflow as tf
 from keras_shotgun import arguments
 from keras_shotgun.arguments import Array, Tensor
 from keras_shotgun.evaluation.region import far_from_training
-from keras_shotgun.exceptions import ExtrapolationWarning
+from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
 from keras_shotgun.path_model import PathModel
+from keras_shotgun.pdes.base import PDE
 from keras_shotgun.pdes.equation import evaluate
 from keras_shotgun.tracing import full_precision, traced
 
@@ -38,8 +39,15 @@ def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
             f"`t` must lie in [0, {equation.horizon:g}], from now to the horizon; "
             f"got {times[outside].flat[0]:g}."
         )
+    if not model.solution.everywhere:
+        check_at_start(equation.pde, times, x)
     times = np.clip(times, 0, equation.horizon)
     return np.broadcast_to(times.reshape(-1, 1), (len(x), 1)), x
+
+
+def check_at_start(pde: PDE, t: Array, x: Array) -> None:
+    if t.any() or not np.allclose(x, pde.x0, rtol=5e-7, atol=0):
+        raise ValueError(START_ONLY)
 
 
 class Predictor:
@@ -66,7 +74,7 @@ class Predictor:
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)
             with full_precision(), np.errstate(over="ignore", invalid="ignore"):
-                result[rows] = function(t[rows].astype(dtype), x[rows].astype(dtype))
+                result[rows] = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
                 far += far_from_training(model, t[rows], x[rows]).sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
                 raise ValueError(

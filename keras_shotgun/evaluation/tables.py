@@ -14,7 +14,7 @@ from keras_shotgun.path_model import PathModel
 from keras_shotgun.pdes.equation import Equation, evaluate
 from keras_shotgun.pdes.log_transform import LogTransform
 from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import draw_shots, pair_products, shot_residuals
+from keras_shotgun.residual import pair_products
 from keras_shotgun.tracing import traced
 
 _SHOTS = 8
@@ -51,6 +51,9 @@ def fresh_points(
     for first in range(0, paths, batch):
         stream = Stream.start(seed, _TEST_STEP, tf.range(first, min(first + batch, paths)))
         x = dynamics.start(stream)
+        if not model.solution.everywhere:
+            yield 0, 0.0, tf.zeros_like(x) + equation.pde.x0, stream
+            continue
         for index, time in enumerate(times):
             now = stream.fork(index)
             if equation.domain is not None:
@@ -68,11 +71,8 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
 
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
-        early = tf.minimum(t, equation.horizon - dt) if equation.timed else t
-        state, centre = solution.state(early, x, equation.needs_gradient)
-        rotation = solution.features.statistics.get("rotation")
-        directions = draw_shots(equation, stream, _SHOTS, "signs", rotation)
-        residuals = shot_residuals(equation, solution.varying, centre, state, directions, dt)
+        state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
+        residuals = solution.residuals(state, centre, solution.shots(stream, _SHOTS), dt)
         shown = evaluate(solution.reported, t, x, gradient=True)
         if users is not equation:
             residuals *= shown.u[:, 0]
@@ -113,6 +113,8 @@ def error_table(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataF
     if not model.equation.timed:
         records["terminal"] = np.nan
     constant = records["exact"].mean() if "exact" in records else np.nan
+    if not model.solution.everywhere:
+        constant = np.nan  # at one point, the best constant is the truth
     rows = [{"t": t, **_measures(group, constant)} for t, group in records.groupby("t")]
     table = pd.DataFrame(rows)
     table.attrs = _measures(records, constant)

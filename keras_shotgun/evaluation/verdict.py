@@ -42,9 +42,14 @@ def path_errors(model: PathModel, paths: int, shots: int, starts: Array | None =
         halves.append(done.corrections.numpy().reshape(batch, 2, shots).mean(axis=2, dtype=float))
         values += [model.solution.call(done.t, done.x), equation.terminal(done.x)]
     left, right = np.concatenate(halves).T
+    return summarise(left, right, np.concatenate(values))
+
+
+def summarise(left: Array, right: Array, values: Array) -> Errors:
+    """From two estimates of each path's correction, and a sample of u."""
     mean = (left + right) / 2
     bias = max(abs(mean.mean()) - 2 * mean.std() / np.sqrt(len(mean)), 0)
-    seen = np.concatenate(values).astype(float)
+    seen = values.astype(float)
     total = np.sqrt(abs(np.mean(left * right)))
     return Errors(float(bias), float(total), float(seen.std()), float(np.sqrt(np.mean(seen**2))))
 
@@ -54,10 +59,10 @@ def domain_error(model: PathModel) -> Errors:
     equation, dtype = model.equation, model.dtype
     points = in_domain(equation, Stream.start(0, 2**31 - 2, tf.range(64)), steps=3)
     dt = model.plan.shot_dt
-    t = tf.minimum(points.t, equation.horizon - dt) if equation.timed else points.t
+    t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
-    shots = newton.shots_for(model, points.stream, min(model.rows_in_memory(512), 16))
-    squares = pair_products(newton.residuals_at(model, state, centre, shots, dt))
+    shots = model.solution.shots(points.stream, min(model.rows_in_memory(512), 16))
+    squares = pair_products(model.solution.residuals(state, centre, shots, dt))
     total = abs(np.mean(squares)) * model.plan.time_scale**2 / equation.dim
     values = [state.u]
     if points.edge is not None:
@@ -87,6 +92,10 @@ def doubt_about(model: PathModel) -> str | None:
         errors = path_errors(
             model, paths=int(np.clip(2**15 // model.equation.dim, 16, 128)), shots=1
         )
+    return judge(model, errors)
+
+
+def judge(model: PathModel, errors: Errors) -> str | None:
     rough = model.plan.terminal in ("kinked", "discontinuous")
     floor = 1e-4 * errors.level
     if not np.isfinite(errors.total):

@@ -116,7 +116,9 @@ class PDE(keras.layers.Layer):
 
     def call(self, x: Tensor) -> Tensor:
         """As a layer, the equation maps points to their terminal values."""
-        return self.terminal(x=x)
+        if "x" in inspect.signature(self.terminal).parameters:
+            return self.terminal(x=x)
+        return keras.ops.zeros_like(x[:, 0]) + self.terminal()
 
     def _constructor_arguments(self) -> dict[str, Any]:
         args, kwargs = self._built_from

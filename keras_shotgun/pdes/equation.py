@@ -135,6 +135,15 @@ class Equation:
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
         return self.call("boundary", t=t, x=x)
 
+    def backward_change(self, state: State, dt: Tensor, move: Tensor) -> Tensor:
+        """An Euler step of Y while X moves by `move`: source dt + grad u . sigma dW."""
+        noise = move - dt * self.drift(state)
+        return dt * self.source(state) + tf.reduce_sum(state.grad_u * noise, axis=1, keepdims=True)
+
+    def room_for_shot(self, t: Tensor, dt: Tensor) -> Tensor:
+        """`t`, moved back where a shot of length `dt` would pass the horizon."""
+        return tf.minimum(t, self.horizon - dt) if self.timed else t
+
     def guess(self, t: Tensor, x: Tensor) -> Tensor:
         """The only stand-in for u before training: g, or else the boundary values."""
         return self.terminal(x) if self.timed else self.boundary(t, x)

@@ -1,0 +1,63 @@
+"""What the baselines share: steps of the backward equation, points, and the conditions."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import tensorflow as tf
+
+from keras_shotgun import collocation
+from keras_shotgun.arguments import Array, Tensor
+from keras_shotgun.collocation import Points
+from keras_shotgun.conditions import condition_loss
+from keras_shotgun.path_model import PathModel
+from keras_shotgun.paths import offset_grid
+from keras_shotgun.pdes.equation import State
+from keras_shotgun.plan import Plan
+from keras_shotgun.randomness import Stream
+
+
+class BaselineModel(PathModel):
+    _takes_domains: ClassVar[bool] = False
+
+    def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
+        if self.equation.domain is not None and not self._takes_domains:
+            raise ValueError(
+                "This method follows paths, which do not stop at a boundary, and `pde` has a "
+                "`domain`. Use `PINNSolver` or `ShotgunSolver`."
+            )
+        return super()._survey(starts)
+
+    def _mismatches(self, times: Tensor, paths: Tensor) -> tuple[Tensor, State]:
+        """u(next node) less one Euler step of Y from u, over its scale: shape (steps, paths).
+
+        Also returns the state at the last nodes.
+        """
+        count = paths.shape[1]
+        t, x = tf.reshape(times, (-1, 1)), tf.reshape(paths, (-1, self.equation.dim))
+        state, varying = self.solution.state(t, x, True)
+        here = state.map(lambda part: part[:-count])
+        stepped = self.equation.backward_change(here, t[count:] - here.t, x[count:] - here.x)
+        gaps = (varying[count:] - varying[:-count] - stepped) / self.solution.scale
+        return tf.reshape(gaps, (-1, count)), state.map(lambda part: part[-count:])
+
+    def _whole_paths(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        """The mismatches from the start to the horizon, and the terminal loss there."""
+        equation = self.equation
+        # With a random offset the network is trained at all times, not only on a grid.
+        times = offset_grid(stream.fork(0), equation.horizon, self.settings.path_steps, self.dtype)
+        paths = self.dynamics.simulate(self.solution.call, times, stream.fork(1))
+        mismatches, end = self._mismatches(times, paths)
+        end = end if self._matches_gradient else end._replace(grad_u=None)
+        return mismatches, condition_loss(self.solution, end, None)
+
+    def _coarse_points(self, stream: Stream) -> Points:
+        steps, layer = self.settings.path_steps, self.plan.boundary_layer
+        return collocation.along_paths(self.dynamics, self.solution.call, stream, steps, layer)
+
+    def _conditions(self, points: Points) -> Tensor:
+        end = None
+        if points.ends is not None and self.plan.terminal_form == "soft":
+            t = tf.zeros_like(points.ends[:, :1]) + self.equation.horizon
+            end = self.solution.state(t, points.ends, self._matches_gradient)[0]
+        return condition_loss(self.solution, end, points.edge)

@@ -1,0 +1,115 @@
+"""The Deep BSDE method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun import arguments
+from keras_shotgun.arguments import Array, Tensor
+from keras_shotgun.baselines.base import BaselineModel
+from keras_shotgun.baselines.start_values import StartValues
+from keras_shotgun.evaluation import verdict
+from keras_shotgun.evaluation.prediction import query_points
+from keras_shotgun.exceptions import START_ONLY
+from keras_shotgun.facade import Solver
+from keras_shotgun.pdes.equation import State
+from keras_shotgun.plan import Plan
+from keras_shotgun.randomness import Stream
+from keras_shotgun.settings import Settings
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DeepBSDESettings(Settings):
+    path_steps: int = 20
+
+    def _plain_values(self) -> dict[str, Any]:
+        arguments.whole_number("path_steps", self.path_steps, minimum=2)
+        for name in ("network", "terminal_form", "terminal_gradient"):
+            if getattr(self, name) != getattr(Settings, name):
+                raise ValueError(f"Deep BSDE has no network for u, so `{name}` cannot be set.")
+        return super()._plain_values()
+
+
+@keras.saving.register_keras_serializable("keras_shotgun")
+class DeepBSDEModel(BaselineModel):
+    _settings_class = DeepBSDESettings
+
+    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+        y, g = self.ends(stream)
+        return tf.reduce_mean(tf.square((y - g) / self.solution.scale)), None
+
+    def ends(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        """Y and g at the end of each path."""
+        equation, solution, dynamics = self.equation, self.solution, self.dynamics
+        zeros = tf.zeros_like(stream.keys, self.dtype)
+        dt = zeros + equation.horizon / self._time_steps
+
+        def advance(state: State, index: Tensor) -> tuple[Tensor, Tensor]:
+            dw = dynamics.increment(stream.fork(index), dt)
+            x = tf.ensure_shape(tf.stop_gradient(dynamics.step(state, dt, dw)), state.x.shape)
+            return x, state.u + equation.backward_change(state, dt, x - state.x)
+
+        def step(reached: tuple[Tensor, Tensor], leg: tuple[Tensor, Any]) -> tuple[Tensor, Tensor]:
+            (x, y), (index, kernels) = reached, leg
+            t, x = tf.cast(index, self.dtype) * dt, tf.stop_gradient(x)
+            return advance(State(t, x, y, solution.later_gradient(t, x, kernels)), index)
+
+        start = solution.state(zeros, zeros + equation.pde.x0, True)[0]
+        legs = tf.range(1, self._time_steps), [w.value for w in solution.network.weights]
+        x, y = tf.foldl(step, legs, advance(start, tf.constant(0)))
+        return y, equation.terminal(tf.stop_gradient(x))
+
+    @property
+    def _time_steps(self) -> int:
+        return int(self.settings.path_steps * self.plan.substeps)
+
+    def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
+        if starts is not None:
+            raise ValueError(f"Leave out `X`. {START_ONLY}")
+        return super()._survey(starts)
+
+    def _make_solution(self, statistics: Mapping[str, Array], seed: int) -> Any:
+        return StartValues(self.equation, self.plan, statistics, seed, self._time_steps)
+
+    def _rows_per_path(self) -> int:
+        return 2 * self._time_steps
+
+
+@dataclass(eq=False, repr=False)
+class DeepBSDESolver(Solver, DeepBSDESettings):
+    """u and grad u at (0, x0) alone, by shooting the backward equation at its terminal value.
+
+    Y_0 and Z_0 are trainable, and each later Z_n comes from a sub-network of its own. With
+    Y_n+1 = Y_n + source Δt + Z_n . sigma ΔW, the loss is (Y_N - g(X_N))². At the true solution it
+    is O(Δt), with N = `path_steps` x `substeps`. Paths start at `x0`, whatever the `spread`. Han,
+    Jentzen and E, "Solving high-dimensional partial differential equations using deep learning"
+    (2018). The settings are `ShotgunSolver`'s, less those of shots, `network` and the terminal's.
+    """
+
+    _model_class = DeepBSDEModel
+
+    def estimate(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(f"`estimate` needs u along whole paths. {START_ONLY}")
+
+    def score(self, X: Any = None, y: Any = None) -> float:
+        """Minus the root mean square of Y_N - g(X_N): higher is better."""
+        query_points(self._model, X, 0.0)
+        return -self._errors().total
+
+    def _doubt(self) -> str | None:
+        errors = self._errors()
+        # Most of the scatter is the steps' noise, which does not harm Y_0.
+        return verdict.judge(self.model_, errors._replace(total=0 * errors.total))
+
+    def _errors(self) -> verdict.Errors:
+        model: Any = self._model
+        paths = min(model.rows_in_memory(2), 256)
+        y, g = (part.numpy() for part in model.ends(Stream.start(0, 2**31 - 2, tf.range(paths))))
+        start = model.solution.call(*(np.asarray(a, g.dtype) for a in ([[0]], [self.pde.x0])))
+        return verdict.summarise(g - y, g - y, np.append(g, start))

@@ -1,0 +1,47 @@
+"""Forward-backward stochastic neural networks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import keras
+import tensorflow as tf
+
+from keras_shotgun.arguments import Tensor
+from keras_shotgun.baselines.base import BaselineModel
+from keras_shotgun.facade import Solver
+from keras_shotgun.randomness import Stream
+from keras_shotgun.settings import Settings
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FBSNNSettings(Settings):
+    paths: int | None = 32
+    path_steps: int = 40
+
+
+@keras.saving.register_keras_serializable("keras_shotgun")
+class FBSNNModel(BaselineModel):
+    _settings_class = FBSNNSettings
+
+    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+        mismatches, terminal = self._whole_paths(stream)
+        return tf.reduce_mean(tf.reduce_sum(tf.square(mismatches), axis=0)) + terminal, None
+
+    def _rows_per_path(self) -> int:
+        return int(2 * (self.settings.path_steps + 2))
+
+
+@dataclass(eq=False, repr=False)
+class FBSNNSolver(Solver, FBSNNSettings):
+    """One network, held to the backward equation one step at a time along whole paths.
+
+    With Y = u(t, X) and Z = grad u(t, X), the loss is
+
+        Σ_n (Y_n+1 - Y_n - source Δt - Z_n . sigma ΔW)² + (Y_N - g)² + |Z_N - grad g|².
+
+    At the true solution it is O(Δt), with Δt = T / `path_steps`. Raissi, "Forward-backward
+    stochastic neural networks" (2018). The settings are `ShotgunSolver`'s, less those of shots.
+    """
+
+    _model_class = FBSNNModel

@@ -1,0 +1,100 @@
+"""A physics-informed neural network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_shotgun import arguments, collocation
+from keras_shotgun.arguments import Tensor
+from keras_shotgun.baselines.base import BaselineModel
+from keras_shotgun.collocation import Points
+from keras_shotgun.conditions import time_average
+from keras_shotgun.facade import Solver
+from keras_shotgun.pdes.equation import gradient_of
+from keras_shotgun.randomness import Stream
+from keras_shotgun.settings import Settings
+from keras_shotgun.tracing import allow_third_derivatives
+
+# The box reaches so many standard deviations beyond the paths' mean.
+_REACH = 3.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PINNSettings(Settings):
+    paths: int | None = 16
+    points: str = "paths"
+
+    def _plain_values(self) -> dict[str, Any]:
+        arguments.one_of("points", self.points, ("paths", "box"))
+        return super()._plain_values()
+
+
+@keras.saving.register_keras_serializable("keras_shotgun")
+class PINNModel(BaselineModel):
+    _settings_class = PINNSettings
+    _takes_domains = True
+
+    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+        if self.equation.domain is not None:
+            points = collocation.in_domain(self.equation, stream, steps=0)
+        elif self.settings.points == "box":
+            points = self._in_box(stream)
+        else:
+            points = self._coarse_points(stream.fork(0)).one_each(stream.fork(1))
+        squares = tf.square(self._residuals(points.t, points.x) * self._residual_unit)
+        inside = time_average(self.solution.features, squares, points.t)
+        return inside + self._conditions(points), None
+
+    def _residuals(self, t: Tensor, x: Tensor) -> Tensor:
+        allow_third_derivatives()
+        equation, field, noises = self.equation, self.solution.varying, self.equation.noise_dim
+        state = self.solution.state(t, x, True)[0]
+        # Tr(sigma sigma^T Hess u) is the sum of the curvatures along the columns of sigma.
+        each = state.map(lambda part: tf.tile(part, (noises, 1)))
+        columns = equation.diffusion(each, tf.repeat(tf.eye(noises, dtype=x.dtype), x.shape[0], 0))
+
+        def slope(distance: Tensor) -> Tensor:
+            return gradient_of(lambda s: field(each.t, each.x + s * columns), distance)[1]
+
+        curvatures = tf.reshape(gradient_of(slope, tf.zeros_like(each.t))[1], (noises, -1))
+        rate = gradient_of(lambda t: field(t, x), t)[1] - equation.source(state)
+        transport = tf.reduce_sum(equation.drift(state) * state.grad_u, axis=1)
+        return rate[:, 0] + transport + tf.reduce_sum(curvatures, axis=0) / 2
+
+    def _in_box(self, stream: Stream) -> Points:
+        statistics = self.solution.features.statistics
+        means, spreads = tf.unstack(statistics["region"])
+        low = tf.reduce_min(means - _REACH * spreads, axis=0)
+        high = tf.reduce_max(means + _REACH * spreads, axis=0)
+        x = low + (high - low) * stream.tile(2).uniform(self.equation.dim, self.dtype)
+        if "logarithmic" in statistics:
+            x = tf.where(statistics["logarithmic"] > 0, tf.exp(x), x)
+        inside, ends = tf.split(self.dynamics.reflect(x), 2)
+        return Points(self.equation.horizon * stream.uniform(1, self.dtype), inside, stream, ends)
+
+    def _rows_per_path(self) -> int:
+        return int(3 * self.equation.noise_dim + self.settings.path_steps + 8)
+
+
+@dataclass(eq=False, repr=False)
+class PINNSolver(Solver, PINNSettings):
+    """One network, trained on the exact residual from automatic differentiation:
+
+        (du/dt + drift . grad u + 1/2 Tr(sigma sigma^T Hess u) - source)²
+
+    at `paths` points a step, plus the terminal and boundary mismatches. It is zero at the true
+    solution. A point costs `noise_dim` second derivatives. Raissi, Perdikaris and Karniadakis,
+    "Physics-informed neural networks" (2019).
+
+    Args:
+        points: "paths" takes one point from each coarse path; "box" draws them evenly from a box
+            around the pilot paths. An equation with a `domain` always uses that.
+
+    The other settings are `ShotgunSolver`'s, less those of shots.
+    """
+
+    _model_class = PINNModel

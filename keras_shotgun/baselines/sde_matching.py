@@ -1,0 +1,49 @@
+"""SDE matching."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import keras
+import tensorflow as tf
+
+from keras_shotgun.arguments import Tensor
+from keras_shotgun.baselines.base import BaselineModel
+from keras_shotgun.facade import Solver
+from keras_shotgun.randomness import Stream
+from keras_shotgun.settings import Settings
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SDEMatchingSettings(Settings):
+    paths: int | None = 32
+    path_steps: int = 40
+
+
+@keras.saving.register_keras_serializable("keras_shotgun")
+class SDEMatchingModel(BaselineModel):
+    _settings_class = SDEMatchingSettings
+
+    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+        mismatches, terminal = self._whole_paths(stream)
+        return tf.reduce_mean(tf.square(tf.cumsum(mismatches, axis=0))) + terminal, None
+
+    def _rows_per_path(self) -> int:
+        return int(2 * (self.settings.path_steps + 2))
+
+
+@dataclass(eq=False, repr=False)
+class SDEMatchingSolver(Solver, SDEMatchingSettings):
+    """One network, matched to the Y that the backward equation accumulates from the start.
+
+    With Y = u(t, X), Z = grad u(t, X) and Ŷ_n = Y_0 + Σ_k<n (source Δt + Z_k . sigma ΔW),
+    the loss is
+
+        mean_n (Y_n - Ŷ_n)² + (Y_N - g)² + |Z_N - grad g|².
+
+    At the true solution it is O(Δt), with Δt = T / `path_steps`: half order in Y. Zhang and Cai,
+    "FBSDE based neural network algorithms for high-dimensional quasilinear parabolic PDEs"
+    (2022), scheme 2. The settings are `ShotgunSolver`'s, less those of shots.
+    """
+
+    _model_class = SDEMatchingModel
