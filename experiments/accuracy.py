@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import common
-import numpy as np
+import measures
 from catalogue import CASES, LARGE_CASES
 
 import keras_shotgun as shotgun
@@ -34,23 +34,11 @@ def measure(name: str, seed: int, steps: int | None, timed: bool, keep: str | No
     if keep:
         solver.save(Path(keep, f"{name.replace('/', '_')}-{seed}.keras"))
 
-    pde = getattr(solver.pde, "pde", solver.pde)  # a log transform's original
-    start, errors = pde.x0[None], solver.error_table().attrs
-    truth = EVERY_CASE[name].quoted or pde.exact(np.zeros((1, 1)), start)[0]
-    value = float(solver.predict()[0])
     return {
         "equation": name,
         "seed": seed,
         "steps": solver.plan_.steps,
-        "value_error": errors.get("rel_l2_error"),
-        "constant_error": errors.get("constant_rel_l2_error"),
-        "terminal_error": errors.get("terminal_rel_l2_error"),
-        "gradient_error": errors.get("gradient_rel_l2_error"),
-        "mean_rel_error": errors.get("mean_rel_error"),
-        "max_abs_error": errors.get("max_abs_error"),
-        "x0_value": value,
-        "x0_error": abs(value / truth - 1) if pde.horizon else None,
-        "x0_terminal_error": abs(np.ravel(pde(start))[0] / truth - 1) if pde.horizon else None,
+        **measures.errors(solver, quoted=EVERY_CASE[name].quoted),
         **(cost if timed else dict.fromkeys(cost)),
     }
 

@@ -35,6 +35,10 @@ def peak_memory_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_gib
 
 
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(RESULTS / f"{name}.csv")
+
+
 class Table:
     """A CSV file that grows as rows finish, so that an interrupted script can carry on."""
 

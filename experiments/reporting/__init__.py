@@ -1,0 +1,1 @@
+"""Turns the CSV files in results/ into tables and plots."""
