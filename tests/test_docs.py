@@ -1,0 +1,124 @@
+"""Every code block of the manual runs. `.ci/run` does what the README's two commands do."""
+
+import gc
+import math
+import re
+import shlex
+import subprocess
+import sys
+from functools import partialmethod
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from truth import assert_exact_solves
+
+from keras_shotgun import PDE, ShotgunModel, ShotgunSolver
+from keras_shotgun.__main__ import main
+from keras_shotgun.facade import Solver
+from keras_shotgun.path_model import PathModel
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def code(name, language="python"):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / name).read_text(), re.DOTALL))
+
+
+def commands(name):
+    return [shlex.split(line) for line in code(name, "sh").replace("\\\n", "").splitlines()]
+
+
+def run_page(name):
+    namespace = {"__name__": "page"}
+    exec(compile(code(name), name, "exec"), namespace)
+    return namespace
+
+
+def test_no_page_is_left_out():
+    for page in (ROOT / "docs").glob("*.md"):
+        if "```" in page.read_text():
+            assert f'"docs/{page.name}"' in Path(__file__).read_text()
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "results/README.md"):
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name} links to {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+def test_the_readme_solves_an_equation():
+    solver = run_page("README.md")["solver"]
+    # E cos(a . X) = exp(-|a|² / 2), less the discount
+    assert solver.predict() == pytest.approx(math.exp(-0.55), rel=1e-3)
+
+
+# Keras leaves the log open when a fit raises.
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_the_example_goes_from_a_crash_to_served_prices():
+    page = run_page("docs/keras.md")
+    gc.collect()
+    deltas = page["deltas"]
+    assert deltas[0] == pytest.approx(deltas[0].mean(), rel=0.03) and (deltas[1] > deltas[0]).all()
+    assert len(Path("log.csv").read_text().splitlines()) == 11
+    ((program, *options),) = commands("docs/keras.md")
+    subprocess.check_call([Path(sys.executable).with_name(program), *options, "--outdir", "."])
+    np.testing.assert_allclose(np.load("u.npy"), page["prices"][:1], rtol=1e-5)
+
+
+def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
+    equations = [pde for pde in run_page("docs/equations.md").values() if isinstance(pde, PDE)]
+    assert len(equations) == 6
+    for pde in equations:
+        ShotgunModel(pde)
+        assert_exact_solves(pde)
+
+
+def test_the_basket_is_priced_and_hedged():
+    page = run_page("docs/example-basket.md")
+    assert page["solver"].predict() == pytest.approx(page["samples"].mean(), rel=0.01)
+
+
+def test_the_feedback_control_costs_what_was_predicted():
+    page = run_page("docs/example-control.md")
+    assert page["solver"].plan_.steering
+    assert page["controlled"] == pytest.approx(page["predicted"], rel=0.015)
+
+
+def test_the_baselines_page_checks_an_answer():
+    page = run_page("docs/baselines.md")
+    truth = page["pde"].exact(np.zeros((1, 1)), page["pde"].x0[None])
+    assert page["second"].predict() == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_the_command_lines_run(monkeypatch):
+    """With one uncompiled step and no report: test_command.py makes a whole run."""
+    fit = Solver.fit
+    monkeypatch.setattr(Solver, "fit", lambda self, **kw: fit(self.set_params(steps=1), **kw))
+    monkeypatch.setattr(PathModel, "compile", partialmethod(PathModel.compile, run_eagerly=True))
+    monkeypatch.setattr("keras_shotgun.command._report", lambda solver: None)
+    monkeypatch.syspath_prepend(".")
+    Path("my_module.py").write_text("from closed_forms import heat as my_pde")
+    pd.DataFrame(np.full((2, 50), 100.0)).add_prefix("x").to_csv("points.csv", index=False)
+    for command in commands("docs/command-line.md"):
+        assert main(command[3:]) == 0
+    assert pd.read_csv("prices.csv").shape == (2, 101)
+
+
+def test_the_strategy_example_saves_a_solver():
+    # A strategy for several workers must be made before TensorFlow has run anything.
+    subprocess.run([sys.executable, "-c", code("docs/scaling.md")], check=True)
+    solver = ShotgunSolver.load("hjb.keras")
+    truth = solver.pde.exact(np.zeros((1, 1)), solver.pde.x0[None])
+    assert solver.predict() == pytest.approx(truth, rel=0.01)
