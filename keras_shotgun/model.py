@@ -86,7 +86,7 @@ class ShotgunModel(PathModel):
         equation, solution, plan = self.equation, self.solution, self.plan
         if self.settings.coefficient_values == "euler" and equation.needs_gradient:
             state = state._replace(u=self._propagated_values(state))
-        directions = solution.shots(points.stream, shots, self.settings.shot_distribution)
+        directions = solution.shots(state, points.stream, shots, self.settings.shot_distribution)
         residuals = solution.residuals(state, centre, directions, plan.shot_dt)
         return residuals * self._residual_unit
 

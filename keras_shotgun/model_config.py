@@ -16,7 +16,7 @@ from keras_shotgun.pdes.equation import Equation
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.plan import Plan
 
-FORMAT = 1
+FORMAT = 2
 
 
 def describe(model: Any) -> dict[str, Any]:

@@ -21,6 +21,7 @@ class Plan:
         boundary_layer: Whether u may change fast near the horizon.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
+        turned_shots: Whether they are aligned with the gradient of g at each point instead.
         steering: Whether some points follow the drift of the linearised equation.
         singular_source: Whether the source has no derivative at grad u = 0, like |grad u|.
         positive_coordinates: How many coordinates cannot cross zero.
@@ -44,3 +45,4 @@ class Plan:
     positive_coordinates: int = 0
     fast_coordinates: int = 0
     noiseless_coordinates: int = 0
+    turned_shots: bool = False  # absent from format 1

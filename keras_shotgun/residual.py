@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras_shotgun import arguments
 from keras_shotgun.arguments import Tensor
 from keras_shotgun.pdes.base import PDE
-from keras_shotgun.pdes.equation import Equation, Field, State, evaluate
+from keras_shotgun.pdes.equation import Equation, Field, State, evaluate, gradient_of
 from keras_shotgun.randomness import Stream
 
 DISTRIBUTIONS = ("signs", "gaussian")
@@ -28,6 +28,21 @@ def draw_shots(
     if rotation is None:
         return directions
     return directions - tf.matmul(directions @ rotation[1], rotation[0], transpose_b=True)
+
+
+def turn_shots(equation: Equation, state: State, directions: Tensor) -> Tensor:
+    """Reflects each point's directions so that their first axis lies along sigma^T grad g there.
+
+    The Hessian of a radial function is diagonal in those axes, so sign shots have no noise.
+    """
+    z = equation.transposed_diffusion(state, gradient_of(equation.terminal, state.x)[1])
+    z = tf.math.divide_no_nan(z, tf.norm(z, axis=1, keepdims=True))
+    # Of the two mirrors, this one has a normal that cannot vanish.
+    normal = tf.one_hot(0, equation.noise_dim, dtype=z.dtype) + tf.where(z[:, :1] > 0, z, -z)
+    normal = tf.stop_gradient(tf.math.l2_normalize(normal, axis=1))
+    shots = tf.reshape(directions, (-1, tf.shape(z)[0], equation.noise_dim))
+    shots -= 2 * normal * tf.reduce_sum(shots * normal, axis=2, keepdims=True)
+    return tf.reshape(shots, tf.shape(directions))
 
 
 def shot_residuals(

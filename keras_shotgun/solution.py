@@ -15,7 +15,7 @@ from keras_shotgun.pdes.equation import Equation, State, evaluate
 from keras_shotgun.pdes.log_transform import LogTransform
 from keras_shotgun.plan import Plan
 from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import draw_shots, shot_residuals
+from keras_shotgun.residual import draw_shots, shot_residuals, turn_shots
 
 
 class Statistics(keras.layers.Layer):
@@ -104,10 +104,13 @@ class Solution(keras.layers.Layer):
         state = evaluate(self.varying, t, x, gradient)
         return state._replace(u=self.offset + state.u), state.u
 
-    def shots(self, stream: Stream, count: int, distribution: str = "signs") -> Tensor:
-        """`count` directions for each row of `stream`, along the pilot's axes."""
-        rotation = self.features.statistics.get("rotation")
-        return draw_shots(self.features.equation, stream, count, distribution, rotation)
+    def shots(
+        self, state: State, stream: Stream, count: int, distribution: str = "signs"
+    ) -> Tensor:
+        """`count` directions for each point and its row of `stream`, along the pilot's axes."""
+        equation, rotation = self.features.equation, self.features.statistics.get("rotation")
+        shots = draw_shots(equation, stream, count, distribution, rotation)
+        return turn_shots(equation, state, shots) if self.features.plan.turned_shots else shots
 
     def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
         """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""

@@ -4,8 +4,16 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_shotgun import PDE, shotgun_residual
-from keras_shotgun.residual import pair_products, squared_mean
+from keras_shotgun import PDE, pdes, shotgun_residual
+from keras_shotgun.pdes.equation import Equation, State, evaluate
+from keras_shotgun.randomness import Stream
+from keras_shotgun.residual import (
+    draw_shots,
+    pair_products,
+    shot_residuals,
+    squared_mean,
+    turn_shots,
+)
 
 SIGMA = np.array([[1.0, 0.3], [-0.5, 0.8], [0.2, 0.0]])
 POINT = np.array([[0.3, -0.2, 0.5]])
@@ -81,6 +89,35 @@ def test_pair_products_are_the_mean_over_distinct_pairs(values):
     pairs = [a * b for i, a in enumerate(values) for j, b in enumerate(values) if i != j]
     result = pair_products(tf.constant(values, "float64")[:, None])
     assert float(result[0]) == pytest.approx(np.mean(pairs), abs=1e-9)
+
+
+@given(st.integers(0, 1000), st.integers(1, 8))
+def test_turning_keeps_shots_orthonormal_even_where_g_is_flat(seed, dim):
+    x = np.random.default_rng(seed).standard_normal((3, dim)) * [[1], [1e-9], [0]]
+    state = State(tf.zeros((3, 1), "float64"), tf.constant(x))
+    axes = tf.constant(np.repeat(np.eye(dim), 3, axis=0))
+    turned = turn_shots(Equation(pdes.HJB(dim), "float64"), state, axes).numpy().reshape(dim, 3, -1)
+    for point in range(3):
+        np.testing.assert_allclose(turned[:, point].T @ turned[:, point], np.eye(dim), atol=1e-12)
+    assert abs(turned[0, 0] @ x[0]) == pytest.approx(np.linalg.norm(x[0]))
+
+
+def test_every_turned_shot_is_exact_for_a_radial_function():
+    equation = Equation(pdes.HJB(5), "float64")
+    x = tf.constant(np.random.default_rng(0).standard_normal((4, 5)))
+
+    def field(t, x):
+        return tf.reduce_sum(x**2, axis=1, keepdims=True) ** 2
+
+    state = evaluate(field, 0 * x[:, :1], x, True)
+    signs = draw_shots(equation, Stream.start(0, 0, tf.range(4)), 8, "signs")
+    plain, turned = (
+        shot_residuals(equation, field, state.u, state, shots, 1e-7) + equation.source(state)[:, 0]
+        for shots in (signs, turn_shots(equation, state, signs))
+    )
+    laplacian = np.tile(4 * (5 + 2) * np.sum(x**2, axis=1), (8, 1))
+    np.testing.assert_allclose(turned, laplacian, rtol=1e-5)
+    assert not np.allclose(plain, laplacian, rtol=0.1)
 
 
 def test_a_users_own_pinn_trains_through_it_under_xla():

@@ -60,6 +60,7 @@ def test_a_loaded_solver_is_bit_identical(fitted, saved):
 
 def test_format_1_still_opens_and_trains_further():
     solver = ShotgunSolver.load(FIXTURES / "format-1.keras")
+    assert not solver.plan_.turned_shots
     expected = pd.read_csv(FIXTURES / "format-1.csv")
     X, t = expected[["x1", "x2"]], expected["t"]
     np.testing.assert_allclose(solver.predict(X, t), expected["u"], rtol=1e-5)
@@ -117,7 +118,7 @@ def test_a_lambda_in_the_network_is_not_saved(tmp_path):
 def test_files_that_are_not_whole_solvers_get_a_clear_error(saved, tmp_path):
     (tmp_path / "cut.keras").write_bytes(saved.read_bytes()[:5000])
     keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)]).save(tmp_path / "foreign.keras")
-    with_config(saved, tmp_path / "newer.keras", lambda config: config.update(format=2))
+    with_config(saved, tmp_path / "newer.keras", lambda config: config.update(format=3))
     function = {"class": "builtins>print", "config": {}}
     with_config(saved, tmp_path / "code.keras", lambda config: config.update(equation=function))
     messages = {

@@ -208,7 +208,7 @@ class Corrector:
         state, centre = model.solution.state(t, tf.constant(sample.x, model.dtype), True)
         stream = Stream.start(0, 0, tf.range(len(sample.t)))
         if equation.coupled:
-            shots = model.solution.shots(stream, 2)
+            shots = model.solution.shots(state, stream, 2)
             long_shot = max(self.dt, left / 64)  # less rounding, and the curvature is the same
 
             def residual(state: State) -> Tensor:

@@ -86,7 +86,7 @@ def walk(
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
         state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
-        directions = solution.shots(stream.fork(index).fork(1), shots)
+        directions = solution.shots(state, stream.fork(index).fork(1), shots)
         residuals, rate, push = linearised(model, state, centre, directions, dt)
         chosen = tf.cast(index, dtype) - 2 * offset < pick * steps
         seen = Walk(

@@ -72,7 +72,7 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
         state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
-        residuals = solution.residuals(state, centre, solution.shots(stream, _SHOTS), dt)
+        residuals = solution.residuals(state, centre, solution.shots(state, stream, _SHOTS), dt)
         shown = evaluate(solution.reported, t, x, gradient=True)
         if users is not equation:
             residuals *= shown.u[:, 0]

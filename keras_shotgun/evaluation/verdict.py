@@ -61,7 +61,7 @@ def domain_error(model: PathModel) -> Errors:
     dt = model.plan.shot_dt
     t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
-    shots = model.solution.shots(points.stream, min(model.rows_in_memory(512), 16))
+    shots = model.solution.shots(state, points.stream, min(model.rows_in_memory(512), 16))
     squares = pair_products(model.solution.residuals(state, centre, shots, dt))
     total = abs(np.mean(squares)) * model.plan.time_scale**2 / equation.dim
     values = [state.u]

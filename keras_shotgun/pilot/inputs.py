@@ -11,7 +11,7 @@ from keras_shotgun.pdes.equation import Equation, State, evaluate, gradient_of
 from keras_shotgun.pilot import structure
 from keras_shotgun.pilot.sample import LEGS, Sample
 from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import draw_shots, shot_residuals
+from keras_shotgun.residual import draw_shots, shot_residuals, turn_shots
 
 _DIFFERENTIABLE = ("smooth", "kinked")
 
@@ -43,8 +43,8 @@ def choose_features(features: Features, sample: Sample) -> tuple[tuple[str, ...]
         and structure.regularity(_cost_at_end(features), sample.paths[-1]) == "smooth"
     ):
         names.append("running_cost")
-    at_start = gradient_of(equation.terminal, tf.constant(sample.paths[0]))[1]
-    if kind == "smooth" and np.isfinite(at_start).all():
+    starts = tf.constant(sample.paths[0])
+    if kind == "smooth" and np.isfinite(gradient_of(equation.terminal, starts)[1]).all():
         if not _curved_at_start(features, sample):
             names.append("terminal")
         elif explained < 0.99:
@@ -81,6 +81,20 @@ def choose_rotation(features: Features, sample: Sample) -> Array | None:
     return rotation if rotated < plain else None
 
 
+def needs_turning(features: Features, sample: Sample, rotation: Array | None) -> bool:
+    """Whether axes that follow grad g from point to point take most of the noise out of a shot."""
+    if features.plan.terminal != "smooth":
+        return False
+    dt = features.plan.time_scale / 256
+    axes = None if rotation is None else rotation.astype(features.equation.dtype)
+    fixed = _residuals_of_g(features, sample, LEGS, dt, axes)
+    turned = _residuals_of_g(features, sample, LEGS, dt, turn=True)
+    # Noise that is only rounding must not decide.
+    size = np.abs(features.equation.terminal(sample.paths[LEGS, :64])).mean()
+    rounding = np.finfo(fixed.dtype).eps * size / dt
+    return bool(4 * (np.median(turned.std(axis=0)) + rounding) < np.median(fixed.std(axis=0)))
+
+
 def needs_steering(features: Features, sample: Sample) -> bool:
     """Whether the linearised drift can lead away from the plain paths."""
     equation = features.equation
@@ -109,12 +123,18 @@ def is_singular_at_zero_gradient(equation: Equation, sample: Sample) -> bool:
 
 
 def _residuals_of_g(
-    features: Features, sample: Sample, leg: int, dt: float, rotation: Tensor = None
+    features: Features,
+    sample: Sample,
+    leg: int,
+    dt: float,
+    rotation: Tensor = None,
+    turn: bool = False,
 ) -> Array:
     equation = features.equation
     x = tf.constant(sample.paths[leg, :64])
     state = evaluate(equation.guess, sample.time_at(leg)[:64], x, equation.needs_gradient)
     directions = draw_shots(equation, Stream.start(0, 2, tf.range(64)), 4, "signs", rotation)
+    directions = turn_shots(equation, state, directions) if turn else directions
     return shot_residuals(
         equation, lambda t, x: features.terminal(x), state.u, state, directions, dt
     ).numpy()

@@ -62,9 +62,13 @@ def survey(
         trend, spread = sample.standardise(chosen.raw_summaries(t, x, chosen.coordinates(t, x)))
         statistics["summary_trend"] = trend
         statistics["summary_scale"] = np.where(spread > 1e-6 * np.abs(trend[0]), spread, 1.0)
-    if align_shots and (rotation := inputs.choose_rotation(features(), sample)) is not None:
-        statistics["rotation"] = rotation
-        plan = replace(plan, aligned_axes=rotation.shape[2])
+    if align_shots:
+        rotation = inputs.choose_rotation(features(), sample)
+        if inputs.needs_turning(features(), sample, rotation):
+            plan = replace(plan, turned_shots=True)
+        elif rotation is not None:
+            statistics["rotation"] = rotation
+            plan = replace(plan, aligned_axes=rotation.shape[2])
     if steering and equation.domain is None:
         plan = replace(plan, steering=inputs.needs_steering(features(), sample))
 

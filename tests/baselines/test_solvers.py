@@ -13,7 +13,7 @@ from keras_shotgun import ShotgunSolver, baselines, pdes, plots
 from keras_shotgun.__main__ import main
 from keras_shotgun.callbacks import TrueError
 
-FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-1-baselines"
+FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-2"
 
 
 @pytest.mark.parametrize("name", baselines.__all__)
@@ -41,9 +41,10 @@ def test_a_short_fit_converges_and_is_saved_and_served(name, tmp_path):
     np.testing.assert_allclose(served["grad_u"], solver.predict_gradient(), rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", baselines.__all__)
-def test_format_1_still_opens(name):
-    solver = getattr(baselines, name).load(FIXTURES / f"{name}.keras")
+@pytest.mark.parametrize("name", ["ShotgunSolver", *baselines.__all__])
+def test_format_2_still_opens(name):
+    solver = getattr(baselines, name, ShotgunSolver).load(FIXTURES / f"{name}.keras")
+    assert solver.plan_.turned_shots
     expected = pd.read_csv(FIXTURES / "answers.csv", index_col="solver").loc[name]
     answers = np.append(solver.predict(), solver.predict_gradient())
     np.testing.assert_allclose(answers, expected[["u", "grad_u1", "grad_u2"]], rtol=1e-4)

@@ -11,7 +11,9 @@ from keras_shotgun.pilot import structure
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
-        (lambda: pdes.HJB(20), {"terminal": "smooth", "steering": True, "aligned_axes": 0}),
+        (lambda: pdes.HJB(20), {"terminal": "smooth", "steering": True, "turned_shots": True}),
+        (lambda: pdes.AnisotropicHJB(20), {"turned_shots": False}),
+        (lambda: pdes.BlackScholesBarenblatt(10), {"turned_shots": False}),
         (pdes.BlackScholesBarenblatt, {"steering": False, "positive_coordinates": 100}),
         (lambda: pdes.BlackScholesBarenblatt(1000), {"steering": True}),
         (lambda: pdes.MaxCall(10), {"terminal": "kinked", "features": ("radius", "maximum")}),
