@@ -17,7 +17,7 @@ import keras_shotgun as shotgun
 
 METHODS = ["Shotgun", "DeepBSDE", "FBSNN", "SDEMatching", "DiffusionLoss", "DeepMartNet", "PINN"]
 EQUATIONS = ["HJB", "BlackScholesBarenblatt", "AnisotropicHJB", "MaxCall"]
-BUDGETS = {"smoke": [1], "cpu": [2, 6, 20], "paper": [20, 200, 2000]}
+BUDGETS = {"smoke": [1], "cpu": [1, 4, 20], "paper": [20, 200, 2000]}
 
 
 def build(method: str, pde: Any, seed: int) -> Any:

@@ -1,0 +1,98 @@
+"""The tables that compare methods, recipes and other solvers."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+import pandas as pd
+from ablation import EQUATIONS as ABLATED
+from ablation import STAGES
+from common import read
+from work_precision import EQUATIONS, METHODS
+
+from reporting.paper import ERRORS, picked
+
+
+def _joined(errors: pd.Series) -> str:
+    return ", ".join(f"{error:.1e}" for error in errors)
+
+
+def work_precision() -> pd.DataFrame:
+    runs = read("work_precision")
+    runs["error"] = runs["value_error"].fillna(runs["x0_error"])
+    table = runs.groupby(["method", "equation"])["error"].agg(_joined).unstack()
+    table = table.loc[METHODS, EQUATIONS].rename(index={"DeepBSDE": "DeepBSDE, at x0"})
+    table["Set-up, s"] = runs.groupby("method")["setup_s"].median()[METHODS].to_numpy()
+    for name in ("constant_error", "terminal_error"):
+        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
+    return table.reset_index(names="Method")
+
+
+def _time_to(error: float, fits: pd.DataFrame) -> float:
+    """Seconds of training, interpolated on logarithmic axes; at least those of the shortest fit."""
+    fits = fits.sort_values("value_error")
+    logs = np.log(fits[["value_error", "train_s"]].to_numpy()).T
+    return float(np.exp(np.interp(np.log(error), *logs, left=np.nan)))
+
+
+def time_ratios() -> pd.DataFrame:
+    rows = []
+    for equation, runs in read("work_precision").groupby("equation", sort=False):
+        ours = runs[runs["method"] == "Shotgun"]
+        last = runs.drop(ours.index).groupby("method").tail(1)
+        best = last.loc[last["value_error"].idxmin()]
+        seconds, setup = _time_to(best["value_error"], ours), ours["setup_s"].iloc[0]
+        ratio = seconds / best["train_s"]
+        rows.append(
+            {
+                "Equation": equation,
+                "Best baseline": best["method"],
+                "Its error": best["value_error"],
+                "Its seconds": best["train_s"],
+                "Ours to that error": seconds,
+                "Ratio": f"{ratio:.2f}",
+                "A tenth": "yes" if ratio <= 0.1 else "**no**",
+                "With set-up": f"{(seconds + setup) / (best['train_s'] + best['setup_s']):.2f}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def baseline_defaults() -> pd.DataFrame:
+    at_x0 = {"x0_error": "At x0", "x0_terminal_error": "g at x0"}
+    along = {name: ERRORS[name] for name in ("value_error", "constant_error")}
+    return picked(read("baseline_defaults"), method="Method", seconds="Seconds", **at_x0, **along)
+
+
+def ablation() -> pd.DataFrame:
+    runs = read("ablation")
+    runs["cell"] = runs["value_error"].map("{:.1e}".format) + runs["steps"].map(" ({})".format)
+    table = runs.pivot(index="stage", columns="equation", values="cell").loc[list(STAGES), ABLATED]
+    for name in ("constant_error", "terminal_error"):
+        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
+    return table.reset_index(names="Each row adds")
+
+
+def _peer_settings(run: pd.Series) -> str:
+    if run["solver"] != "Un-EM-BSDE":
+        return run["settings"]
+    loss, hard, width, path_steps, shots, rate, steps = json.loads(run["settings"])
+    form = "hard" if hard else "soft"
+    return f"{loss}, {form}, width {width}, N={path_steps}, M={shots}, rate {rate}, {steps} steps"
+
+
+def peers() -> pd.DataFrame:
+    runs = read("peers").sort_values(["equation", "solver", "seconds"])
+    runs["settings"] = runs.apply(_peer_settings, axis=1)
+    runs["x0_value"] = runs["x0_value"].map("{:.7g}".format)
+    labels = {name: name.capitalize() for name in ("equation", "solver", "settings", "seconds")}
+    at_x0 = {"x0_value": "u(0, x0)", "x0_error": "At x0", "x0_terminal_error": "g at x0"}
+    along = {name: ERRORS[name] for name in ("value_error", "constant_error", "terminal_error")}
+    return picked(runs, **labels, **at_x0, **along)
+
+
+TABLES = {
+    table.__name__: table
+    for table in (work_precision, time_ratios, baseline_defaults, ablation, peers)
+}
