@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -25,8 +26,9 @@ def provenance() -> dict[str, str]:
     versions += [f"{name} {metadata.version(name)}" for name in packages]
     processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
     if cpuinfo.exists():
-        names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
-        processor = names[0].split(": ")[1] if names else processor
+        facts = dict(re.findall(r"^(.+?)\s*: (.*)$", cpuinfo.read_text(), re.MULTILINE))
+        if "cpu family" in facts:  # virtual machines give several generations one name
+            processor = f"{facts['model name']}, family {facts['cpu family']}"
     return {"versions": "; ".join(versions), "hardware": f"{processor}; {os.cpu_count()} cores"}
 
 

@@ -3,6 +3,9 @@
 The recipe is the paper's: a 1-64-64-1 sine network, the sum of 100 squared residuals and two
 squared boundary mismatches, and 3,000 steps of Adam at 1e-3. "ours" changes the loss to pair
 products and the shots to signs, and nothing else. A shot's length is 4^-`dt_power`.
+
+At a constant rate Adam never settles, so each row has the error of the last weights, and that of
+their running mean over about 200 steps. Some cells also train on, to four times the steps.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ import sizes
 import keras_shotgun as shotgun
 
 FUNCTIONS, POWERS, NODES = ("x^2", "sin x", "exp(x/2)"), range(1, 7), 256
+STEPS, LONGER = 3000, {"paper": (256, 1024), "ours": (4,)}
 
 
 def tabulated(network: Any, dt: float) -> Callable[[Any], Any]:
@@ -39,18 +43,32 @@ def tabulated(network: Any, dt: float) -> Callable[[Any], Any]:
     return function
 
 
+def sine_network() -> Any:
+    """The paper does not give the initial weights. These are uniform within 1 / sqrt(fan-in)."""
+    import keras
+
+    def layer(inputs: int, width: int, activation: Any) -> Any:
+        starts = {
+            f"{part}_initializer": keras.initializers.RandomUniform(-(inputs**-0.5), inputs**-0.5)
+            for part in ("kernel", "bias")
+        }
+        return keras.layers.Dense(width, activation, dtype="float64", **starts)
+
+    sine = keras.ops.sin
+    return keras.Sequential([layer(1, 64, sine), layer(64, 64, sine), layer(64, 1, None)])
+
+
 def measure(
     options: sizes.Options, f: str, recipe: str, shots: int, dt_power: int, direct: bool, seed: int
-) -> dict:
+) -> list[dict]:
     import keras
     import tensorflow as tf
 
     pde, dt, ends = catalogue.laplace(f), 4.0**-dt_power, np.array([[1.0], [5.0]])
     keras.utils.set_random_seed(seed)
-    layers = [keras.layers.Dense(64, keras.ops.sin, dtype="float64") for _ in range(2)]
-    network = keras.Sequential([*layers, keras.layers.Dense(1, dtype="float64")])
+    network = sine_network()
     edge = pde.exact(None, ends)[:, None] + 0 * network(ends)
-    optimizer = keras.optimizers.Adam(1e-3, epsilon=1e-8)
+    optimizer = keras.optimizers.Adam(1e-3, epsilon=1e-8, use_ema=True, ema_momentum=0.995)
     optimizer.build(network.trainable_variables)
 
     @tf.function(jit_compile=True, autograph=False)
@@ -73,13 +91,26 @@ def measure(
             loss = tf.reduce_sum(squares) + tf.reduce_sum(tf.square(network(ends) - edge))
         optimizer.apply(tape.gradient(loss, network.trainable_variables))
 
-    rng, steps = np.random.default_rng(seed), options.steps or 3000
-    for number in range(steps):
-        step(tf.constant(rng.uniform(1, 5, (100, 1))), np.array(seed * steps + number))
-    x = rng.uniform(1, 5, (1000, 1))
-    truth = pde.exact(None, x)
-    error = np.abs(network(x).numpy()[:, 0] - truth).max()
-    return {"steps": steps, "max_abs_error": error, "constant_error": np.ptp(truth) / 2}
+    def errors() -> dict[str, float]:
+        x, weights = rng.uniform(1, 5, (1000, 1)), network.get_weights()
+        truth, last = pde.exact(None, x), network(x).numpy()[:, 0]
+        optimizer.finalize_variable_values(network.trainable_variables)
+        averaged = network(x).numpy()[:, 0]
+        network.set_weights(weights)
+        return {
+            "last_error": np.abs(last - truth).max(),
+            "averaged_error": np.abs(averaged - truth).max(),
+            "constant_error": np.ptp(truth) / 2,
+        }
+
+    rng, steps, rows = np.random.default_rng(seed), options.steps or STEPS, []
+    longer = f == "x^2" and dt_power == 4 and not direct and shots in LONGER[recipe]
+    stops = (steps, 4 * steps) if longer else (steps,)
+    for number in range(1, stops[-1] + 1):
+        step(tf.constant(rng.uniform(1, 5, (100, 1))), np.array(seed * stops[-1] + number))
+        if number in stops:
+            rows.append({"steps": number, **errors()})
+    return rows
 
 
 def cells(size: str) -> list[tuple[str, str, int, int, bool]]:
@@ -93,7 +124,7 @@ def cells(size: str) -> list[tuple[str, str, int, int, bool]]:
     chosen += product(FUNCTIONS, ["ours"], [4], POWERS, direct)
     if size == "cpu":
         chosen += product(["x^2"], ["paper"], [1024], POWERS, direct)
-        chosen += [("x^2", "paper", 4096, 4, False), ("x^2", "ours", 256, 4, False)]
+        chosen += [("x^2", "paper", 4096, 4, False)]
         chosen += [("x^2", "paper", 16, 4, True)]  # checks the cubics
     return chosen
 

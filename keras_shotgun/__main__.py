@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -71,6 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not options.equation and (options.dim is not None or options.horizon is not None):
         parser.error("--dim and --horizon need an equation: a saved solver keeps its own")
 
+    # oneDNN announces itself whatever the log level, and XLA's steps do not need it.
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
     from keras_shotgun import command
 
     with warnings.catch_warnings():

@@ -19,7 +19,7 @@ def test_a_smoke_run_writes_its_rows_once(name, tmp_path):
     script.main(options)
     written = (tmp_path / f"{name}.csv").read_text()
     table = pd.read_csv(tmp_path / f"{name}.csv")
-    assert np.isfinite(table["x0_error" if "x0_error" in table else "max_abs_error"]).all()
+    assert np.isfinite(table["x0_error" if "x0_error" in table else "last_error"]).all()
     assert {"seed", "versions", "hardware", "constant_error"} <= set(table)
     script.main(options)
     assert (tmp_path / f"{name}.csv").read_text() == written

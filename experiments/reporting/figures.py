@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 from common import read
-from laplace import FUNCTIONS
+from laplace import FUNCTIONS, STEPS
 from matplotlib.figure import Figure
 from work_precision import EQUATIONS, METHODS
 
 
 def laplace() -> Figure:
-    runs = read("laplace").query(
-        "not direct and shots <= 256 and (recipe == 'paper' or shots == 4)"
-    )
+    runs = read("laplace").query(f"not direct and shots <= 256 and steps == {STEPS}")
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     for ax, f in zip(figure.subplots(1, 3, sharey=True), FUNCTIONS, strict=True):
         cells = runs[runs["f"] == f].pivot(index=["recipe", "shots"], columns="dt_power")
-        errors = np.log10(cells["max_abs_error"].loc[["paper", "ours"]].astype(float))
+        errors = np.log10(cells["averaged_error"].loc[["paper", "ours"]].astype(float))
         image = ax.imshow(errors, vmin=-3.5, vmax=0.5, aspect="auto")
         for (row, column), error in np.ndenumerate(errors):
             colour = "k" if error > -1.5 else "w"

@@ -28,18 +28,21 @@ def picked(table: pd.DataFrame, **names: str) -> pd.DataFrame:
     return table[list(names)].rename(columns=names)
 
 
-def laplace() -> pd.DataFrame:
+def laplace(measure: str) -> pd.DataFrame:
     runs, rows = read("laplace").query("f == 'x^2'"), []
-    for (recipe, direct, shots), cells in runs.groupby(["recipe", "direct", "shots"]):
+    for (recipe, direct, steps, shots), cells in runs.groupby(
+        ["recipe", "direct", "steps", "shots"]
+    ):
         label = "ours" if recipe == "ours" else "paper's" + ", no cubics" * direct
-        row = {"Loss and shots": label, "M": shots}
-        for power, error in zip(cells["dt_power"], cells["max_abs_error"], strict=True):
+        row = {"Loss and shots": label, "Steps": steps, "M": shots}
+        for power, error in zip(cells["dt_power"], cells[measure], strict=True):
             text, theirs = f"{error:.1e}", LAPLACE[shots][power - 1]
             if recipe == "paper":
                 text = f"{text if 0.5 < error / theirs < 2 else f'**{text}**'} ({theirs:.1e})"
             row[f"Δt = 4^-{power}"] = text
         rows.append(row | {"Constant": cells["constant_error"].median()})
-    columns = ["Loss and shots", "M", *(f"Δt = 4^-{power}" for power in range(1, 7)), "Constant"]
+    lengths = [f"Δt = 4^-{power}" for power in range(1, 7)]
+    columns = ["Loss and shots", "Steps", "M", *lengths, "Constant"]
     return pd.DataFrame(rows, columns=columns).sort_values(
         "Loss and shots", key=lambda labels: labels == "ours", kind="stable"
     )
@@ -76,7 +79,8 @@ def barenblatt_log() -> pd.DataFrame:
 
 
 TABLES = {
-    "laplace": laplace,
+    "laplace_last": lambda: laplace("last_error"),
+    "laplace_averaged": lambda: laplace("averaged_error"),
     "hjb": lambda: picked(read("hjb").sort_values("horizon"), horizon="T", **ERRORS),
     "allen_cahn": allen_cahn,
     "barenblatt_shots": lambda: picked(
