@@ -20,6 +20,8 @@ PATIENCE = 600
 def start(strategy, folder, kill_at="never", **environment):
     script = Path(__file__).with_name("training_process.py")
     command = [sys.executable, script, strategy, folder, kill_at]
+    # The processes compile the same programs, so they share XLA's cache.
+    environment["TF_XLA_FLAGS"] = f"--tf_xla_persistent_cache_directory={folder.parent / 'xla'}"
     return subprocess.Popen(command, env={**os.environ, **environment})
 
 

@@ -138,10 +138,11 @@ class Corrector:
         # Products of independent shots leave the shots' noise out of the error's mean square.
         spread = math.sqrt(max(products.mean - correction.mean**2, 0) + products.error)
         size = math.hypot(correction.mean, spread)
-        remainder = self._remainder(sample, size, spread, model.equation.horizon - float(t[0]))
+        left = model.equation.horizon - float(t[0])
+        remainder = self._remainder(sample, size, spread, left)
         std_error = math.hypot(correction.error, by_shots.error)
         value = network + correction.mean + by_shots.mean
-        rounding = 4 * float(np.finfo(dtype).eps) * (abs(value) + float(model.solution.scale[0]))
+        rounding = self._rounding(sample, value, left)
         # A kink leaves a bias of order sqrt(dt), which the extrapolation removes only in part.
         shot_bias = by_shots.size * (2 if model.plan.boundary_layer else 0.25)
         half_width = 1.96 * std_error + by_steps.size + shot_bias + 2 * remainder + rounding
@@ -149,6 +150,15 @@ class Corrector:
         if not math.isfinite(half_width):
             doubts.append(f"the bias of the steps cannot be bounded. {_MORE_TRAINING}")
         return Estimate(network, value, std_error, half_width, tuple(doubts))
+
+    def _rounding(self, sample: newton.Walk, value: float, left: float) -> float:
+        """Of u itself, and of the time, whose errors do not quite average out along paths."""
+        model, step = self.model, self.model.equation.horizon / 256
+        t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
+        t = model.equation.room_for_shot(t, step)
+        change = np.abs(model.solution.call(t + step, x) - model.solution.call(t, x)).mean()
+        size = abs(value) + float(model.solution.scale[0]) + 4 * float(change) * left / step
+        return 4 * float(np.finfo(model.dtype).eps) * size
 
     def _doubts(
         self,

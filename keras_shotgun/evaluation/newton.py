@@ -72,12 +72,14 @@ def walk(
 
     def node(index: Tensor) -> tuple[Tensor, Tensor]:
         """A node's time, and its weight in the quadrature."""
-        share = (tf.cast(index, dtype) - 2 * offset) / steps
+        # If t / T came from a float32, it would round back to it and (t + dt) / T would not: a
+        # rounding error of one sign in every residual.
+        share = (tf.cast(index, "float64") - 2 * tf.cast(offset, "float64")) / steps
         weight = left * width * tf.cast((share > 0) & (share < 1), dtype)
         rest = 1 - tf.clip_by_value(share, 0, 1)
         if model.plan.boundary_layer:  # crowd the nodes where the residual is large
-            rest, weight = rest**2, 2 * rest * weight
-        return t0 + left * (1 - rest), weight
+            rest, weight = rest**2, 2 * tf.cast(rest, dtype) * weight
+        return t0 + tf.cast(tf.cast(left, "float64") * (1 - rest), dtype), weight
 
     def noise(index: Tensor) -> Tensor:
         span = tf.nn.relu(node(index + 1)[0] - node(index)[0])

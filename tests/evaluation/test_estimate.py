@@ -1,13 +1,14 @@
 import closed_forms
+import keras
 import numpy as np
 import pytest
 
 from keras_shotgun import ConvergenceWarning, ShotgunModel, ShotgunSolver, pdes
 
 
-def untrained(folder, pde):
+def untrained(folder, pde, **settings):
     """A solver whose network is still zero, so that the correction does all the work."""
-    ShotgunModel(pde, random_state=0).save(folder / "model.keras")
+    ShotgunModel(pde, random_state=0, **settings).save(folder / "model.keras")
     return ShotgunSolver.load(folder / "model.keras", pde).set_params(verbose=0)
 
 
@@ -71,6 +72,19 @@ def test_a_linear_equation_is_corrected_from_any_network(tmp_path):
     truth = np.exp(0.34) * 2.5
     assert abs(table["network"][0] - truth) > 0.1
     assert covers(table, truth).all() and table["high"][0] - table["low"][0] < 0.08
+
+
+@pytest.mark.parametrize("horizon", [0.3, 0.7])
+def test_the_rounding_of_time_is_covered_whatever_the_horizon(horizon, tmp_path):
+    """The network is the solution, t / T, so its residual is rounding alone."""
+    pde = closed_forms.heat(
+        1, horizon=horizon, source=lambda: 1 / horizon, terminal=lambda x: 1 + 0 * x
+    )
+    network = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1, use_bias=False)])
+    network.set_weights([np.array([[1 / horizon], [0.0]])])
+    solver = untrained(tmp_path, pde, network=network, scaling=False, features=False)
+    row = solver.estimate(paths=20_000).iloc[0]
+    assert row["low"] < 0 < row["high"] < 5e-6
 
 
 @pytest.mark.parametrize(
