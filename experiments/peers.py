@@ -32,8 +32,8 @@ DEEP_BSDE_CONFIGS = {
 # (loss, hard terminal form, width, path steps, shots, learning rate, steps)
 UN_EM_RUNS = {
     "HJB": [
-        ("UnShotgun", False, 64, 6, 2, 3e-3, 1500),
-        ("UnShotgun", True, 64, 6, 2, 3e-3, 1500),
+        ("UnShotgun", False, 128, 6, 1, 3e-3, 1500),
+        ("UnShotgun", False, 64, 6, 2, 1e-2, 2000),
         ("UnEMBSDE", False, 64, 20, 2, 3e-3, 600),
     ],
     "BlackScholesBarenblatt": [
