@@ -44,7 +44,7 @@ UN_EM_RUNS = {
 }
 OUR_STEPS = {
     "HJB": ["60", "300", "default"],
-    "BlackScholesBarenblatt": ["60", "default"],
+    "BlackScholesBarenblatt": ["60", "700", "default"],
     "AllenCahn": ["200", "default"],
     "DefaultRisk": ["default"],
     "DifferentRates": ["500", "default"],
