@@ -6,8 +6,7 @@ import json
 
 import numpy as np
 import pandas as pd
-from ablation import EQUATIONS as ABLATED
-from ablation import STAGES
+from ablation import DOUBTFUL, STAGES
 from common import read
 from work_precision import EQUATIONS, METHODS
 
@@ -65,13 +64,23 @@ def baseline_defaults() -> pd.DataFrame:
     return picked(read("baseline_defaults"), method="Method", seconds="Seconds", **at_x0, **along)
 
 
+def _by_equation(runs: pd.DataFrame, change: str, order: list[str], title: str) -> pd.DataFrame:
+    table = runs.pivot(index=change, columns="equation", values="cell")
+    table = table.loc[order, runs["equation"].unique()].astype(object)
+    for name in ("constant_error", "terminal_error"):
+        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
+    return table.reset_index(names=title)
+
+
 def ablation() -> pd.DataFrame:
     runs = read("ablation")
     runs["cell"] = runs["value_error"].map("{:.1e}".format) + runs["steps"].map(" ({})".format)
-    table = runs.pivot(index="stage", columns="equation", values="cell").loc[list(STAGES), ABLATED]
-    for name in ("constant_error", "terminal_error"):
-        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
-    return table.reset_index(names="Each row adds")
+    return _by_equation(runs, "stage", list(STAGES), "Each row adds")
+
+
+def ablation_without() -> pd.DataFrame:
+    runs = read("ablation_without").rename(columns={"value_error": "cell"})
+    return _by_equation(runs, "without", DOUBTFUL, "Set back to the paper's")
 
 
 def _peer_settings(run: pd.Series) -> str:
@@ -94,5 +103,5 @@ def peers() -> pd.DataFrame:
 
 TABLES = {
     table.__name__: table
-    for table in (work_precision, time_ratios, baseline_defaults, ablation, peers)
+    for table in (work_precision, time_ratios, baseline_defaults, ablation, ablation_without, peers)
 }
