@@ -11,6 +11,8 @@ from keras_shotgun.arguments import Tensor
 
 # A longer axis is left unrotated, so that nothing grows like dim x dim.
 _LONGEST_ROTATED_AXIS = 160
+# Every entry moves by about the rate, so a unit with more inputs than this would be thrown about.
+_MOST_INPUTS_AT_FULL_RATE = 1000
 
 
 @keras.saving.register_keras_serializable("keras_shotgun")
@@ -73,7 +75,8 @@ class Soap(keras.optimizers.Optimizer):
         ratio = _rotate(momentum, bases) / (tf.sqrt(velocity) + 1e-15)
         # A moved basis can meet a direction whose velocity is stale and tiny.
         ratio = tf.clip_by_value(correction * ratio, -1.0, 1.0)
-        rate = tf.cast(learning_rate, dtype)
+        inputs = variable.shape[-2] if len(variable.shape) > 1 else 1
+        rate = tf.cast(learning_rate, dtype) * min(1, _MOST_INPUTS_AT_FULL_RATE / inputs)
         self.assign_sub(variable, rate * _rotate(ratio, bases, back=True))
 
         self.assign(self._velocities[index], velocity)
