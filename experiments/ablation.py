@@ -33,7 +33,13 @@ STAGES = {
     "time weights and steering: the defaults": ["time_weights", "steering"],
 }
 DOUBTFUL = ["nothing", "loss", "shot_distribution", "terminal_gradient", "time_weights", "steering"]
-EQUATIONS_WITHOUT = ["AnisotropicHJB", "MaxCall", "ReactionDiffusion", "HJB strength=50"]
+EQUATIONS_WITHOUT = [
+    "AnisotropicHJB",
+    "MaxCall",
+    "GeometricBasket",
+    "ReactionDiffusion",
+    "HJB strength=50",
+]
 STEPS_WITHOUT = 1200
 
 
