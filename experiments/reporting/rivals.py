@@ -21,7 +21,8 @@ def work_precision() -> pd.DataFrame:
     runs = read("work_precision")
     runs["error"] = runs["value_error"].fillna(runs["x0_error"])
     table = runs.groupby(["method", "equation"])["error"].agg(_joined).unstack()
-    table = table.loc[METHODS, EQUATIONS].rename(index={"DeepBSDE": "DeepBSDE, at x0"})
+    table = table.loc[METHODS, EQUATIONS].astype(object)
+    table = table.rename(index={"DeepBSDE": "DeepBSDE, at x0"})
     table["Set-up, s"] = runs.groupby("method")["setup_s"].median()[METHODS].to_numpy()
     for name in ("constant_error", "terminal_error"):
         table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
