@@ -17,16 +17,20 @@ def _joined(errors: pd.Series) -> str:
     return ", ".join(f"{error:.1e}" for error in errors)
 
 
+def _with_trivial_rows(table: pd.DataFrame, runs: pd.DataFrame) -> pd.DataFrame:
+    table = table.astype(object)  # numbers join columns of text
+    for name in ("constant_error", "terminal_error"):
+        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
+    return table
+
+
 def work_precision() -> pd.DataFrame:
     runs = read("work_precision")
     runs["error"] = runs["value_error"].fillna(runs["x0_error"])
     table = runs.groupby(["method", "equation"])["error"].agg(_joined).unstack()
-    table = table.loc[METHODS, EQUATIONS].astype(object)
-    table = table.rename(index={"DeepBSDE": "DeepBSDE, at x0"})
+    table = table.loc[METHODS, EQUATIONS].rename(index={"DeepBSDE": "DeepBSDE, at x0"})
     table["Set-up, s"] = runs.groupby("method")["setup_s"].median()[METHODS].to_numpy()
-    for name in ("constant_error", "terminal_error"):
-        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
-    return table.reset_index(names="Method")
+    return _with_trivial_rows(table, runs).reset_index(names="Method")
 
 
 def _time_to(error: float, fits: pd.DataFrame) -> float:
@@ -67,10 +71,8 @@ def baseline_defaults() -> pd.DataFrame:
 
 def _by_equation(runs: pd.DataFrame, change: str, order: list[str], title: str) -> pd.DataFrame:
     table = runs.pivot(index=change, columns="equation", values="cell")
-    table = table.loc[order, runs["equation"].unique()].astype(object)
-    for name in ("constant_error", "terminal_error"):
-        table.loc[ERRORS[name]] = runs.groupby("equation")[name].median()
-    return table.reset_index(names=title)
+    table = table.loc[order, runs["equation"].unique()]
+    return _with_trivial_rows(table, runs).reset_index(names=title)
 
 
 def ablation() -> pd.DataFrame:
