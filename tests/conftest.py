@@ -1,10 +1,22 @@
+import warnings
+
 import pytest
+import tensorflow as tf
 from hypothesis import settings
 
 from keras_shotgun import ShotgunSolver, pdes
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def eager():
+    """For tests of a few steps, where compiling would take most of the time."""
+    tf.config.run_functions_eagerly(True)
+    warnings.filterwarnings("ignore", ".*run_functions_eagerly")
+    yield
+    tf.config.run_functions_eagerly(False)
 
 
 @pytest.fixture(scope="session")
