@@ -8,7 +8,6 @@ idle machine.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import measures
 import sizes
@@ -49,13 +48,9 @@ def settings_at(stage: str) -> dict:
     return {setting: defaults[setting] for name in names for setting in STAGES[name]}
 
 
-def build(options: sizes.Options, equation: str) -> Any:
-    return getattr(shotgun.pdes, equation)(dim=2) if options.smoke else CASES[equation].build()
-
-
 def measure(options: sizes.Options, equation: str, stage: str, seed: int) -> dict:
     settings = {"random_state": seed, "verbose": 0, **settings_at(stage)}
-    solver = shotgun.ShotgunSolver.paper(build(options, equation), **settings)
+    solver = shotgun.ShotgunSolver.paper(CASES[equation].sized(options.smoke), **settings)
     (cost,) = measures.fits_within(solver, [BUDGETS[options.size]], options.steps)
     return cost | measures.errors(solver, options.smoke)
 
@@ -64,7 +59,7 @@ def measure_without(options: sizes.Options, equation: str, without: str, seed: i
     paper = shotgun.ShotgunSolver.paper(None).get_params()
     settings = {"steps": options.steps or STEPS_WITHOUT, "random_state": seed, "verbose": 0}
     settings |= {} if without == "nothing" else {without: paper[without]}
-    solver = shotgun.ShotgunSolver(build(options, equation), **settings).fit()
+    solver = shotgun.ShotgunSolver(CASES[equation].sized(options.smoke), **settings).fit()
     return {"steps": settings["steps"], **measures.errors(solver, options.smoke)}
 
 

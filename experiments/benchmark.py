@@ -5,13 +5,13 @@ Each row is measured in one fresh process. It needs an otherwise idle machine.
 
 from __future__ import annotations
 
-import argparse
 import time
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import common
 import numpy as np
+import sizes
 
 import keras_shotgun as shotgun
 
@@ -79,20 +79,19 @@ def time_floor(products: list[Any], repeats: int = 20) -> float:
     return float(np.median(seconds[1:]))
 
 
-def measure(sizes: dict[str, int]) -> dict[str, Any]:
-    build, settings = shotgun.ShotgunModel, {k: v for k, v in sizes.items() if k != "dim"}
+def measure(options: sizes.Options, dim: int, **settings: int) -> dict[str, Any]:
+    build = shotgun.ShotgunModel
     idle = common.peak_memory_gib()
     began = time.perf_counter()
-    model = build(shotgun.pdes.HJB(sizes["dim"]), random_state=0, **settings)
+    model = build(shotgun.pdes.HJB(dim), random_state=0, **settings)
     piloted = time.perf_counter()
-    per_call = 20 if sizes["dim"] <= 100 else 3
+    per_call = 1 if options.smoke else 20 if dim <= 100 else 3
     first_call, step = time_steps(model, 6, per_call, jit=True)
     peak = common.peak_memory_gib()
-    unsplit = build(shotgun.pdes.HJB(sizes["dim"]), memory_limit=2**40, **settings)
+    unsplit = build(shotgun.pdes.HJB(dim), memory_limit=2**40, **settings)
     floor = time_floor(matrix_products(unsplit), per_call)
     plain = time_steps(unsplit, 4, 3, jit=False)[1]
     return {
-        **sizes,
         "seed": 0,
         "step_ms": 1e3 * step,
         "floor_ms": 1e3 * floor,
@@ -105,15 +104,13 @@ def measure(sizes: dict[str, int]) -> dict[str, Any]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=common.RESULTS / "benchmark.csv")
-    table = common.Table(parser.parse_args().output)
-    for change in CHANGES:
-        if not table.has(**BASE | change):
-            table.add([common.in_fresh_process(__file__, BASE | change)])
+def main(argv: Sequence[str] | None = None) -> None:
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    changes = [{"dim": 2, "paths": 2}] if options.smoke else CHANGES
+    sizes.sweep(
+        options, "benchmark", [BASE | change for change in changes], sizes.isolated(measure)
+    )
 
 
 if __name__ == "__main__":
-    common.serve_worker(measure)
     main()

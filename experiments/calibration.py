@@ -6,15 +6,15 @@ where there is an exact solution, at 15 other points.
 
 from __future__ import annotations
 
-import argparse
 import inspect
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import accuracy
-import common
 import numpy as np
+import sizes
 from catalogue import CASES
 
 import keras_shotgun as shotgun
@@ -47,44 +47,46 @@ def other_points(pde: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     return t[:, 0], known["x"] + call(pde.diffusion) + (t * call(pde.drift) if pde.drift else 0)
 
 
-def measure(name: str, training: str, kept: str | None) -> list[dict[str, Any]]:
-    path = Path(kept or "", f"{name}-{SEED}.keras")
+def measure(options: sizes.Options, equation: str, training: str) -> list[dict[str, Any]]:
+    path = Path(options.kept or "", f"{equation}-{SEED}.keras")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", shotgun.ConvergenceWarning)
-        if training == "default" and kept and path.exists():
+        if training == "default" and options.kept and path.exists():
             solver = shotgun.ShotgunSolver.load(path)
         else:
-            default = shotgun.ShotgunModel(CASES[name].build()).plan.steps
-            solver = accuracy.fit(name, SEED, default if training == "default" else default // 10)
+            default = shotgun.ShotgunModel(CASES[equation].sized(options.smoke)).plan.steps
+            steps = default if training == "default" else default // 10
+            solver = accuracy.fit(options, equation, SEED, steps)
     warned = any(warning.category is shotgun.ConvergenceWarning for warning in caught)
 
     pde, rows = solver.pde, []
-    queries = [(np.zeros(1), pde.x0[None], None)]
-    queries += [(*other_points(pde, 15), 2048)] if pde.exact else []
+    queries = [(np.zeros(1), pde.x0[None], 2 if options.smoke else None)]
+    queries += (
+        [(*other_points(pde, 1 if options.smoke else 15), 2 if options.smoke else 2048)]
+        if pde.exact
+        else []
+    )
     for t, x, paths in queries:
         table = solver.estimate(x, t, paths=paths, seed=len(rows))
-        quoted = CASES[name].quoted
+        quoted = CASES[equation].quoted
         table["truth"] = quoted or pde.exact(t[:, None], x)
         table["truth_uncertainty"] = QUOTED_UNCERTAINTY * (quoted or 0)
-        labels = {"equation": name, "training": training, "seed": SEED, "fit_warned": warned}
-        labels |= {"steps": solver.plan_.steps, "at_x0": paths is None}
+        labels = {"seed": SEED, "fit_warned": warned}
+        labels |= {"steps": solver.plan_.steps, "at_x0": not t.any()}
         rows += [{**labels, **row} for row in table.assign(t=t).to_dict("records")]
     return rows
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = sizes.parser(__doc__, paper=False)
     parser.add_argument("--cases", nargs="+", choices=EQUATIONS, default=EQUATIONS)
     parser.add_argument("--kept", metavar="FOLDER", help="reuse the fits of accuracy.py --keep")
-    parser.add_argument("--output", type=Path, default=common.RESULTS / "calibration.csv")
-    options = parser.parse_args()
-    table = common.Table(options.output)
-    for name in options.cases:
-        for training in ("default", "tenth"):
-            if not table.has(equation=name, training=training):
-                table.add(common.in_fresh_process(__file__, name, training, options.kept))
+    options = sizes.parse(parser, argv)
+    cases = [{"equation": e, "training": t} for e in options.cases for t in ("default", "tenth")]
+    sizes.sweep(
+        options, "calibration", cases[:1] if options.smoke else cases, sizes.isolated(measure)
+    )
 
 
 if __name__ == "__main__":
-    common.serve_worker(measure)
     main()

@@ -14,14 +14,18 @@ import keras_shotgun as shotgun
 class Case(NamedTuple):
     """`targets` maps a column of the accuracy table to its bound. `quoted` is u(0, x0)."""
 
-    build: Callable[[], Any]
+    build: Callable[..., Any]
     targets: dict[str, float]
     quoted: float | None = None
     settings: dict[str, Any] | None = None
 
+    def sized(self, smoke: bool) -> Any:
+        """A smoke run takes a built-in equation in two dimensions."""
+        return self.build(dim=2) if smoke else self.build()
 
-def built_in(name: str, **arguments: Any) -> Callable[[], Any]:
-    return lambda: getattr(shotgun.pdes, name)(**arguments)
+
+def built_in(name: str, **arguments: Any) -> Callable[..., Any]:
+    return lambda **changes: getattr(shotgun.pdes, name)(**arguments | changes)
 
 
 def laplace(name: str) -> Any:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import os
 import platform
 import re
 import resource
-import subprocess
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -60,23 +58,6 @@ class Table:
         new.to_csv(
             self.path, mode="a", header=not self.path.exists(), index=False, float_format="%.10g"
         )
-
-
-def in_fresh_process(script: str, *arguments: Any) -> Any:
-    """Runs `script --worker ...` and returns the JSON on its last line.
-
-    A fresh process pays for compiling, and has a peak memory of its own.
-    """
-    command = [sys.executable, script, "--worker", json.dumps(arguments)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
-def serve_worker(function: Callable[..., Any]) -> None:
-    """The other end of `in_fresh_process`: in a worker, runs `function` and exits."""
-    if sys.argv[1:2] == ["--worker"]:
-        print(json.dumps(function(*json.loads(sys.argv[2]))))
-        sys.exit()
 
 
 def markdown(table: pd.DataFrame) -> str:

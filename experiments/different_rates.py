@@ -13,12 +13,13 @@ when it lends. So:
 
 from __future__ import annotations
 
-import common
+from collections.abc import Sequence
+
 import numpy as np
+import sizes
 from scipy import special
 
 DIM, HORIZON, VOLATILITY, LENDING, BORROWING = 100, 0.5, 0.2, 0.04, 0.06
-PATHS, STEPS, SEED = 4_000, 20, 0
 
 
 def price_and_holding(tau: float, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,17 +40,17 @@ def price_and_holding(tau: float, logs: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.exp(-BORROWING * tau) * price, np.exp(-BORROWING * tau) * holding
 
 
-def gains() -> tuple[np.ndarray, np.ndarray]:
+def gains(paths: int, steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """On each path: what the feedback policy gains, and the most that any policy can."""
-    rng, dt, gap = np.random.default_rng(SEED), HORIZON / STEPS, BORROWING - LENDING
-    logs = np.full((PATHS, DIM), np.log(100.0))
-    lending, shift, achieved, ceiling = np.zeros((4, PATHS))
+    rng, dt, gap = np.random.default_rng(seed), HORIZON / steps, BORROWING - LENDING
+    logs = np.full((paths, DIM), np.log(100.0))
+    lending, shift, achieved, ceiling = np.zeros((4, paths))
 
     def gain_rate(t: float, shift: np.ndarray) -> np.ndarray:
         price, holding = price_and_holding(HORIZON - t, logs - shift[:, None])
         return gap * np.maximum(price - holding, 0)
 
-    for step in range(STEPS):  # the midpoint rule
+    for step in range(steps):  # the midpoint rule
         t, span = (step + 0.5) * dt, dt if step else dt / 2
         logs += (BORROWING - VOLATILITY**2 / 2) * span
         logs += VOLATILITY * span**0.5 * rng.standard_normal(logs.shape)
@@ -58,14 +59,22 @@ def gains() -> tuple[np.ndarray, np.ndarray]:
         lending = (rate > 0).astype(float)
         achieved += np.exp(shift - BORROWING * t) * rate * dt
         shifts = np.linspace(0, gap * t, 3)
-        ceiling += np.max([gain_rate(t, np.full(PATHS, each)) for each in shifts], axis=0) * dt
+        ceiling += np.max([gain_rate(t, np.full(paths, each)) for each in shifts], axis=0) * dt
     return achieved, ceiling
 
 
-if __name__ == "__main__":
+def measure(options: sizes.Options, paths: int, steps: int, seed: int) -> dict[str, float]:
     base = price_and_holding(HORIZON, np.full((1, DIM), np.log(100.0)))[0][0]
-    achieved, ceiling = gains()
+    achieved, ceiling = gains(paths, steps, seed)
     row = {"borrowing_throughout": base, "lower": base + achieved.mean()}
-    row |= {"upper": base + ceiling.mean(), "std_error": ceiling.std() / PATHS**0.5}
-    (path := common.RESULTS / "different_rates.csv").unlink(missing_ok=True)
-    common.Table(path).add([{**row, "paths": PATHS, "steps": STEPS, "seed": SEED}])
+    return row | {"upper": base + ceiling.mean(), "std_error": ceiling.std() / paths**0.5}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    case = {"paths": 20 if options.smoke else 4_000, "steps": 20, "seed": 0}
+    sizes.sweep(options, "different_rates", [case], measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -7,10 +7,11 @@ variance times seconds. It needs an otherwise idle machine.
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
-import common
 import numpy as np
+import sizes
 from catalogue import CASES
 
 import keras_shotgun as shotgun
@@ -32,27 +33,29 @@ def plain_monte_carlo(name: str, pde: Any) -> float:
     return prices.var() / len(prices) * (time.perf_counter() - began)
 
 
-def measure(name: str) -> dict[str, Any]:
+def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
     import keras
 
-    pde, times = CASES[name].build(), {}
+    pde, times = CASES[equation].sized(options.smoke), {}
+    paths = 2 if options.smoke else None
 
     def note(event: str) -> None:
         times[event] = time.perf_counter()
 
-    solver = shotgun.ShotgunSolver(pde, random_state=0, verbose=0)
+    solver = shotgun.ShotgunSolver(pde, steps=options.steps, random_state=0, verbose=0)
     note("start")
     solver.fit(callbacks=[keras.callbacks.LambdaCallback(on_train_end=lambda _: note("trained"))])
     note("fitted")
-    row = solver.estimate().iloc[0]
+    row = solver.estimate(paths=paths).iloc[0]
     note("estimated")
     ratio = None
-    if name in PAYOFFS:
-        variance = solver.estimate(seed=1)["std_error"][0] ** 2
-        ratio = variance * (time.perf_counter() - times["estimated"]) / plain_monte_carlo(name, pde)
+    if equation in PAYOFFS:
+        variance = solver.estimate(paths=paths, seed=1)["std_error"][0] ** 2
+        ratio = (
+            variance * (time.perf_counter() - times["estimated"]) / plain_monte_carlo(equation, pde)
+        )
     fit, truth = times["fitted"] - times["start"], pde.exact(np.zeros((1, 1)), pde.x0[None])[0]
     return {
-        "equation": name,
         "seed": 0,
         "fit_s": fit,
         "check_over_fit": (times["fitted"] - times["trained"]) / fit,
@@ -64,9 +67,15 @@ def measure(name: str) -> dict[str, Any]:
     }
 
 
+def main(argv: Sequence[str] | None = None) -> None:
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    cases = [
+        {"equation": name} for name in ("HJB", "AllenCahn", "BlackScholesBarenblatt", *PAYOFFS)
+    ]
+    sizes.sweep(
+        options, "estimate_cost", cases[-1:] if options.smoke else cases, sizes.isolated(measure)
+    )
+
+
 if __name__ == "__main__":
-    common.serve_worker(measure)
-    table = common.Table(common.RESULTS / "estimate_cost.csv")
-    for equation in ("HJB", "AllenCahn", "BlackScholesBarenblatt", *PAYOFFS):
-        if not table.has(equation=equation):
-            table.add([common.in_fresh_process(__file__, equation)])
+    main()

@@ -15,7 +15,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import common
 import numpy as np
 import pandas as pd
 import sizes
@@ -117,7 +116,7 @@ def un_em(options: sizes.Options, equation: str, settings: str) -> dict[str, Any
     return source | cost | scored(equation, answer["values"])
 
 
-def our_fit(equation: str, steps: int | None) -> dict[str, Any]:
+def our_fit(options: sizes.Options, equation: str, steps: int | None) -> dict[str, Any]:
     pde = CASES[equation].build()
     solver = shotgun.ShotgunSolver(pde, steps=steps, random_state=0, verbose=0)
     began = time.perf_counter()
@@ -130,9 +129,7 @@ def our_fit(equation: str, steps: int | None) -> dict[str, Any]:
 
 def ours(options: sizes.Options, equation: str, settings: str) -> dict[str, Any]:
     steps = options.steps or json.loads(settings.removeprefix("steps=").replace("default", "null"))
-    if options.smoke:
-        return our_fit(equation, steps)
-    return common.in_fresh_process(__file__, equation, steps)
+    return sizes.isolated(our_fit)(options, equation=equation, steps=steps)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -153,5 +150,4 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    common.serve_worker(our_fit)
     main()

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import multiprocessing
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,11 @@ import keras_shotgun as shotgun
 Options = argparse.Namespace
 
 
-def parser(description: str) -> argparse.ArgumentParser:
+def parser(description: str, *, paper: bool = True) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     made.add_argument(
         "--size",
-        choices=["smoke", "cpu", "paper"],
+        choices=["smoke", "cpu"] + ["paper"] * paper,
         default="cpu",
         help="smoke: seconds; cpu: what results/ holds; paper: the paper's settings, for a GPU",
     )
@@ -64,6 +66,18 @@ def sweep(
                 table.add({**case, **row} for row in (rows if isinstance(rows, list) else [rows]))
     finally:
         tf.config.run_functions_eagerly(False)
+
+
+def isolated(measure: Callable[..., Any]) -> Callable[..., Any]:
+    """`measure` in a fresh process, which pays for compiling and has a peak memory of its own."""
+
+    def run(options: Options, **case: Any) -> Any:
+        if options.smoke:
+            return measure(options, **case)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            return process.submit(measure, options, **case).result()
+
+    return run
 
 
 def solver(options: Options, pde: Any, seed: int, **paper: Any) -> Any:

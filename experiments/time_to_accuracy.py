@@ -5,11 +5,20 @@ It needs an otherwise idle machine.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import accuracy
-import common
+import sizes
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = sizes.parser(__doc__, paper=False)
+    parser.set_defaults(timed=True, keep=None)
+    options = sizes.parse(parser, argv)
+    counts = [options.steps] if options.steps else [120, 200, 300, 700]
+    cases = [{"equation": "HJB", "seed": 0, "steps": steps} for steps in counts]
+    sizes.sweep(options, "time_to_accuracy", cases, sizes.isolated(accuracy.measure))
+
 
 if __name__ == "__main__":
-    table = common.Table(common.RESULTS / "time_to_accuracy.csv")
-    for steps in (120, 200, 300, 700):
-        if not table.has(steps=steps):
-            table.add([common.in_fresh_process(accuracy.__file__, "HJB", 0, steps, True, None)])
+    main()

@@ -12,6 +12,7 @@ from typing import Any
 
 import measures
 import sizes
+from catalogue import CASES
 
 import keras_shotgun as shotgun
 
@@ -26,7 +27,7 @@ def build(method: str, pde: Any, seed: int) -> Any:
 
 
 def measure(options: sizes.Options, equation: str, method: str, seed: int) -> list[dict]:
-    pde = getattr(shotgun.pdes, equation)(**({"dim": 2} if options.smoke else {}))
+    pde = CASES[equation].sized(options.smoke)
     solver = build(method, pde, seed)
     costs = measures.fits_within(solver, BUDGETS[options.size], options.steps)
     return [cost | measures.errors(solver, options.smoke) for cost in costs]

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
+
+from keras_shotgun.legacy.modules import MovedModules
 
 if TYPE_CHECKING:
     from keras_shotgun import baselines, callbacks, domains, pdes
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
-    from keras_shotgun.model import ShotgunModel
-    from keras_shotgun.pdes.base import PDE
-    from keras_shotgun.residual import shotgun_residual
+    from keras_shotgun.problem.pde import PDE
+    from keras_shotgun.sampling.shots import shotgun_residual
     from keras_shotgun.solver import ShotgunSolver
+    from keras_shotgun.training.model import ShotgunModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,16 +33,17 @@ __all__ = [
 
 # Names load on first use, so that `--help` does not wait for TensorFlow.
 _HOMES = {
-    "PDE": "pdes.base",
+    "PDE": "problem.pde",
     "ConvergenceWarning": "exceptions",
     "ExtrapolationWarning": "exceptions",
-    "ShotgunModel": "model",
+    "ShotgunModel": "training.model",
     "ShotgunSolver": "solver",
-    "shotgun_residual": "residual",
+    "shotgun_residual": "sampling.shots",
 }
 
 # TensorFlow's start-up notices; a level that the user has set stays.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

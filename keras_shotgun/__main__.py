@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     # oneDNN announces itself whatever the log level, and XLA's steps do not need it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    from keras_shotgun import command
+    from keras_shotgun.cli import command
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

@@ -9,7 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun import arguments, loop
+from keras_shotgun.basics import arguments
+from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.evaluation import tables
 from keras_shotgun.pilot.fingerprint import differences
 
@@ -31,7 +32,7 @@ class TrueError(keras.callbacks.Callback):
         self.time_steps = arguments.whole_number("time_steps", time_steps)
 
     def on_train_begin(self, logs: Logs = None) -> None:
-        equation = tables.original(self.model.equation)
+        equation = self.model.equation.users
         if equation.pde.exact is None:
             raise ValueError("TrueError needs an equation with an `exact`. Monitor `val_loss`.")
         self._batches = []
@@ -75,7 +76,7 @@ class RestoreCheck(keras.callbacks.Callback):
         self._last = int(model.progress.numpy()[0]) + model.plan.steps
 
     def on_train_begin(self, logs: Logs = None) -> None:
-        changed = differences(self.model.equation, self.model.solution.features.statistics)
+        changed = differences(self.model.equation, self.model.findings.identity)
         if self.model.progress.numpy()[2] != self._last:
             changed.append("steps")
         if changed:
@@ -126,14 +127,14 @@ class _RestoreOnly(keras.callbacks.Callback):
         self._backup.on_train_begin(logs)
 
 
-def arranged(model: Any, given: Any) -> list[keras.callbacks.Callback]:
+def with_own_callbacks(model: Any, given: Any) -> list[keras.callbacks.Callback]:
     """The user's callbacks between ours. On a cluster only the chief's write files."""
     stock = keras.callbacks
     given = [given] if isinstance(given, stock.Callback) else list(given or [])
     for callback in given:
         if not isinstance(callback, stock.Callback):
             raise TypeError(f"`callbacks` must hold Keras callbacks, got {callback!r}.")
-    if not loop.is_chief(model.distribute_strategy):
+    if not is_chief(model.distribute_strategy):
         writers = stock.CSVLogger | stock.TensorBoard | stock.ModelCheckpoint
         given = [
             _RestoreOnly(callback) if isinstance(callback, stock.BackupAndRestore) else callback

@@ -9,9 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Array, Stream, Tensor, arguments
 
 __all__ = ["Ball", "Box", "Sampled"]
 

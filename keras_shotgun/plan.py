@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Plan:
-    """The decisions that shape a model. The numbers that go with them are frozen weights.
+    """The decisions that shape a model. The numbers that go with them are its `Findings`.
 
     Attributes:
         time_scale: The horizon; without one, the time to diffuse across the domain.
@@ -19,6 +19,8 @@ class Plan:
         terminal: What g is: "smooth", "kinked", "discontinuous", "constant" or "none".
         terminal_form: "hard" if u = g + (T - t) N, or "soft" if the loss matches g.
         boundary_layer: Whether u may change fast near the horizon.
+        network: Which network is trained: one of the package's, or "user".
+        network_options: Its sizes, as (name, value) pairs.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
         turned_shots: Whether they are aligned with the gradient of g at each point instead.
@@ -45,4 +47,6 @@ class Plan:
     positive_coordinates: int = 0
     fast_coordinates: int = 0
     noiseless_coordinates: int = 0
-    turned_shots: bool = False  # absent from format 1
+    turned_shots: bool = False
+    network: str = "gated"
+    network_options: tuple[tuple[str, float], ...] = ()

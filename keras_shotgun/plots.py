@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from keras_shotgun.base_solver import Solver
+from keras_shotgun.basics import arguments
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
+
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
@@ -11,11 +16,8 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install the `[plot]` extra.") from error
 
-from keras_shotgun import arguments
 from keras_shotgun.evaluation import tables
 from keras_shotgun.exceptions import START_ONLY
-from keras_shotgun.facade import Solver
-from keras_shotgun.path_model import PathModel
 
 __all__ = ["plot_error", "plot_history", "plot_paths", "plot_slice"]
 
@@ -46,7 +48,7 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
 
 def plot_paths(solver: Solver, ax: Axes | None = None, *, paths: int = 5) -> Axes:
     """The predicted u along fresh paths, and the true one where there is an `exact`."""
-    if solver.pde.domain is not None:
+    if not solver._model.equation.has_paths:
         raise ValueError("An equation on a `domain` has no paths. Use `plot_slice`.")
     records = tables.path_records(
         _whole_model(solver), arguments.whole_number("paths", paths), 100, 0
@@ -68,16 +70,16 @@ def plot_slice(
 ) -> Axes:
     """u along one coordinate, through a typical point at time `t` (default: half the horizon)."""
     model = _whole_model(solver)
-    equation = tables.original(model.equation)
+    equation = model.equation.users
     if arguments.whole_number("coordinate", coordinate, minimum=0) >= equation.dim:
         raise ValueError(f"`coordinate` must be below dim = {equation.dim}, got {coordinate}.")
     t = equation.horizon / 2 if t is None else arguments.real_number("t", t)
     clouds = {
         time: x
-        for _, time, x, _ in tables.fresh_points(model, min(200, model.rows_in_memory(18)), 10, 0)
+        for _, time, x, _ in tables.fresh_points(model, min(200, rows_in_memory(model, 18)), 10, 0)
     }
     cloud = clouds[min(clouds, key=lambda time: abs(time - t))].numpy().astype(float)
-    x = np.tile(cloud[0] if equation.domain is None else equation.pde.x0, (101, 1))
+    x = np.tile(cloud[0] if equation.has_paths else equation.pde.x0, (101, 1))
     low, high = np.quantile(cloud[:, coordinate], [0.01, 0.99])
     x[:, coordinate] = np.linspace(low, high, len(x))
     values, ax = solver.predict(x, t), _axes(ax)
@@ -104,9 +106,9 @@ def plot_history(solver: Solver, ax: Axes | None = None) -> Axes:
 def overview(solver: Solver) -> Figure:
     """Every plot that applies, in one figure that needs no screen."""
     plots = [plot_history]
-    if solver._model.solution.everywhere:
+    if not solver._model.solution.start_only:
         plots += [plot_slice] + [plot_error] * (solver.pde.horizon is not None)
-        plots += [plot_paths] * (solver.pde.domain is None)
+        plots += [plot_paths] * solver._model.equation.has_paths
     figure = Figure(figsize=(10, 3.5 * -(-len(plots) // 2)), layout="constrained")
     for position, plot in enumerate(plots, start=1):
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))
@@ -115,7 +117,7 @@ def overview(solver: Solver) -> Figure:
 
 
 def _whole_model(solver: Solver) -> PathModel:
-    if not solver._model.solution.everywhere:
+    if solver._model.solution.start_only:
         raise ValueError(START_ONLY)
     return solver._model
 

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import keras
 import numpy as np
 
-from keras_shotgun import arguments
-from keras_shotgun.residual import DISTRIBUTIONS
+from keras_shotgun.basics import arguments
 
+DISTRIBUTIONS = ("signs", "gaussian")
 _Self = TypeVar("_Self", bound="Settings")
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from keras_shotgun.facade import Solver
-from keras_shotgun.model import ShotgunModel
-from keras_shotgun.pdes.base import PDE
+from keras_shotgun.base_solver import Solver
+from keras_shotgun.problem import PDE
 from keras_shotgun.settings import ShotgunSettings
+from keras_shotgun.training.model import ShotgunModel
 
 _PAPER = {
     "steps": 10_000,

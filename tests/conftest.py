@@ -1,10 +1,15 @@
+import os
 import warnings
 
 import pytest
-import tensorflow as tf
 from hypothesis import settings
 
-from keras_shotgun import ShotgunSolver, pdes
+import keras_shotgun
+
+# TensorFlow processes that share cores slow each other badly, so each worker keeps to its own.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) :: workers] or cores)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -13,6 +18,8 @@ settings.load_profile("quick")
 @pytest.fixture
 def eager():
     """For tests of a few steps, where compiling would take most of the time."""
+    import tensorflow as tf
+
     tf.config.run_functions_eagerly(True)
     warnings.filterwarnings("ignore", ".*run_functions_eagerly")
     yield
@@ -22,8 +29,8 @@ def eager():
 @pytest.fixture(scope="session")
 def fitted():
     """Shared, so tests must not change it."""
-    pde = pdes.HJB(dim=10, spread=0.3)
-    return ShotgunSolver(pde, steps=600, random_state=0, verbose=0).fit()
+    pde = keras_shotgun.pdes.HJB(dim=10, spread=0.3)
+    return keras_shotgun.ShotgunSolver(pde, steps=600, random_state=0, verbose=0).fit()
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import keras_shotgun
-from keras_shotgun.facade import Solver
+from keras_shotgun.base_solver import Solver
 
 ROOT = Path(__file__).parent.parent
 

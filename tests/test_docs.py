@@ -16,8 +16,8 @@ from truth import assert_exact_solves
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver
 from keras_shotgun.__main__ import main
-from keras_shotgun.facade import Solver
-from keras_shotgun.path_model import PathModel
+from keras_shotgun.base_solver import Solver
+from keras_shotgun.training.path_model import PathModel
 
 ROOT = Path(__file__).parent.parent
 
@@ -57,6 +57,7 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
+@pytest.mark.slow
 def test_the_readme_solves_an_equation():
     solver = run_page("README.md")["solver"]
     # E cos(a . X) = exp(-|a|² / 2), less the discount
@@ -84,17 +85,20 @@ def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
         assert_exact_solves(pde)
 
 
+@pytest.mark.slow
 def test_the_basket_is_priced_and_hedged():
     page = run_page("docs/example-basket.md")
     assert page["solver"].predict() == pytest.approx(page["samples"].mean(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_feedback_control_costs_what_was_predicted():
     page = run_page("docs/example-control.md")
     assert page["solver"].plan_.steering
     assert page["controlled"] == pytest.approx(page["predicted"], rel=0.015)
 
 
+@pytest.mark.slow
 def test_the_baselines_page_checks_an_answer():
     page = run_page("docs/baselines.md")
     truth = page["pde"].exact(np.zeros((1, 1)), page["pde"].x0[None])
@@ -107,7 +111,7 @@ def test_the_command_lines_run(monkeypatch):
     fit = Solver.fit
     monkeypatch.setattr(Solver, "fit", lambda self, **kw: fit(self.set_params(steps=1), **kw))
     monkeypatch.setattr(PathModel, "compile", partialmethod(PathModel.compile, run_eagerly=True))
-    monkeypatch.setattr("keras_shotgun.command._report", lambda solver: None)
+    monkeypatch.setattr("keras_shotgun.cli.command.print_report", lambda solver: None)
     monkeypatch.syspath_prepend(".")
     Path("my_module.py").write_text("from closed_forms import heat as my_pde")
     pd.DataFrame(np.full((2, 50), 100.0)).add_prefix("x").to_csv("points.csv", index=False)
@@ -116,6 +120,7 @@ def test_the_command_lines_run(monkeypatch):
     assert pd.read_csv("prices.csv").shape == (2, 101)
 
 
+@pytest.mark.slow
 def test_the_strategy_example_saves_a_solver():
     # A strategy for several workers must be made before TensorFlow has run anything.
     subprocess.run([sys.executable, "-c", code("docs/scaling.md")], check=True)

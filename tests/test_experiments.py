@@ -1,6 +1,7 @@
 """Every experiment runs at its smoke size, and the published tables match their data."""
 
 import importlib
+from pathlib import Path
 
 import ablation
 import numpy as np
@@ -10,17 +11,33 @@ import report
 
 from keras_shotgun import ShotgunSolver
 
-SCRIPTS = "laplace hjb allen_cahn barenblatt_shots barenblatt_log ablation peers work_precision"
+EXPERIMENTS = Path(report.__file__).parent
+SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "sizes.sweep(" in p.read_text())
+# What a script measures, where that is not the error at x0 beside the best constant's.
+MEASURES = {
+    "laplace": ["last_error", "constant_error"],
+    "benchmark": ["step_ms", "floor_ms"],
+    "calibration": ["value", "truth"],
+    "different_rates": ["lower", "upper"],
+    "estimate_cost": ["corrected_error", "variance_over_plain"],
+}
 
 
-@pytest.mark.parametrize("name", SCRIPTS.split())
+def test_every_table_has_a_script_that_is_run():
+    names = "".join((EXPERIMENTS / f"{name}.py").read_text() for name in SCRIPTS)
+    assert all(f'"{table.stem}"' in names for table in report.PAGE.parent.glob("*.csv"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCRIPTS)
 def test_a_smoke_run_writes_its_rows_once(name, tmp_path):
     script, options = importlib.import_module(name), ["--size=smoke", f"--folder={tmp_path}"]
     script.main(options)
     written = (tmp_path / f"{name}.csv").read_text()
     table = pd.read_csv(tmp_path / f"{name}.csv")
-    assert np.isfinite(table["x0_error" if "x0_error" in table else "last_error"]).all()
-    assert {"seed", "versions", "hardware", "constant_error"} <= set(table)
+    measured, *beside = MEASURES.get(name, ["x0_error", "constant_error"])
+    assert np.isfinite(table[measured]).all()
+    assert {"seed", "versions", "hardware", *beside} <= set(table)
     script.main(options)
     assert (tmp_path / f"{name}.csv").read_text() == written
 

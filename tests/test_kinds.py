@@ -7,6 +7,8 @@ import tensorflow as tf
 
 from keras_shotgun import ConvergenceWarning, ShotgunSolver, pdes
 
+pytestmark = pytest.mark.slow
+
 KINDS = {
     "low-rank, degenerate, time-dependent noise": (closed_forms.degenerate, 0.02),
     "correlated noise": (lambda: pdes.GeometricBasket(5, correlation=0.5), 0.01),

@@ -3,12 +3,13 @@
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.pdes.equation import Equation, State
+from keras_shotgun.problem.adapter import PDEAdapter
+from keras_shotgun.problem.state import State
 
 
 def assert_exact_solves(pde):
     """By central differences of `exact` in float64, with the equation's own coefficients."""
-    equation, rng = Equation(pde, "float64"), np.random.default_rng(0)
+    equation, rng = PDEAdapter(pde, "float64"), np.random.default_rng(0)
     size = np.where(pde.x0 > 10, pde.x0, 1)
     x = pde.x0 + 0.2 * size * rng.random((6, pde.dim))
     t = equation.horizon * rng.uniform(0.1, 0.7, (6, 1))

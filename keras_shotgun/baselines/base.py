@@ -6,27 +6,26 @@ from typing import ClassVar
 
 import tensorflow as tf
 
-from keras_shotgun import collocation
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.collocation import Points
-from keras_shotgun.conditions import condition_loss
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.paths import offset_grid
-from keras_shotgun.pdes.equation import State
-from keras_shotgun.plan import Plan
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.pilot.survey import Requests
+from keras_shotgun.problem import State
+from keras_shotgun.problem.operator import backward_change
+from keras_shotgun.sampling.sampler import Points
+from keras_shotgun.sampling.stepper import offset_grid
+from keras_shotgun.training.conditions import condition_loss
+from keras_shotgun.training.path_model import PathModel
 
 
 class BaselineModel(PathModel):
     _takes_domains: ClassVar[bool] = False
 
-    def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
-        if self.equation.domain is not None and not self._takes_domains:
+    def _requests(self) -> Requests:
+        if not (self.equation.has_paths or self._takes_domains):
             raise ValueError(
                 "This method follows paths, which do not stop at a boundary, and `pde` has a "
                 "`domain`. Use `PINNSolver` or `ShotgunSolver`."
             )
-        return super()._survey(starts)
+        return super()._requests()
 
     def _mismatches(self, times: Tensor, paths: Tensor) -> tuple[Tensor, State]:
         """u(next node) less one Euler step of Y from u, over its scale: shape (steps, paths).
@@ -37,7 +36,7 @@ class BaselineModel(PathModel):
         t, x = tf.reshape(times, (-1, 1)), tf.reshape(paths, (-1, self.equation.dim))
         state, varying = self.solution.state(t, x, True)
         here = state.map(lambda part: part[:-count])
-        stepped = self.equation.backward_change(here, t[count:] - here.t, x[count:] - here.x)
+        stepped = backward_change(self.equation, here, t[count:] - here.t, x[count:] - here.x)
         gaps = (varying[count:] - varying[:-count] - stepped) / self.solution.scale
         return tf.reshape(gaps, (-1, count)), state.map(lambda part: part[-count:])
 
@@ -46,14 +45,13 @@ class BaselineModel(PathModel):
         equation = self.equation
         # With a random offset the network is trained at all times, not only on a grid.
         times = offset_grid(stream.fork(0), equation.horizon, self.settings.path_steps, self.dtype)
-        paths = self.dynamics.simulate(self.solution.call, times, stream.fork(1))
+        paths = self.sampler.stepper.simulate(self.solution.call, times, stream.fork(1))
         mismatches, end = self._mismatches(times, paths)
         end = end if self._matches_gradient else end._replace(grad_u=None)
         return mismatches, condition_loss(self.solution, end, None)
 
     def _coarse_points(self, stream: Stream) -> Points:
-        steps, layer = self.settings.path_steps, self.plan.boundary_layer
-        return collocation.along_paths(self.dynamics, self.solution.call, stream, steps, layer)
+        return self.sampler.draw(stream, self.plan.boundary_layer)
 
     def _conditions(self, points: Points) -> Tensor:
         end = None

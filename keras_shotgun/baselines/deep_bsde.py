@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -10,18 +9,19 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
+from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.baselines.start_values import StartValues
+from keras_shotgun.basics import Array, Stream, Tensor, arguments
 from keras_shotgun.evaluation import verdict
 from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.exceptions import START_ONLY
-from keras_shotgun.facade import Solver
-from keras_shotgun.pdes.equation import State
-from keras_shotgun.plan import Plan
-from keras_shotgun.randomness import Stream
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.pilot.survey import Requests
+from keras_shotgun.problem import State
+from keras_shotgun.problem.operator import backward_change
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.memory import rows_in_memory
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -40,20 +40,20 @@ class DeepBSDESettings(Settings):
 class DeepBSDEModel(BaselineModel):
     _settings_class = DeepBSDESettings
 
-    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
         y, g = self.ends(stream)
         return tf.reduce_mean(tf.square((y - g) / self.solution.scale)), None
 
     def ends(self, stream: Stream) -> tuple[Tensor, Tensor]:
         """Y and g at the end of each path."""
-        equation, solution, dynamics = self.equation, self.solution, self.dynamics
+        equation, solution, stepper = self.equation, self.solution, self.sampler.stepper
         zeros = tf.zeros_like(stream.keys, self.dtype)
         dt = zeros + equation.horizon / self._time_steps
 
         def advance(state: State, index: Tensor) -> tuple[Tensor, Tensor]:
-            dw = dynamics.increment(stream.fork(index), dt)
-            x = tf.ensure_shape(tf.stop_gradient(dynamics.step(state, dt, dw)), state.x.shape)
-            return x, state.u + equation.backward_change(state, dt, x - state.x)
+            dw = stepper.increment(stream.fork(index), dt)
+            x = tf.stop_gradient(stepper.step(state, dt, dw))
+            return x, state.u + backward_change(equation, state, dt, x - state.x)
 
         def step(reached: tuple[Tensor, Tensor], leg: tuple[Tensor, Any]) -> tuple[Tensor, Tensor]:
             (x, y), (index, kernels) = reached, leg
@@ -69,13 +69,13 @@ class DeepBSDEModel(BaselineModel):
     def _time_steps(self) -> int:
         return int(self.settings.path_steps * self.plan.substeps)
 
-    def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
+    def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
         if starts is not None:
             raise ValueError(f"Leave out `X`. {START_ONLY}")
-        return super()._survey(starts)
+        return super()._survey(starts, requests)
 
-    def _make_solution(self, statistics: Mapping[str, Array], seed: int) -> Any:
-        return StartValues(self.equation, self.plan, statistics, seed, self._time_steps)
+    def _make_solution(self, inputs: Inputs, seed: int) -> Any:
+        return StartValues(inputs, seed, self._time_steps)
 
     def _rows_per_path(self) -> int:
         return 2 * self._time_steps
@@ -109,7 +109,7 @@ class DeepBSDESolver(Solver, DeepBSDESettings):
 
     def _errors(self) -> verdict.Errors:
         model: Any = self._model
-        paths = min(model.rows_in_memory(2), 256)
+        paths = min(rows_in_memory(model, 2), 256)
         y, g = (part.numpy() for part in model.ends(Stream.start(0, 2**31 - 2, tf.range(paths))))
         start = model.solution.call(*(np.asarray(a, g.dtype) for a in ([[0]], [self.pde.x0])))
         return verdict.summarise(g - y, g - y, np.append(g, start))

@@ -8,15 +8,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Tensor
+from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.collocation import Points
-from keras_shotgun.conditions import time_average
-from keras_shotgun.facade import Solver
-from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import pair_products
+from keras_shotgun.basics import Stream, Tensor, arguments
+from keras_shotgun.problem import operator
+from keras_shotgun.sampling.sampler import Points
+from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.conditions import time_average
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -34,7 +33,7 @@ class DeepMartNetSettings(Settings):
 class DeepMartNetModel(BaselineModel):
     _settings_class = DeepMartNetSettings
 
-    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
         points = self._coarse_points(stream)
         return self._martingale_loss(points) + self._conditions(points), None
 
@@ -44,7 +43,7 @@ class DeepMartNetModel(BaselineModel):
 
     def _martingale_loss(self, points: Points) -> Tensor:
         squares = pair_products(self._increments(points))
-        return time_average(self.solution.features, squares, points.t)
+        return time_average(self.solution.inputs, squares, points.t)
 
     def _increments(self, points: Points) -> Tensor:
         """Of the would-be martingale, for each unit of time: shape (branches, n)."""
@@ -52,13 +51,13 @@ class DeepMartNetModel(BaselineModel):
         length = equation.horizon / self.settings.path_steps
         span = tf.minimum(length, equation.horizon - points.t)
         t, x, spans = (tf.tile(part, (branches, 1)) for part in (points.t, points.x, span))
-        x = self.dynamics.advance(solution.call, t, x, spans, points.stream.tile(branches))
+        x = self.sampler.stepper.advance(solution.call, t, x, spans, points.stream.tile(branches))
         here, before = solution.state(points.t, points.x, equation.source_needs_gradient)
         there, after = solution.state(
             t + spans, tf.stop_gradient(x), equation.source_needs_gradient
         )
-        ahead = tf.reshape(after - spans / 2 * equation.source(there), (branches, -1))
-        increments = ahead - (before + span / 2 * equation.source(here))[:, 0]
+        ahead = tf.reshape(operator.residual(equation, there, after, spans / 2), (branches, -1, 1))
+        increments = operator.residual(equation, here, ahead - before, span / 2)[..., 0]
         return increments * (self._residual_unit / length)
 
     def _rows_per_path(self) -> int:

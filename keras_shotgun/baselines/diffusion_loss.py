@@ -9,14 +9,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
+from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.conditions import time_average
-from keras_shotgun.facade import Solver
-from keras_shotgun.plan import Plan
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Stream, Tensor, arguments
+from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.conditions import time_average
 
 _SEGMENTS_IN_HORIZON = 20
 
@@ -39,27 +37,27 @@ class DiffusionLossSettings(Settings):
 class DiffusionLossModel(BaselineModel):
     _settings_class = DiffusionLossSettings
 
-    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
         settings, horizon = self.settings, self.equation.horizon
         length = settings.segment_length or horizon / _SEGMENTS_IN_HORIZON
         dt = length / settings.segment_steps
-        starts = self._coarse_points(stream.fork(0)).one_each(stream.fork(1))
+        starts = self.sampler.one_each(stream, self.plan.boundary_layer)
         ticks = tf.range(settings.segment_steps + 1, dtype=self.dtype)[:, None, None]
         times = tf.minimum(starts.t + dt * ticks, horizon)
         substeps = math.ceil(self.plan.substeps * settings.path_steps * dt / horizon)
-        fine = replace(self.dynamics, substeps=substeps)
+        fine = replace(self.sampler.stepper, substeps=substeps)
         segments = fine.simulate(self.solution.call, times, stream.fork(2), starts.x)
         gaps = tf.reduce_sum(self._mismatches(times, segments)[0], axis=0) * (horizon / length)
-        inside = time_average(self.solution.features, tf.square(gaps), starts.t)
+        inside = time_average(self.solution.inputs, tf.square(gaps), starts.t)
         return inside + self._conditions(starts), None
 
-    def _survey(self, starts: Array | None) -> tuple[Plan, dict[str, Array]]:
+    def _requests(self) -> Requests:
         length, horizon = self.settings.segment_length, self.equation.horizon
         if length and horizon and length > horizon:
             raise ValueError(
                 f"`segment_length` must not exceed the horizon, {horizon}; got {length}."
             )
-        return super()._survey(starts)
+        return super()._requests()
 
     def _rows_per_path(self) -> int:
         return int(2 * self.settings.segment_steps + self.settings.path_steps + 8)

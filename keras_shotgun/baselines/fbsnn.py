@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import keras
 import tensorflow as tf
 
-from keras_shotgun.arguments import Tensor
+from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.facade import Solver
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.settings import Settings
 
 
@@ -24,7 +23,7 @@ class FBSNNSettings(Settings):
 class FBSNNModel(BaselineModel):
     _settings_class = FBSNNSettings
 
-    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
         mismatches, terminal = self._whole_paths(stream)
         return tf.reduce_mean(tf.reduce_sum(tf.square(mismatches), axis=0)) + terminal, None
 

@@ -8,16 +8,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_shotgun import arguments, collocation
-from keras_shotgun.arguments import Tensor
+from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.collocation import Points
-from keras_shotgun.conditions import time_average
-from keras_shotgun.facade import Solver
-from keras_shotgun.pdes.equation import gradient_of
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Stream, Tensor, arguments
+from keras_shotgun.basics.tracing import allow_third_derivatives
+from keras_shotgun.problem import gradient_of, operator
+from keras_shotgun.sampling.sampler import Points
 from keras_shotgun.settings import Settings
-from keras_shotgun.tracing import allow_third_derivatives
+from keras_shotgun.training.conditions import time_average
 
 # The box reaches so many standard deviations beyond the paths' mean.
 _REACH = 3.0
@@ -38,15 +36,13 @@ class PINNModel(BaselineModel):
     _settings_class = PINNSettings
     _takes_domains = True
 
-    def _path_loss(self, stream: Stream, carried: Tensor) -> tuple[Tensor, Tensor]:
-        if self.equation.domain is not None:
-            points = collocation.in_domain(self.equation, stream, steps=0)
-        elif self.settings.points == "box":
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+        if self.settings.points == "box" and self.equation.has_paths:
             points = self._in_box(stream)
         else:
-            points = self._coarse_points(stream.fork(0)).one_each(stream.fork(1))
+            points = self.sampler.one_each(stream, self.plan.boundary_layer)
         squares = tf.square(self._residuals(points.t, points.x) * self._residual_unit)
-        inside = time_average(self.solution.features, squares, points.t)
+        inside = time_average(self.solution.inputs, squares, points.t)
         return inside + self._conditions(points), None
 
     def _residuals(self, t: Tensor, x: Tensor) -> Tensor:
@@ -61,19 +57,20 @@ class PINNModel(BaselineModel):
             return gradient_of(lambda s: field(each.t, each.x + s * columns), distance)[1]
 
         curvatures = tf.reshape(gradient_of(slope, tf.zeros_like(each.t))[1], (noises, -1))
-        rate = gradient_of(lambda t: field(t, x), t)[1] - equation.source(state)
-        transport = tf.reduce_sum(equation.drift(state) * state.grad_u, axis=1)
-        return rate[:, 0] + transport + tf.reduce_sum(curvatures, axis=0) / 2
+        generator = (
+            gradient_of(lambda t: field(t, x), t)[1][:, 0] + tf.reduce_sum(curvatures, 0) / 2
+        )
+        generator += tf.reduce_sum(equation.drift(state) * state.grad_u, axis=1)
+        return operator.residual(equation, state, generator[:, None])[:, 0]
 
     def _in_box(self, stream: Stream) -> Points:
-        statistics = self.solution.features.statistics
-        means, spreads = tf.unstack(statistics["region"])
+        means, spreads = tf.unstack(self.findings.visited.region)
         low = tf.reduce_min(means - _REACH * spreads, axis=0)
         high = tf.reduce_max(means + _REACH * spreads, axis=0)
         x = low + (high - low) * stream.tile(2).uniform(self.equation.dim, self.dtype)
-        if "logarithmic" in statistics:
-            x = tf.where(statistics["logarithmic"] > 0, tf.exp(x), x)
-        inside, ends = tf.split(self.dynamics.reflect(x), 2)
+        if (logarithmic := self.findings.scales.logarithmic) is not None:
+            x = tf.where(logarithmic > 0, tf.exp(x), x)
+        inside, ends = tf.split(self.findings.bounds.reflect(x), 2)
         return Points(self.equation.horizon * stream.uniform(1, self.dtype), inside, stream, ends)
 
     def _rows_per_path(self) -> int:

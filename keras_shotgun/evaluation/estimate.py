@@ -9,13 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.evaluation import newton
-from keras_shotgun.evaluation.region import far_from_training
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.pdes.equation import State
-from keras_shotgun.randomness import Stream
-from keras_shotgun.tracing import traced
+from keras_shotgun.problem import State
+from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
 
 _FEWEST_BATCHES = 2
 # One batch in this many is repeated with longer steps, and with longer shots.
@@ -73,7 +72,7 @@ class Corrector:
     def __init__(self, model: PathModel) -> None:
         self.model = model
         plan = model.plan
-        self.batch = min(512, model.rows_in_memory(6), max(2**18 // model.equation.dim, 32))
+        self.batch = min(512, rows_in_memory(model, 6), max(2**18 // model.equation.dim, 32))
         nonlinear = 2 if plan.steering or plan.boundary_layer else 1
         self.steps = 2 * max(8 * nonlinear, plan.substeps * model.settings.path_steps)
         self.dt = min(plan.shot_dt, plan.time_scale * 4.0**-5)
@@ -170,7 +169,7 @@ class Corrector:
     ) -> list[str]:
         floor = 1e-4 * float(self.model.solution.scale[0])
         weights = sample.weight[:, 0]
-        strayed = far_from_training(self.model, sample.t, sample.x).mean()
+        strayed = self.model.sampler.is_far(sample.t, sample.x).mean()
         tests = {
             "the error is too large to linearise about. " + _MORE_TRAINING: remainder
             > 0.1 * size + floor,
@@ -199,9 +198,9 @@ class Corrector:
         span = equation.horizon / self.steps
         here = model.solution.state(t, x, True)[0]
         dw = span**0.5 * Stream.start(0, 1, tf.range(len(x))).signs(equation.noise_dim, model.dtype)
-        noise, units = equation.diffusion(here, dw), model.solution.features.units(x)
-        there = model.solution.state(t, model.dynamics.reflect(x + noise), True)[0]
-        change = equation.source_slopes(there)[1] - equation.source_slopes(here)[1]
+        noise, units = equation.diffusion(here, dw), model.findings.scales.units(x)
+        there = model.solution.state(t, model.findings.bounds.reflect(x + noise), True)[0]
+        change = source_slopes(equation, there)[1] - source_slopes(equation, here)[1]
         undone = span * np.sum(change * noise / units**2, axis=1)
         return float(np.quantile(np.abs(undone) / (np.sum((noise / units) ** 2, 1) + 1e-30), 0.9))
 
@@ -229,9 +228,7 @@ class Corrector:
             def residual(state: State) -> Tensor:
                 return equation.source(state)[:, 0]
 
-        random = (
-            stream.signs(equation.dim, model.dtype) / model.solution.features.statistics["x_unit"]
-        )
+        random = stream.signs(equation.dim, model.dtype) / model.findings.scales.x_unit
         middle, worst = residual(state).numpy().astype(float), 0.0
         for direction in (state.grad_u, random):
             z = equation.transposed_diffusion(state, direction).numpy().astype(float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import math
 import time
 import warnings
 
@@ -11,11 +10,10 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array
+from keras_shotgun.basics import Array, arguments
 from keras_shotgun.evaluation.estimate import Corrector, Estimate
 from keras_shotgun.exceptions import ConvergenceWarning
-from keras_shotgun.pdes.log_transform import LogTransform
+from keras_shotgun.problem import PDE
 
 _COLUMNS = ["network", "value", "std_error", "low", "high", "reliable"]
 _QUIET_SECONDS = 10
@@ -35,7 +33,7 @@ def interval_table(
     verbose: bool,
 ) -> pd.DataFrame:
     equation = corrector.model.equation
-    if equation.domain is not None:
+    if not equation.has_paths:
         raise ValueError(
             "`estimate` does not apply to an equation on a `domain`: its paths would have to stop "
             "at the boundary. Use `error_table` for the residuals."
@@ -47,7 +45,6 @@ def interval_table(
     if paths is None:
         paths = corrector.default_paths(max(len(x), 1)) * (_LONGEST_STRETCH if tolerance else 1)
     batches = corrector.batches(arguments.whole_number("paths", paths))
-    logarithmic = isinstance(equation.pde, LogTransform)
     bar, began = (
         keras.utils.Progbar(len(x) * batches, interval=0.5, unit_name="batch"),
         time.monotonic(),
@@ -59,11 +56,9 @@ def interval_table(
 
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):
-        target, network = tolerance, corrector.network(t[row], x[row])
-        if open_ended:
-            target = _ENOUGH * (1 if logarithmic else abs(network))
-        elif tolerance and logarithmic:
-            target = tolerance / math.exp(network)
+        network = corrector.network(t[row], x[row])
+        target = _ENOUGH * abs(equation.pde._restored(network)) if open_ended else tolerance
+        target = target and target / equation.pde._restored_slope(network)
         estimate = corrector.correct(
             t[row],
             x[row],
@@ -74,7 +69,7 @@ def interval_table(
             lambda n, row=row: show(row * batches + n),  # type: ignore[misc]
         )
         show((row + 1) * batches)
-        rows.append(_row(estimate, logarithmic))
+        rows.append(_row(estimate, equation.pde))
         doubts.update(estimate.doubts)
     table = pd.DataFrame(rows, columns=_COLUMNS)
     for doubt, count in doubts.items():
@@ -91,11 +86,9 @@ def interval_table(
     return table
 
 
-def _row(estimate: Estimate, logarithmic: bool) -> list[float | bool]:
+def _row(estimate: Estimate, pde: PDE) -> list[float | bool]:
     value, error, half = estimate.value, estimate.std_error, estimate.half_width
-    numbers = np.array([estimate.network, value, value - half, value + half])
-    if logarithmic:
-        with np.errstate(over="ignore"):
-            numbers = np.exp(numbers)
-        error *= numbers[1]
+    with np.errstate(over="ignore"):
+        numbers = pde._restored(np.array([estimate.network, value, value - half, value + half]))
+        error *= pde._restored_slope(value)
     return [*numbers[:2], error, *numbers[2:], not estimate.doubts]

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_shotgun.arguments import Tensor
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.pdes.equation import State
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.problem import State
+from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.training.path_model import PathModel
 
 
 class Walk(NamedTuple):
@@ -34,7 +34,7 @@ def linearised(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The residuals, and their derivatives in the u and grad u that the coefficients are given."""
     if not model.equation.coupled:
-        by_u, by_gradient = model.equation.source_slopes(state)
+        by_u, by_gradient = source_slopes(model.equation, state)
         return model.solution.residuals(state, centre, shots, dt), -by_u, -by_gradient
     watched = [state.u, tf.zeros_like(state.x) if state.grad_u is None else state.grad_u]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -60,12 +60,8 @@ def walk(
     With `stride` 2 every other node is skipped and the noise kept, which shows the bias of the
     steps. `dt` is the length of a shot.
     """
-    equation, solution, dynamics, dtype = (
-        model.equation,
-        model.solution,
-        model.dynamics,
-        model.dtype,
-    )
+    equation, solution, dtype = model.equation, model.solution, model.dtype
+    stepper = model.sampler.stepper
     left = equation.horizon - t0
     offset, pick = tf.split(stream.fork(-1).uniform(2, dtype), 2, axis=1)
     width = tf.cast(stride, dtype) / steps
@@ -83,7 +79,7 @@ def walk(
 
     def noise(index: Tensor) -> Tensor:
         span = tf.nn.relu(node(index + 1)[0] - node(index)[0])
-        return dynamics.increment(stream.fork(index).fork(0), span)
+        return stepper.increment(stream.fork(index).fork(0), span)
 
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
@@ -98,8 +94,12 @@ def walk(
         span = node(index + stride)[0] - t
         dw = noise(index)
         dw = tf.cond(stride > 1, lambda: dw + noise(index + 1), lambda: dw)
-        moved = dynamics.reflect(dynamics.step(state, span, dw) + span * push)
-        return index + stride, tf.ensure_shape(moved, x.shape), weight * tf.exp(span * rate), seen
+        return (
+            index + stride,
+            stepper.step(state, span, dw, span * push),
+            weight * tf.exp(span * rate),
+            seen,
+        )
 
     ones = tf.ones_like(t0)
     start = tf.constant(0), x0, ones, Walk(tf.tile(0 * ones, (1, shots)), t0, x0, ones)

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.evaluation.region import far_from_training
+from keras_shotgun.basics import Array, Tensor, arguments, full_precision, traced
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.pdes.base import PDE
-from keras_shotgun.pdes.equation import evaluate
-from keras_shotgun.tracing import full_precision, traced
+from keras_shotgun.problem import PDE, evaluate
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
 
 
 def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
@@ -39,7 +36,7 @@ def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
             f"`t` must lie in [0, {equation.horizon:g}], from now to the horizon; "
             f"got {times[outside].flat[0]:g}."
         )
-    if not model.solution.everywhere:
+    if model.solution.start_only:
         check_at_start(equation.pde, times, x)
     times = np.clip(times, 0, equation.horizon)
     return np.broadcast_to(times.reshape(-1, 1), (len(x), 1)), x
@@ -70,26 +67,21 @@ class Predictor:
         model, dtype = self.model, self.model.dtype
         function = self._gradient if gradient else self._value
         result = np.empty((len(x), model.equation.dim if gradient else 1), dtype)
-        batch, far = min(model.rows_in_memory(8), 2**14), 0
+        batch, far = min(rows_in_memory(model, 8), 2**14), 0
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)
             with full_precision(), np.errstate(over="ignore", invalid="ignore"):
                 result[rows] = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
-                far += far_from_training(model, t[rows], x[rows]).sum()
+                far += model.sampler.is_far(t[rows], x[rows]).sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
                 raise ValueError(
                     f"The solution is not finite at row {first + finite.argmin()} of `X`. The "
                     "point is outside the equation's states, or too large for the dtype."
                 )
         if far:
-            cure = (
-                "Refit with a larger `spread`, or with `fit(X)` on such points."
-                if model.equation.domain is None
-                else "They are outside the `domain`."
-            )
             warnings.warn(
                 f"{far} of {len(x)} points lie far from anywhere the solver was trained, so its "
-                f"answer there may be wrong. {cure}",
+                f"answer there may be wrong. {model.sampler.cure_when_far}",
                 ExtrapolationWarning,
                 stacklevel=3,
             )

@@ -3,32 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.pdes.equation import Equation, evaluate
-from keras_shotgun.pdes.log_transform import LogTransform
-from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import pair_products
-from keras_shotgun.tracing import traced
+from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.sampling.shots import pair_products
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
 
 _SHOTS = 8
 # Training counts its steps up from zero, so it never draws these paths.
 _TEST_STEP = 2**31 - 1
 
 
-def original(equation: Equation) -> Equation:
-    """The equation for u, when the one that was trained is for log u."""
-    pde = equation.pde
-    return Equation(pde.pde, equation.dtype) if isinstance(pde, LogTransform) else equation
-
-
-def exact_values(equation: Equation, t: Array, x: Array) -> Array:
+def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
     values = np.asarray(equation.pde.exact(t.astype(float), x.astype(float)), float)
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
@@ -42,40 +33,28 @@ def fresh_points(
     model: PathModel, paths: int, steps: int, seed: int
 ) -> Iterator[tuple[int, float, Tensor, Stream]]:
     """Yields (time index, time, points, stream), for a batch of paths at a time."""
-    equation, dtype = model.equation, model.dtype
-    substeps = -(-model.plan.substeps * model.settings.path_steps // steps)
-    dynamics = replace(model.dynamics, substeps=substeps)
-    times = np.linspace(0, equation.horizon, steps + 1)
-    batch = model.rows_in_memory(2 * _SHOTS + 2)
-    advance = traced(lambda *args: dynamics.advance(model.solution.call, *args))
+    times = np.linspace(0, model.equation.horizon, steps + 1)
+    batch = rows_in_memory(model, 2 * _SHOTS + 2)
     for first in range(0, paths, batch):
         stream = Stream.start(seed, _TEST_STEP, tf.range(first, min(first + batch, paths)))
-        x = dynamics.start(stream)
-        if not model.solution.everywhere:
-            yield 0, 0.0, tf.zeros_like(x) + equation.pde.x0, stream
-            continue
-        for index, time in enumerate(times):
-            now = stream.fork(index)
-            if equation.domain is not None:
-                x = equation.domain.inside(now.fork(0), equation.dim, dtype)
-            elif index:
-                ones = tf.ones_like(x[:, :1])
-                x = advance(ones * times[index - 1], x, ones * times[1], now.fork(0))
-            yield index, time, x, now.fork(1)
+        for index, x in enumerate(model.sampler.test_points(stream, times)):
+            if model.solution.start_only:
+                yield 0, 0.0, tf.zeros_like(x) + model.equation.pde.x0, stream
+                break
+            yield index, times[index], x, stream.fork(index).fork(1)
 
 
 def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataFrame:
     """One row for each path and time: the network, the residual, and the truth if it is known."""
     equation, solution, dt = model.equation, model.solution, model.plan.shot_dt
-    users = original(equation)
+    users = equation.users
 
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
         state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
         residuals = solution.residuals(state, centre, solution.shots(state, stream, _SHOTS), dt)
         shown = evaluate(solution.reported, t, x, gradient=True)
-        if users is not equation:
-            residuals *= shown.u[:, 0]
+        residuals *= equation.pde._restored_slope(state.u[:, 0])
         # sigma^T grad u is compared along one random direction a point, by a short difference.
         nudge = users.diffusion(shown, stream.signs(equation.noise_dim, equation.dtype))
         return {
@@ -113,7 +92,7 @@ def error_table(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataF
     if not model.equation.timed:
         records["terminal"] = np.nan
     constant = records["exact"].mean() if "exact" in records else np.nan
-    if not model.solution.everywhere:
+    if model.solution.start_only:
         constant = np.nan  # at one point, the best constant is the truth
     rows = [{"t": t, **_measures(group, constant)} for t, group in records.groupby("t")]
     table = pd.DataFrame(rows)

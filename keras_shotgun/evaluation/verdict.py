@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array
-from keras_shotgun.collocation import in_domain
+from keras_shotgun.basics import Array, Stream, full_precision, traced
 from keras_shotgun.evaluation import newton
-from keras_shotgun.path_model import PathModel
-from keras_shotgun.randomness import Stream
-from keras_shotgun.residual import pair_products
-from keras_shotgun.tracing import full_precision, traced
+from keras_shotgun.sampling.shots import pair_products
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
 
 
 class Errors(NamedTuple):
@@ -28,13 +27,13 @@ class Errors(NamedTuple):
 def path_errors(model: PathModel, paths: int, shots: int, starts: Array | None = None) -> Errors:
     """Runs the Newton step eagerly on a few paths, which is quicker than compiling it."""
     equation, dtype = model.equation, model.dtype
-    batch = min(paths, model.rows_in_memory(4 * shots + 2))
+    batch = min(paths, rows_in_memory(model, 4 * shots + 2))
     steps = 2 * max(3, model.plan.substeps * model.settings.path_steps // 2)
     walk = newton.walk if steps < 30 else traced(newton.walk)
     halves, values = [], []
     for first in range(0, paths, batch):
         stream = Stream.start(0, 2**31 - 2, first + tf.range(batch))
-        x = model.dynamics.start(stream.fork(-2))
+        x = model.sampler.stepper.start(stream.fork(-2))
         if starts is not None:
             x = tf.constant(starts[np.arange(first, first + batch) % len(starts)], dtype)
         dt = equation.horizon * min(4.0**-5, 0.25 / steps)
@@ -57,11 +56,11 @@ def summarise(left: Array, right: Array, values: Array) -> Errors:
 def domain_error(model: PathModel) -> Errors:
     """A rough error on a domain, from the residual and the edges."""
     equation, dtype = model.equation, model.dtype
-    points = in_domain(equation, Stream.start(0, 2**31 - 2, tf.range(64)), steps=3)
+    points = replace(model.sampler, steps=3).draw(Stream.start(0, 2**31 - 2, tf.range(64)))
     dt = model.plan.shot_dt
     t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
-    shots = model.solution.shots(state, points.stream, min(model.rows_in_memory(512), 16))
+    shots = model.solution.shots(state, points.stream, min(rows_in_memory(model, 512), 16))
     squares = pair_products(model.solution.residuals(state, centre, shots, dt))
     total = abs(np.mean(squares)) * model.plan.time_scale**2 / equation.dim
     values = [state.u]
@@ -78,7 +77,7 @@ def domain_error(model: PathModel) -> Errors:
 
 @full_precision()
 def total_error(model: PathModel, starts: Array | None) -> float:
-    if model.equation.domain is not None:
+    if not model.equation.has_paths:
         return domain_error(model).total
     return path_errors(model, int(np.clip(2**16 // model.equation.dim, 32, 512)), 8, starts).total
 
@@ -86,7 +85,7 @@ def total_error(model: PathModel, starts: Array | None) -> float:
 @full_precision()
 def doubt_about(model: PathModel) -> str | None:
     """Why a finished fit should not be trusted, or None."""
-    if model.equation.domain is not None:
+    if not model.equation.has_paths:
         errors = domain_error(model)
     else:
         errors = path_errors(

@@ -12,8 +12,8 @@ from keras.saving import register_keras_serializable
 from numpy.polynomial import chebyshev
 from scipy import integrate
 
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.pdes.base import PDE
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.problem import PDE
 
 
 @register_keras_serializable("keras_shotgun")

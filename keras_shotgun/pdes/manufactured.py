@@ -10,9 +10,8 @@ from keras import ops
 from keras.saving import register_keras_serializable
 from scipy import special
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.pdes.base import PDE
+from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.problem import PDE
 
 
 @register_keras_serializable("keras_shotgun")

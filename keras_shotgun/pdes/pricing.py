@@ -8,9 +8,8 @@ import numpy as np
 from keras import ops
 from keras.saving import register_keras_serializable
 
-from keras_shotgun import arguments
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.pdes.base import PDE
+from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.problem import PDE
 
 
 class GeometricMotion(PDE):

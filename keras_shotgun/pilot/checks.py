@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.pdes.equation import ARGUMENTS, VECTOR_VALUED, Equation, evaluate
-from keras_shotgun.pdes.log_transform import LogTransform
-from keras_shotgun.tracing import traced
+from keras_shotgun.basics import Array, Tensor, traced
+from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.adapter import ARGUMENTS, VECTOR_VALUED
 
 
-def check_definition(equation: Equation) -> None:
+def check_definition(equation: PDEAdapter) -> None:
     """Checks that the coefficients exist, run on symbolic tensors and have the right shapes."""
-    if isinstance(equation.pde, LogTransform):
-        check_definition(Equation(equation.pde.pde, equation.dtype))
-    _check_presence(equation)
+    if equation.users is equation:
+        _check_presence(equation)
+    else:
+        check_definition(equation.users)
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
     rows = min({5, 6, 7} - {equation.dim, equation.noise_dim})
     widths = {"t": 1, "u": 1, "dt": 1, "grad_u": equation.dim}
@@ -29,14 +29,13 @@ def check_definition(equation: Equation) -> None:
         _check_output(equation, name, rows, _traced(equation, name, probe))
 
 
-def check_values(equation: Equation, t: Array, x: Array, edge: Array) -> None:
+def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
     """Checks finiteness, independent rows and linearity in dw, at pilot points.
 
     `edge` holds as many points as `x`, where the boundary values apply.
     """
-    if isinstance(equation.pde, LogTransform):
-        _check_positive(Equation(equation.pde.pde, equation.dtype), t, x, edge)
-    inside, outside = _plausible_arguments(equation, t, x), _plausible_arguments(equation, t, edge)
+    equation.pde._check_points(t, x, edge)
+    inside, outside = plausible_arguments(equation, t, x), plausible_arguments(equation, t, edge)
     for name in _defined(equation):
         given = outside if name == "boundary" else inside
         values = equation.call(name, **given).numpy()
@@ -50,7 +49,7 @@ def check_values(equation: Equation, t: Array, x: Array, edge: Array) -> None:
                 "row is one point: reduce over `axis=-1` only, give a per-row value the shape "
                 "(n, 1) with `keepdims=True`, and draw no random numbers."
             )
-    check_linearity(equation, t, x)
+    check_linearity(equation, inside)
 
 
 def not_finite_message(name: str) -> str:
@@ -61,12 +60,12 @@ def not_finite_message(name: str) -> str:
     )
 
 
-def _defined(equation: Equation) -> list[str]:
+def _defined(equation: PDEAdapter) -> list[str]:
     # g and the boundary values come first, since they stand in for u in the others.
     return sorted(filter(equation.has, ARGUMENTS), key=lambda n: n not in ("terminal", "boundary"))
 
 
-def _check_presence(equation: Equation) -> None:
+def _check_presence(equation: PDEAdapter) -> None:
     domain = equation.domain
     if not equation.has("diffusion"):
         raise TypeError("The equation has no `diffusion`. Define one, such as `lambda dw: dw`.")
@@ -75,7 +74,7 @@ def _check_presence(equation: Equation) -> None:
     if not equation.timed and equation.has("terminal"):
         raise ValueError("`terminal` needs a `horizon`. Set one, or remove `terminal`.")
     naming_t = [name for name, names in equation.names.items() if "t" in names]
-    if naming_t and not equation.timed and not isinstance(equation.pde, LogTransform):
+    if naming_t and not equation.timed:
         raise ValueError(f"`{naming_t[0]}` names `t`, but `horizon` is None. Remove one of them.")
     bounded = domain is not None and domain.has_boundary
     if bounded and not equation.has("boundary"):
@@ -90,7 +89,7 @@ def _check_presence(equation: Equation) -> None:
         raise TypeError(f"`exact` must be a function of (t, x), got {equation.pde.exact!r}.")
 
 
-def _plausible_arguments(equation: Equation, t: Array, x: Array) -> dict[str, Tensor]:
+def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, Tensor]:
     """Plausible values of everything that a coefficient can name."""
     rng, dtype = np.random.default_rng(0), equation.dtype
     dt = np.full_like(t, (equation.horizon or 1.0) / 16, float)
@@ -101,12 +100,12 @@ def _plausible_arguments(equation: Equation, t: Array, x: Array) -> dict[str, Te
         "dw": np.sqrt(dt) * rng.standard_normal((len(x), equation.noise_dim)),
     }
     given = {name: tf.constant(np.asarray(value, dtype)) for name, value in given.items()}
-    state = evaluate(equation.guess, given["t"], given["x"], gradient=True)
+    state = evaluate(equation.stand_in, given["t"], given["x"], gradient=True)
     state = state.map(lambda part: tf.where(tf.math.is_finite(part), part, 1.0))
     return {**given, **state._asdict(), "z": equation.transposed_diffusion(state, state.grad_u)}
 
 
-def _traced(equation: Equation, name: str, probe: dict[str, Tensor]) -> Any:
+def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
     """The coefficient's output on the probe, once it is known to trace for any batch size."""
     specs = {key: tf.TensorSpec((None, part.shape[1]), part.dtype) for key, part in probe.items()}
 
@@ -130,7 +129,7 @@ def _traced(equation: Equation, name: str, probe: dict[str, Tensor]) -> Any:
         ) from error
 
 
-def _check_output(equation: Equation, name: str, rows: int, output: Any) -> None:
+def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
     width = equation.dim if name in VECTOR_VALUED else 1
     if output is None or isinstance(output, str | dict):
         raise TypeError(f"`{name}` returned {output!r}. It must return a tensor.")
@@ -167,9 +166,7 @@ def _check_output(equation: Equation, name: str, rows: int, output: Any) -> None
         )
 
 
-def check_linearity(equation: Equation, t: Array, x: Array) -> None:
-    given = _plausible_arguments(equation, t, x)
-
+def check_linearity(equation: PDEAdapter, given: dict[str, Tensor]) -> None:
     def noise(dw: Tensor) -> Array:
         return equation.call("diffusion", **{**given, "dw": dw}).numpy()
 
@@ -180,17 +177,6 @@ def check_linearity(equation: Equation, t: Array, x: Array) -> None:
             "`diffusion` is not linear in `dw`. It must return sigma times dw and nothing else: "
             "move any other term into `drift`."
         )
-
-
-def _check_positive(original: Equation, t: Array, x: Array, edge: Array) -> None:
-    for name, points in (("terminal", x), ("boundary", edge)):
-        if original.has(name):
-            lowest = np.min(original.call(name, t=tf.constant(t), x=tf.constant(points)))
-            if lowest <= 0:
-                raise ValueError(
-                    f"LogTransform needs a positive solution, but `{name}` reaches {lowest:.3g} "
-                    "on the pilot paths. Solve the equation without the transform."
-                )
 
 
 def _agree(first: Array, second: Array, reference: Array) -> bool:

@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array, Tensor
-from keras_shotgun.paths import Dynamics
-from keras_shotgun.pdes.equation import Equation, State
+from keras_shotgun.basics import Array, Tensor, traced
 from keras_shotgun.pilot.checks import not_finite_message
-from keras_shotgun.tracing import traced
+from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.sampling.stepper import Stepper
 
 _MOST_SUBSTEPS = 512
 # Halving the step may move a path by this share of the paths' spread.
 _TOLERANCE = 0.2
 
 
-def positive_coordinates(equation: Equation, starts: Array, rng: np.random.Generator) -> Array:
+def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Generator) -> Array:
     """Coordinates whose noise dies at zero while their drift does not push through."""
     rows = 32
     x = np.resize(np.abs(starts), (rows, equation.dim))
@@ -29,7 +28,7 @@ def positive_coordinates(equation: Equation, starts: Array, rng: np.random.Gener
     # Different rows zero different coordinates, since one may switch off another's noise.
     zeroed = np.less(rng.random(x.shape), 0.5)
     zeroed[0] = True
-    free = equation.path_state(equation.guess, t, tf.constant(lifted))
+    free = equation.path_state(equation.stand_in, t, tf.constant(lifted))
     pinned = free._replace(x=tf.constant(np.where(zeroed, 0, lifted)))
     noisy = np.any(equation.diffusion(free, tf.constant(dw)).numpy() != 0, axis=0)
     # NaN, as from x log x at zero, counts as neither moving nor pushing.
@@ -39,12 +38,12 @@ def positive_coordinates(equation: Equation, starts: Array, rng: np.random.Gener
 
 
 def pilot_paths(
-    dynamics: Dynamics, starts: Array, legs: int, rng: np.random.Generator
+    stepper: Stepper, starts: Array, legs: int, rng: np.random.Generator
 ) -> tuple[int, Array]:
     """The sub-steps that a leg needs, and paths of shape (legs + 1, paths, dim)."""
     count = 1
     while True:
-        paths, gap = _paired_paths(replace(dynamics, substeps=count), starts, legs, rng)
+        paths, gap = _paired_paths(replace(stepper, substeps=count), starts, legs, rng)
         if gap < _TOLERANCE or count >= _MOST_SUBSTEPS:
             break
         count *= 2
@@ -65,21 +64,21 @@ def pilot_paths(
 
 
 def _paired_paths(
-    dynamics: Dynamics, starts: Array, legs: int, rng: np.random.Generator
+    stepper: Stepper, starts: Array, legs: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """Paths with half steps, and their distance from those with whole steps and the same noise."""
-    equation, dtype = dynamics.equation, starts.dtype
+    equation, dtype = stepper.equation, starts.dtype
     count = len(starts)
-    half = equation.horizon / (2 * legs * dynamics.substeps)
+    half = equation.horizon / (2 * legs * stepper.substeps)
 
     def state_at(time: Tensor, x: Tensor) -> State:
-        return equation.path_state(equation.guess, tf.fill((count, 1), time), x)
+        return equation.path_state(equation.stand_in, tf.fill((count, 1), time), x)
 
     def move(time: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
-        return dynamics.step(state_at(time, x), tf.fill((count, 1), dt), dw)
+        return stepper.step(state_at(time, x), tf.fill((count, 1), dt), dw)
 
     # Tracing repays its cost only over many steps.
-    mover = traced(move) if dynamics.substeps > 4 else move
+    mover = traced(move) if stepper.substeps > 4 else move
 
     def step(time: float, x: Array, dt: float, dw: Array) -> Array:
         moved = mover(
@@ -92,7 +91,7 @@ def _paired_paths(
     fine = coarse = starts
     paths = np.empty((legs + 1, *starts.shape), dtype)
     paths[0], distance = starts, np.zeros(equation.dim)
-    for index in range(legs * dynamics.substeps):
+    for index in range(legs * stepper.substeps):
         noise = rng.standard_normal((2, count // 2, equation.noise_dim), dtype) * half**0.5
         first, second = np.concatenate([noise, -noise], axis=1)
         time = 2 * index * half
@@ -100,8 +99,8 @@ def _paired_paths(
         coarse = step(time, coarse, 2 * half, first + second)
         if not np.abs([fine, coarse]).max() < 1e30:
             return paths, np.inf
-        if (index + 1) % dynamics.substeps == 0:
-            paths[(index + 1) // dynamics.substeps] = fine
+        if (index + 1) % stepper.substeps == 0:
+            paths[(index + 1) // stepper.substeps] = fine
             distance += np.abs(fine - coarse).mean(axis=0, dtype=float) / legs
     spread = np.mean([np.abs(x - x.mean(0)).mean(0, dtype=float) for x in paths[1:]], axis=0)
     # A coordinate without noise is measured by how far it travels.
@@ -110,7 +109,7 @@ def _paired_paths(
     return paths, float(np.max(distance / spread))
 
 
-def _blame(equation: Equation, state: State, dw: Tensor) -> None:
+def _blame(equation: PDEAdapter, state: State, dw: Tensor) -> None:
     if equation.has("transition"):
         name = "transition"
     elif np.isnan(equation.drift(state)).any():

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.arguments import Array
-from keras_shotgun.pdes.equation import Equation, State, gradient_of
-from keras_shotgun.pilot.sample import LEGS, Sample
-from keras_shotgun.randomness import Stream
+from keras_shotgun.basics import Array, Stream
+from keras_shotgun.findings import PathBounds, Scales, Visited, warp
+from keras_shotgun.problem import PDEAdapter, State, gradient_of
+from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.sampling.sample import LEGS, Sample
 
 
-def crossing_time(equation: Equation, sample: Sample) -> float:
+def crossing_time(equation: PDEAdapter, sample: Sample) -> float:
     """How long the noise takes to move a coordinate as far as the domain is wide."""
-    state = equation.path_state(equation.guess, sample.time_at(0), tf.constant(sample.paths[0]))
+    state = equation.path_state(equation.stand_in, sample.time_at(0), tf.constant(sample.paths[0]))
     dw = np.random.default_rng(0).standard_normal((len(state.x), equation.noise_dim))
     noise = equation.diffusion(state, tf.constant(dw, equation.dtype)).numpy()
     widths = sample.paths[0].var(axis=0, dtype=float)
@@ -25,25 +28,28 @@ def crossing_time(equation: Equation, sample: Sample) -> float:
     return float(1 / rate)
 
 
-def logarithmic_coordinates(equation: Equation, sample: Sample) -> Array:
+def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | None:
     """Positive coordinates whose noise is proportional to them: geometric motions."""
-    if not sample.positive.any():
-        return sample.positive
-    state = equation.path_state(equation.guess, sample.time_at(LEGS), tf.constant(sample.paths[-1]))
+    if (positive := sample.bounds.positive) is None:
+        return None
+    state = equation.path_state(
+        equation.stand_in, sample.time_at(LEGS), tf.constant(sample.paths[-1])
+    )
     dw = Stream.start(0, 0, tf.range(len(state.x))).normal(equation.noise_dim, equation.dtype)
     sizes = [
         np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
-        for factor in (np.where(sample.positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
+        for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
     ]
-    return sample.positive & (sizes[0] > 12 * sizes[1]) & (sample.paths.min(axis=(0, 1)) > 0)
+    geometric = positive & (sizes[0] > 12 * sizes[1]) & (sample.paths.min(axis=(0, 1)) > 0)
+    return geometric if geometric.any() else None
 
 
-def relaxation(equation: Equation, sample: Sample) -> Array | None:
+def relaxation(equation: PDEAdapter, sample: Sample) -> Array | None:
     """Rows (resting level, rate) if some coordinates revert fast; the others' rate is zero."""
-    if equation.domain is not None or not equation.has("drift"):
+    if not equation.has_paths or not equation.has("drift"):
         return None
     ends = sample.paths[-1]
-    state = equation.path_state(equation.guess, sample.time_at(LEGS), tf.constant(ends))
+    state = equation.path_state(equation.stand_in, sample.time_at(LEGS), tf.constant(ends))
     nudge = Stream.start(0, 0, tf.range(len(ends))).signs(equation.dim, equation.dtype).numpy()
     nudge *= 0.05 * ends.std(axis=0)
     change = equation.drift(state._replace(x=state.x + nudge)) - equation.drift(state)
@@ -54,8 +60,10 @@ def relaxation(equation: Equation, sample: Sample) -> Array | None:
     return np.stack([ends.mean(axis=0), np.where(fast, rates, 0)]) if fast.any() else None
 
 
-def coordinate_scales(sample: Sample, warped: Array) -> dict[str, Array]:
-    """Standardises the (warped) coordinates, and records where the paths went."""
+def measure(sample: Sample, time_scale: float) -> tuple[Scales, PathBounds, Visited]:
+    """Standardises the (warped) coordinates and u, and records where the paths went."""
+    logarithmic = logarithmic_coordinates(sample.equation, sample)
+    warped = np.asarray(warp(sample.x, logarithmic))
     trend, scale = sample.standardise(warped)
     warped = warped.reshape(sample.paths.shape)
     noiseless = np.all(sample.paths == sample.paths[:, :1], axis=(0, 1))
@@ -69,18 +77,16 @@ def coordinate_scales(sample: Sample, warped: Array) -> dict[str, Array]:
     spreads = np.array([x.std(axis=0, dtype=float) for x in warped])
     spreads = np.maximum(spreads, 0.05 * scale)
     scores = [np.abs(x - m) / s for x, m, s in zip(warped, means, spreads, strict=True)]
-    return {
-        "x_trend": trend,
-        "x_scale": scale,
-        "x_unit": np.where(noiseless, scale, unit),
-        "noiseless": noiseless,
-        "box": np.stack([low - reach, high + reach]),
-        "region": np.stack([means, spreads]),
-        "region_limits": np.max([[s.max(), np.sqrt(np.mean(s**2, 1)).max()] for s in scores], 0),
-    }
+    limits = np.max([[s.max(), np.sqrt(np.mean(s**2, 1)).max()] for s in scores], 0)
+    u_trend, u_scale = solution_scales(sample.equation, sample, time_scale)
+    return (
+        Scales(trend, scale, np.where(noiseless, scale, unit), u_trend, u_scale, logarithmic),
+        replace(sample.bounds, box=np.stack([low - reach, high + reach])),
+        Visited(np.stack([means, spreads]), limits, noiseless),
+    )
 
 
-def solution_scales(equation: Equation, sample: Sample, time_scale: float) -> dict[str, Array]:
+def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> tuple[Array, Array]:
     """The trend and spread of a rough, pathwise solution that takes grad g for grad u."""
     no_gradient = tf.zeros_like(sample.edge)
 
@@ -89,9 +95,9 @@ def solution_scales(equation: Equation, sample: Sample, time_scale: float) -> di
         source, slope = gradient_of(lambda u: equation.source(state._replace(u=u)), tf.constant(u))
         if equation.source_needs_gradient and equation.timed:
             # To first order only: grad g can be far steeper than grad u.
-            push = equation.source_slopes(state._replace(u=tf.constant(u)))[1]
-            carried = tf.reduce_sum(push * gradient_of(equation.terminal, state.x)[1], axis=1)
-            source += np.nan_to_num(np.mean(carried), posinf=0, neginf=0)
+            push = source_slopes(equation, state._replace(u=tf.constant(u)))[1]
+            transport = tf.reduce_sum(push * gradient_of(equation.terminal, state.x)[1], axis=1)
+            source += np.nan_to_num(np.mean(transport), posinf=0, neginf=0)
         # Linearly implicit, so that a stiff source does not overshoot.
         change = source / (1 / span + tf.abs(slope))
         return u - np.nan_to_num(change, posinf=0, neginf=0)
@@ -117,10 +123,10 @@ def solution_scales(equation: Equation, sample: Sample, time_scale: float) -> di
         variance += edge_values.var(dtype=float) + 0.1 * (means.mean() - edge_values.mean()) ** 2
     level = np.abs(means).max()
     scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
-    return {"u_trend": trend, "u_scale": scale}
+    return trend, scale
 
 
-def trend_beyond_g(equation: Equation, sample: Sample, u_trend: Array) -> Array:
+def trend_beyond_g(equation: PDEAdapter, sample: Sample, u_trend: Array) -> Array:
     """The trend of u - g, which is zero at the horizon."""
     trend = u_trend - sample.standardise(equation.terminal(tf.constant(sample.x)))[0]
     trend[0] = 0

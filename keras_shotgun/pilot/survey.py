@@ -1,98 +1,86 @@
-"""Turns pilot paths into a plan and the statistics that go with it."""
+"""Turns pilot paths into a plan and the findings that go with it."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_shotgun.arguments import Array
-from keras_shotgun.features import Features
-from keras_shotgun.pdes.equation import Equation
-from keras_shotgun.pilot import inputs, scales, structure
-from keras_shotgun.pilot.fingerprint import fingerprint
-from keras_shotgun.pilot.sample import LEGS, Sample, draw_sample
+from keras_shotgun.basics import Array
+from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.networks.gated import GATED_OPTIONS
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.pilot import axes, scales
+from keras_shotgun.pilot.fingerprint import take_fingerprint
+from keras_shotgun.pilot.inputs import choose_inputs
+from keras_shotgun.pilot.sample import draw_sample
+from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
 from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDEAdapter
+from keras_shotgun.problem.regularity import regularity
+from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.settings import Settings
 
 
+@dataclass(frozen=True)
+class Requests:
+    """What a method asks of the pilot, beyond the settings that all methods share."""
+
+    shot_dt: float | None = None
+    align_shots: bool = True
+    steering: bool = False
+    network: str = "gated"
+    network_options: tuple[tuple[str, float], ...] = GATED_OPTIONS
+
+
 def survey(
-    equation: Equation,
-    settings: Settings,
-    starts: Array | None,
-    shot_dt: float | None = None,
-    align_shots: bool = True,
-    steering: bool = False,
-) -> tuple[Plan, dict[str, Array]]:
-    """Checks the equation and studies it. The last three arguments are the shotgun method's."""
+    equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
+) -> Inputs:
+    """Checks the equation and studies it."""
     sample = draw_sample(equation, starts)
-    plan = _outline(equation, settings, sample, shot_dt)
-    statistics = {} if starts is None else {"starts": starts}
-
-    def features() -> Features:
-        tensors = {k: tf.constant(np.asarray(v, equation.dtype)) for k, v in statistics.items()}
-        return Features(equation, plan, tensors)
-
-    if sample.positive.any():
-        statistics["positive"] = sample.positive
-    if (logarithmic := scales.logarithmic_coordinates(equation, sample)).any():
-        statistics["logarithmic"] = logarithmic
-    statistics |= scales.coordinate_scales(sample, np.asarray(features().warp(sample.x)))
-    statistics |= scales.solution_scales(equation, sample, plan.time_scale)
-    _warn_about_rounding(equation, sample, statistics)
+    plan = _outline(equation, settings, sample, requests)
+    sizes, bounds, visited = scales.measure(sample, plan.time_scale)
+    _warn_about_rounding(equation, sample, sizes)
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
-        statistics["relaxation"] = relaxation
-        plan = replace(
-            plan, boundary_layer=True, fast_coordinates=int(np.count_nonzero(relaxation[1]))
-        )
+        sizes, fast = replace(sizes, relaxation=relaxation), int(np.count_nonzero(relaxation[1]))
+        plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
     if plan.terminal_form == "hard":
-        statistics["u_trend"] = scales.trend_beyond_g(equation, sample, statistics["u_trend"])
+        sizes = replace(sizes, u_trend=scales.trend_beyond_g(equation, sample, sizes.u_trend))
     if not settings.scaling:
-        statistics["u_trend"], statistics["u_scale"] = np.zeros((1, 1)), np.ones(1)
+        sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
+    findings = Findings(sizes, bounds, visited, take_fingerprint(sample)).as_tensors(equation.dtype)
 
     if settings.features and settings.network is None:
-        names, numbers = inputs.choose_features(features(), sample)
-        statistics |= numbers
-        plan = replace(plan, features=names)
-        chosen, t, x = features(), tf.constant(sample.t), tf.constant(sample.x)
-        x = chosen.relaxed(t, x)
-        trend, spread = sample.standardise(chosen.raw_summaries(t, x, chosen.coordinates(t, x)))
-        statistics["summary_trend"] = trend
-        statistics["summary_scale"] = np.where(spread > 1e-6 * np.abs(trend[0]), spread, 1.0)
-    if align_shots:
-        rotation = inputs.choose_rotation(features(), sample)
-        if inputs.needs_turning(features(), sample, rotation):
+        names, found = choose_inputs(Inputs(equation, plan, findings), sample)
+        plan, findings = replace(plan, features=names), replace(findings, summaries=found)
+    if requests.align_shots:
+        rotation = axes.choose_rotation(plan, sample)
+        if axes.needs_turning(plan, sample, rotation):
             plan = replace(plan, turned_shots=True)
         elif rotation is not None:
-            statistics["rotation"] = rotation
+            findings = replace(findings, rotation=rotation)
             plan = replace(plan, aligned_axes=rotation.shape[2])
-    if steering and equation.domain is None:
-        plan = replace(plan, steering=inputs.needs_steering(features(), sample))
-
-    rows = np.linspace(0, len(sample.x) - 1, 32 if equation.dim < 1000 else 8).astype(int)
-    statistics["probe"] = np.hstack([sample.t[rows], sample.x[rows]])
-    statistics["fingerprint"] = fingerprint(equation, statistics["probe"])
     plan = replace(
         plan,
         steps=settings.steps or _steps(plan),
-        singular_source=inputs.is_singular_at_zero_gradient(equation, sample),
-        noiseless_coordinates=int(statistics["noiseless"].sum()),
+        steering=requests.steering and needs_steering(findings.scales, sample),
+        singular_source=is_singular_at_zero_gradient(equation, sample),
+        noiseless_coordinates=int(visited.noiseless.sum()),
     )
-    return plan, {name: np.asarray(value, equation.dtype) for name, value in statistics.items()}
+    return Inputs(equation, plan, findings)
 
 
-def _outline(equation: Equation, settings: Settings, sample: Sample, shot_dt: float | None) -> Plan:
-    """The decisions that need no statistics."""
+def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests: Requests) -> Plan:
+    """The decisions that need no findings."""
+    shot_dt, positive = requests.shot_dt, sample.bounds.positive
     time_scale = shortest = equation.horizon
-    if equation.domain is not None:
+    if not equation.has_paths:
         crossing = scales.crossing_time(equation, sample)
         time_scale, shortest = time_scale or crossing, min(time_scale or crossing, crossing)
-    terminal = (
-        structure.regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
-    )
+    terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
         # Short shots cut the bias, but see a kink as a spike and lose digits to rounding.
@@ -110,6 +98,7 @@ def _outline(equation: Equation, settings: Settings, sample: Sample, shot_dt: fl
             f'`terminal_form="hard"` needs a smooth `terminal`, and this one is {terminal}: '
             'u would inherit its corners at all times. Use "soft".'
         )
+    own = "user" if isinstance(settings.network, keras.Layer) else settings.network
     return Plan(
         time_scale=time_scale,
         shot_dt=shot_dt,
@@ -120,7 +109,9 @@ def _outline(equation: Equation, settings: Settings, sample: Sample, shot_dt: fl
         terminal=terminal,
         terminal_form=settings.terminal_form,
         boundary_layer=rough or sample.substeps > 8,
-        positive_coordinates=int(sample.positive.sum()),
+        positive_coordinates=0 if positive is None else int(positive.sum()),
+        network=own or requests.network,
+        network_options=() if own else requests.network_options,
     )
 
 
@@ -130,8 +121,8 @@ def _steps(plan: Plan) -> int:
     return 2000 if simple and "running_cost" not in plan.features else 3000
 
 
-def _warn_about_rounding(equation: Equation, sample: Sample, statistics: dict[str, Array]) -> None:
-    ratio = np.abs(sample.paths[-1]).mean(axis=0) / statistics["x_unit"]
+def _warn_about_rounding(equation: PDEAdapter, sample: Sample, sizes: Scales) -> None:
+    ratio = np.abs(sample.paths[-1]).mean(axis=0) / sizes.x_unit
     if ratio.max() * np.finfo(equation.dtype).eps > 2e-4:
         warnings.warn(
             f"Coordinate {ratio.argmax()} is {ratio.max():.0f} times as large as it varies, so "

@@ -7,9 +7,9 @@ import tensorflow as tf
 from closed_forms import coupled_through_the_gradient, in_units, total
 
 from keras_shotgun import PDE, baselines
+from keras_shotgun.basics.randomness import Stream
 from keras_shotgun.domains import Box
-from keras_shotgun.pdes.equation import gradient_of
-from keras_shotgun.randomness import Stream
+from keras_shotgun.problem.state import gradient_of
 
 STEPS = np.array([32, 64, 128])
 

@@ -16,6 +16,7 @@ from keras_shotgun.callbacks import TrueError
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", baselines.__all__)
 def test_a_short_fit_converges_and_is_saved_and_served(name, tmp_path):
     pde, kind = pdes.HJB(dim=10, x0=0.5, spread=0.0), getattr(baselines, name)
@@ -25,7 +26,9 @@ def test_a_short_fit_converges_and_is_saved_and_served(name, tmp_path):
     assert errors["rel_l2_error"] < min(0.025, errors["terminal_rel_l2_error"] / 10)
     assert errors["gradient_rel_l2_error"] < 0.3
     assert solver.history_["true_error"].iloc[-1] == pytest.approx(errors["rel_l2_error"], rel=0.01)
-    assert isinstance(solver.model_, keras.Model) and solver.score() < 0
+    assert isinstance(solver.model_, keras.Model)
+    kind._model_class(pde).save(tmp_path / "untrained.keras")
+    assert kind.load(tmp_path / "untrained.keras").score() < 1.2 * solver.score()
     step = solver.model_.train_function.steps.get_concrete_function(tf.constant(1))
     assert step.function_def.attr["_XlaMustCompile"].b
     assert repr(clone(solver)) == repr(solver)

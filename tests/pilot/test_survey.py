@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_shotgun import ShotgunModel, pdes
-from keras_shotgun.pilot import structure
+from keras_shotgun.networks.features.index import fit_index
+from keras_shotgun.pilot.axes import shot_rotation
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def test_the_index_of_a_ridge_function_is_recovered(seed):
     rng = np.random.default_rng(seed)
     x, weights = rng.standard_normal((300, 6)), rng.standard_normal(6)
     gradients = np.cos(x @ weights)[:, None] * weights
-    (_, linear, square, _), explained = structure.fit_index(x, gradients, np.zeros(6, bool))
+    (_, linear, square, _), explained = fit_index(x, gradients, np.zeros(6, bool))
     assert explained == pytest.approx(1, abs=1e-4)
     np.testing.assert_allclose(linear / linear[0], weights / weights[0], rtol=1e-3)
     assert not square.any()
@@ -47,7 +48,7 @@ def test_the_shots_rotation_is_orthogonal_and_finds_the_dominant_axis(seed, widt
     rng = np.random.default_rng(seed)
     axis = np.linalg.qr(rng.standard_normal((width, 1)))[0][:, 0]
     z = rng.standard_normal((500, 1)) * axis + 1e-4 * rng.standard_normal((500, width))
-    left, right = structure.shot_rotation(z)
+    left, right = shot_rotation(z)
     rotation = np.eye(width) - left @ right.T
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(width), atol=1e-12)
     assert abs(rotation[:, 0] @ axis) == pytest.approx(1, abs=1e-3)

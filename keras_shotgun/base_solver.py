@@ -1,0 +1,304 @@
+"""The scikit-learn-style interface that every method's solver shares."""
+
+from __future__ import annotations
+
+import dataclasses
+import tempfile
+import warnings
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from keras_shotgun.basics import Array, arguments, files, full_precision
+from keras_shotgun.basics.workers import is_chief
+from keras_shotgun.callbacks import Record, with_own_callbacks
+from keras_shotgun.evaluation import intervals, tables, verdict
+from keras_shotgun.evaluation.estimate import Corrector
+from keras_shotgun.evaluation.prediction import Predictor, query_points
+from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning, NotFittedError
+from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.storage import archive, serving
+from keras_shotgun.training.path_model import PathModel
+
+_Self = TypeVar("_Self", bound="Solver")
+_Tool = TypeVar("_Tool")
+_FITTED = ("model_", "history_", "_tools")
+
+
+@dataclass(eq=False, repr=False)
+class Solver:
+    """A solver is this class, a `Settings` class and a model class."""
+
+    pde: PDE
+    _: KW_ONLY
+    verbose: int = 1
+    warm_start: bool = False
+
+    _model_class: ClassVar[type[PathModel]]
+
+    def fit(self: _Self, X: Any = None, y: Any = None, *, callbacks: Any = None) -> _Self:
+        """Trains, and returns the solver.
+
+        Args:
+            X: Start points, (n, dim), in place of the equation's `x0` and `spread`.
+            y: Ignored.
+            callbacks: Keras callbacks.
+        """
+        if not isinstance(self.verbose, bool):
+            arguments.whole_number("verbose", self.verbose, minimum=0)
+        if arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__():
+            model, history = self._continued(X), self.history_.to_dict("records")
+        else:
+            model, history = self._model_class(self.pde, starts=X, **self._settings()), []
+            model.compile()
+        record = Record(show=bool(self.verbose) and is_chief(model.distribute_strategy))
+        finished = self._train(model, history, [*with_own_callbacks(model, callbacks), record])
+        self._adopt(model, history + record.rows)
+
+        if not finished:
+            step, first, last = model.progress.numpy()
+            message = (
+                f"The fit stopped early, after {step - first} of {last - first} steps. The solver "
+                "is usable but less accurate; `warm_start=True` trains further."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        elif doubt := self._doubt():
+            message = f"The fit has not converged: {doubt}. Raise `steps`, and check `estimate`."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: Any = None, t: Any = 0.0) -> Array:
+        """u(t, x), shape (n,).
+
+        Args:
+            X: Points (n, dim), one point (dim,), or None for `x0`.
+            t: A time in [0, horizon], or one for each point.
+        """
+        points = query_points(self._model, X, t)
+        return self._tool(Predictor)(*points, gradient=False)[:, 0]
+
+    def predict_gradient(self, X: Any = None, t: Any = 0.0) -> Array:
+        """grad u(t, x), shape (n, dim). The arguments are those of `predict`."""
+        points = query_points(self._model, X, t)
+        if self.plan_.noiseless_coordinates:
+            which = np.flatnonzero(self.model_.findings.visited.noiseless)
+            warnings.warn(
+                f"Coordinates {which[:10].tolist()} are the same on every path, so the gradient "
+                "along them was not trained. Give them a `spread` to get it.",
+                ExtrapolationWarning,
+                stacklevel=2,
+            )
+        return self._tool(Predictor)(*points, gradient=True)
+
+    def estimate(
+        self,
+        X: Any = None,
+        t: Any = 0.0,
+        *,
+        paths: int | None = None,
+        tolerance: float | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """u(t, x), corrected by Monte Carlo, with a 95 % interval: one row for each point.
+
+        The columns are `network`, `value`, `std_error`, `low`, `high` and `reliable`. A
+        `ConvergenceWarning` says why a row is not reliable.
+
+        Args:
+            X: As in `predict`.
+            t: As in `predict`.
+            paths: Paths for each point; with a `tolerance`, the most to use.
+            tolerance: The half-width of the interval to aim for, in the units of u.
+            seed: Seeds the paths.
+        """
+        times, points = query_points(self._model, X, t)
+        with full_precision():
+            return intervals.interval_table(
+                self._tool(Corrector), times, points, paths, tolerance, seed, bool(self.verbose)
+            )
+
+    def error_table(
+        self, path: Any = None, *, paths: int = 100, time_steps: int = 100, seed: int = 0
+    ) -> pd.DataFrame:
+        """Errors (where there is an `exact`) and residuals on fresh paths, one row for each time.
+
+        The table's `attrs` hold the same measures over all times. With a `path`, it is also
+        written there as CSV.
+        """
+        model = self._model
+        target = None if path is None else files.writable("path", path)
+        with full_precision():
+            table = tables.error_table(
+                model,
+                arguments.whole_number("paths", paths),
+                arguments.whole_number("time_steps", time_steps),
+                arguments.whole_number("seed", seed, minimum=0),
+            )
+        if target and is_chief(model.distribute_strategy):
+            with files.replacing(target) as scratch:
+                table.to_csv(scratch, index=False)
+        return table
+
+    def score(self, X: Any = None, y: Any = None) -> float:
+        """Minus an estimate of the error along paths from the rows of `X`: higher is better.
+
+        It needs no `exact`, and uses the same paths whatever the settings. `y` is ignored.
+        """
+        starts = None if X is None else query_points(self._model, X, 0.0)[1]
+        return -verdict.total_error(self._model, starts)
+
+    def save(self, path: Any) -> None:
+        """Writes a `.keras` file. If that fails, a file already at `path` is left whole."""
+        if is_chief(self._model.distribute_strategy):
+            archive.save(self.model_, self._notes(), path)
+
+    @classmethod
+    def load(cls: type[_Self], path: Any, pde: PDE | None = None) -> _Self:
+        """Opens a file from `save` or `ModelCheckpoint`, running no code from it.
+
+        `pde` is needed unless the equation is built in or registered with Keras, and is checked
+        to be the one that was trained on.
+        """
+        model, notes = archive.load(cls._model_class, path, pde)
+        solver = cls(model.equation.pde, **model.settings.as_dict(), **notes.get("options", {}))
+        solver._adopt(model, notes.get("history", []))
+        return solver
+
+    def export(self, directory: Any) -> None:
+        """Writes a SavedModel that maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`."""
+        if is_chief(self._model.distribute_strategy):
+            serving.export(self.model_.solution, directory)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def set_params(self: _Self, **params: Any) -> _Self:
+        if unknown := params.keys() - self.get_params().keys():
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {sorted(unknown)[0]!r}. "
+                f"Its parameters are: {', '.join(self.get_params())}."
+            )
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        changed = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)
+            if field.name != "pde" and repr(getattr(self, field.name)) != repr(field.default)
+        ]
+        return f"{type(self).__name__}({', '.join([repr(self.pde), *changed])})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "model_" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags  # only scikit-learn calls this
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For joblib and `copy`: a fitted model travels as the bytes of its saved file."""
+        state = {name: value for name, value in vars(self).items() if name not in _FITTED}
+        if self.__sklearn_is_fitted__():
+            with tempfile.TemporaryDirectory() as folder:
+                archive.save(self.model_, self._notes(), path := Path(folder, "solver.keras"))
+                state["_saved"] = path.read_bytes(), self.model_.equation.pde
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content, pde = state.pop("_saved", (None, None))
+        vars(self).update(state)
+        if content:
+            with tempfile.TemporaryDirectory() as folder:
+                (path := Path(folder, "solver.keras")).write_bytes(content)
+                model, notes = archive.load(self._model_class, path, pde)
+            self._adopt(model, notes["history"])
+
+    @property
+    def _model(self) -> PathModel:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
+        return self.model_
+
+    @property
+    def plan_(self) -> Plan:
+        return self._model.plan
+
+    def _tool(self, kind: type[_Tool]) -> _Tool:
+        """Traced once for each solution. Loading weights may replace that."""
+        if (key := (kind, self._model.solution)) not in self._tools:
+            self._tools[key] = kind(self.model_)  # type: ignore[call-arg]
+        return self._tools[key]
+
+    def _doubt(self) -> str | None:
+        return verdict.doubt_about(self.model_)
+
+    def _settings(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self._model_class._settings_class)
+        return {field.name: getattr(self, field.name) for field in fields}
+
+    def _notes(self) -> dict[str, Any]:
+        options = {"verbose": int(self.verbose), "warm_start": bool(self.warm_start)}
+        return {"options": options, "history": self.history_.to_dict("records")}
+
+    def _adopt(self, model: PathModel, history: list[Any]) -> None:
+        self.model_ = model
+        self._tools: dict[Any, Any] = {}
+        self.history_ = pd.DataFrame(
+            history or None, columns=None if history else ["epoch", "loss", "val_loss", "step"]
+        )
+
+    def _train(self, model: PathModel, history: list[Any], callbacks: list[Any]) -> bool:
+        """False if interrupted. After an error, an earlier fit is left as it was."""
+        variables = [*model.weights, *model.optimizer.variables]
+        before = [variable.numpy() for variable in variables]
+        epoch = int(history[-1]["epoch"]) + 1 if history else 0
+        try:
+            model.fit(initial_epoch=epoch, callbacks=callbacks, verbose=0)
+        except KeyboardInterrupt:
+            return False
+        except Exception:
+            for variable, value in zip(variables, before, strict=True):
+                variable.assign(value)
+            raise
+        return True
+
+    def _continued(self, X: Any) -> PathModel:
+        """The fitted model, for `warm_start`. Only the length and the rate may have changed."""
+        model = self.model_
+        settings = model._settings_class(**self._settings()).checked()
+        free = ("steps", "learning_rate", "random_state")
+        changed = [
+            name
+            for name, value in settings.as_dict().items()
+            if name not in free and not _same(value, getattr(model.settings, name))
+        ]
+        changed += differences(PDEAdapter(self.pde, model.dtype), model.findings.identity)
+        starts = model.checked_starts(X)
+        if starts is not None and not np.array_equal(starts, model.findings.bounds.starts):
+            changed.append("X")
+        if changed:
+            raise ValueError(
+                f"`warm_start` continues the same fit, but {', '.join(changed)} changed. Only "
+                "`steps` and `learning_rate` may. Set `warm_start=False` to start afresh."
+            )
+        if not model.compiled:
+            model.compile()
+        if settings.learning_rate not in (None, model.settings.learning_rate):
+            model.optimizer.learning_rate = settings.learning_rate
+        model.settings = replace(
+            model.settings, steps=settings.steps, learning_rate=settings.learning_rate
+        )
+        model.plan = replace(model.plan, steps=settings.steps or model.plan.steps)
+        return model
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Networks and optimizers are copied on the way, so only their kind can be compared."""
+    return type(first) is type(second) if hasattr(first, "get_config") else bool(first == second)

@@ -1,0 +1,1 @@
+"""The command line: options, reports, and the file of points."""

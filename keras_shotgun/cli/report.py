@@ -1,0 +1,55 @@
+"""What the command line prints, and the table of predictions that it writes."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+from keras_shotgun.base_solver import Solver
+from keras_shotgun.basics import files
+from keras_shotgun.cli.points_file import PointsFile, as_text
+from keras_shotgun.evaluation.tables import exact_values
+
+
+def print_report(solver: Solver) -> None:
+    value = float(solver.predict()[0])
+    lines = {"equation": repr(solver.pde), "u(0, x0)": f"{value:.7g}"}
+    values = {"network": value}
+    whole = not solver.model_.solution.start_only
+    if whole and solver.model_.equation.has_paths:
+        row = solver.estimate().iloc[0]
+        values["corrected"] = row["value"]
+        lines["corrected"] = (
+            f"{row['value']:.7g}, 95 % interval [{row['low']:.7g}, {row['high']:.7g}], "
+            + ("reliable" if row["reliable"] else "NOT reliable")
+        )
+    if solver.pde.exact is not None:
+        users = solver.model_.equation.users
+        truth = exact_values(users, np.zeros((1, 1)), solver.pde.x0[None])[0]
+        errors = (f"{abs(v - truth) / (abs(truth) or 1):.1e} {name}" for name, v in values.items())
+        lines["exact"] = f"{truth:.7g}"
+        lines["relative error" if truth else "error"] = ", ".join(errors)
+    if whole and solver.pde.exact is not None:
+        measures = solver.error_table(time_steps=20).attrs
+        lines["error on test points"] = (
+            "{rel_l2_error:.1e} (the best constant {constant_rel_l2_error:.1e}, "
+            "g itself {terminal_rel_l2_error:.1e})".format(**measures)
+        )
+    for name, text in lines.items():
+        print(f"{name:<21}{text}")
+
+
+def write_predictions(solver: Solver, points: PointsFile, output: str | None) -> None:
+    t = 0.0 if points.t is None else points.t
+    gradient = solver.predict_gradient(points.x, t)
+    table = as_text(points.cells)
+    results = np.column_stack([solver.predict(points.x, t), gradient])
+    names = ["u", *(f"grad_u{i + 1}" for i in range(gradient.shape[1]))]
+    table = pd.concat([table, pd.DataFrame(results, table.index, names)], axis=1)
+    if output is None:
+        table.to_csv(sys.stdout, index=False)
+        return
+    with files.replacing(files.writable("--output", output)) as scratch:
+        table.to_csv(scratch, index=False)

@@ -1,0 +1,120 @@
+"""The numbers that the pilot measures: NumPy arrays there, and frozen weights in a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, cast
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes of x and u. A trend holds the coefficients of a polynomial in the time left."""
+
+    x_trend: Tensor
+    x_scale: Tensor  # of the warped coordinates about their trend
+    x_unit: Tensor  # of the plain coordinates
+    u_trend: Tensor
+    u_scale: Tensor
+    logarithmic: Tensor = None  # marks the coordinates that move geometrically
+    relaxation: Tensor = None  # rows (resting level, rate) of the coordinates that revert fast
+
+    def units(self, x: Tensor) -> Tensor:
+        """A typical change of each coordinate, at the points `x`."""
+        if self.logarithmic is None:
+            return self.x_unit
+        return tf.where(self.logarithmic > 0, 1.4 * self.x_scale * x, self.x_unit)
+
+    def warp(self, x: Tensor) -> Tensor:
+        return warp(x, self.logarithmic)
+
+
+def warp(x: Tensor, logarithmic: Tensor) -> Tensor:
+    """`x`, with logarithms for the coordinates that move geometrically."""
+    if logarithmic is None:
+        return x
+    return tf.where(logarithmic > 0, tf.math.log(tf.maximum(x, TINY)), x)
+
+
+@dataclass(frozen=True)
+class PathBounds:
+    """Where paths start, and where they may go."""
+
+    starts: Tensor = None  # rows to start from, in place of `x0` and `spread`
+    positive: Tensor = None  # marks the coordinates that cannot cross zero
+    box: Tensor = None  # rows (low, high), far outside the pilot paths, that stop a runaway
+
+    def reflect(self, x: Tensor) -> Tensor:
+        return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
+
+    def confine(self, x: Tensor) -> Tensor:
+        x = self.reflect(x)
+        return x if self.box is None else tf.clip_by_value(x, self.box[0], self.box[1])
+
+
+@dataclass(frozen=True)
+class Visited:
+    """Where the pilot's points lay, in warped coordinates."""
+
+    region: Tensor  # the means and the spreads, at even times
+    region_limits: Tensor  # the most spreads that a point strayed: in one coordinate, and in all
+    noiseless: Tensor  # marks the coordinates that are the same on every path
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """What the default network sees of x. `numbers` holds each feature's own, by its name."""
+
+    directions: Tensor = None  # where the learned projections start, (dim, k)
+    summary_trend: Tensor = None
+    summary_scale: Tensor = None
+    numbers: Mapping[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What the equation returned at the rows (t, x) of `probe`."""
+
+    probe: Tensor
+    fingerprint: Tensor
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Saved files hold the arrays under their fields' names, so those are unique and fixed."""
+
+    scales: Scales
+    bounds: PathBounds
+    visited: Visited
+    identity: Fingerprint
+    summaries: Summaries = Summaries()
+    rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
+
+    def arrays(self) -> dict[str, Tensor]:
+        named = {"rotation": self.rotation, **self.summaries.numbers}
+        for record in (self.scales, self.bounds, self.visited, self.identity, self.summaries):
+            named |= vars(record)
+        del named["numbers"]
+        return {name: named[name] for name in sorted(named) if named[name] is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Findings:
+        left = dict(arrays)
+        records = [
+            kind(**{part.name: left.pop(part.name) for part in fields(kind) if part.name in left})
+            for kind in cast(Any, (Scales, PathBounds, Visited, Fingerprint, Summaries))
+        ]
+        found = cls(*records)
+        rotation = left.pop("rotation", None)
+        return replace(found, rotation=rotation, summaries=replace(found.summaries, numbers=left))
+
+    def as_tensors(self, dtype: str) -> Findings:
+        arrays = self.arrays().items()
+        return self.from_arrays({name: tf.constant(np.asarray(a, dtype)) for name, a in arrays})

@@ -1,0 +1,42 @@
+"""Older file formats, brought up to today's with the settings that they were trained with."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.storage.model_config import FORMAT
+
+_FORMAT_2_NETWORK = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
+
+
+def upgraded(config: dict[str, Any]) -> dict[str, Any]:
+    """A saved config, or the header of a file of weights, in today's format."""
+    if config["format"] > FORMAT:
+        raise ValueError(
+            f"This solver was saved in format {config['format']}, and this keras_shotgun reads "
+            f"up to format {FORMAT}. Upgrade the package."
+        )
+    config = copy.deepcopy(config)
+    for step in (_from_format_1, _from_format_2)[config["format"] - 1 :]:
+        step(config)
+    return config
+
+
+def _from_format_1(config: dict[str, Any]) -> None:
+    config["plan"]["turned_shots"] = False
+
+
+def _from_format_2(config: dict[str, Any]) -> None:
+    network = config["settings"]["network"]
+    name = "user" if isinstance(network, dict) else network or "gated"
+    config["plan"] |= {"network": name, "network_options": () if network else _FORMAT_2_NETWORK}
+
+
+def inputs_of_bare_weights(model: Any) -> Inputs:
+    """Up to format 2, a file of weights held no plan, so the pilot decides again as it did then."""
+    requests = replace(model._requests(), network="gated", network_options=_FORMAT_2_NETWORK)
+    starts = model.findings.bounds.starts
+    return model._survey(None if starts is None else starts.numpy(), requests)

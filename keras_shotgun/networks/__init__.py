@@ -1,0 +1,1 @@
+"""The trained function: its inputs, and the named networks."""

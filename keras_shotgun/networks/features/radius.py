@@ -1,0 +1,17 @@
+"""The mean square of the standardised coordinates."""
+
+from __future__ import annotations
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+from keras_shotgun.networks.features.base import Evidence, Feature, Finding
+from keras_shotgun.networks.inputs import Inputs
+
+
+class Radius(Feature):
+    def detect(self, evidence: Evidence) -> Finding | None:
+        return Finding()
+
+    def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        return tf.reduce_mean(tf.square(z), axis=1, keepdims=True)

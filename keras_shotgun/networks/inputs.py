@@ -1,0 +1,88 @@
+"""The network's inputs: a clock, standardised coordinates, and what features are made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDEAdapter, State
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Functions of (t, x), fixed by the pilot's `plan` and `findings`.
+
+    Saved solvers depend on every formula and constant here: a change needs a new file format.
+    """
+
+    equation: PDEAdapter
+    plan: Plan
+    findings: Findings
+
+    @property
+    def scales(self) -> Scales:
+        return self.findings.scales
+
+    def logarithmic_mask(self) -> Array:
+        marks = self.scales.logarithmic
+        return np.zeros(self.equation.dim, bool) if marks is None else marks.numpy() > 0
+
+    def remaining(self, t: Tensor) -> Tensor:
+        """The share of the horizon that is left."""
+        return 1 - t / self.plan.time_scale
+
+    def softened(self, t: Tensor) -> Tensor:
+        """`remaining` plus two shots: a shot cannot resolve a sharper boundary layer."""
+        return tf.abs(self.remaining(t) + 2 * self.plan.shot_dt / self.plan.time_scale)
+
+    def clock(self, t: Tensor) -> Tensor:
+        """Time as the network sees it. A boundary layer widens like the root of the time left."""
+        if not self.equation.timed:
+            return t[:, :0]
+        if not self.plan.scaling:
+            return t
+        columns = [3.5 * (0.5 - self.remaining(t))]
+        if self.plan.boundary_layer and self.plan.features:
+            columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
+        return tf.concat(columns, axis=1)
+
+    def trend(self, coefficients: Tensor, t: Tensor, constant: bool = True) -> Tensor:
+        """A polynomial in the time left, spelt out because XLA cannot fuse a matrix product."""
+        rows = tf.unstack(coefficients)
+        if not constant:
+            rows[0] = tf.zeros_like(rows[0])
+        value = rows.pop()
+        for row in reversed(rows):
+            value = row + self.remaining(t) * value
+        return value
+
+    def relaxed(self, t: Tensor, x: Tensor) -> Tensor:
+        """`x`, with fast coordinates drawn to their resting level: u has all but forgotten them."""
+        if self.scales.relaxation is None:
+            return x
+        level, rate = tf.unstack(self.scales.relaxation)
+        memory = 1 / (1 + rate * self.plan.time_scale)
+        kept = (tf.exp(rate * (t - self.plan.time_scale)) + memory) / (1 + memory)
+        return tf.where(rate > 0, level + kept * (x - level), x)
+
+    def coordinates(self, t: Tensor, x: Tensor) -> Tensor:
+        """Coordinates with mean zero at every time, and variance one on average."""
+        if not self.plan.scaling:
+            return x
+        return (self.scales.warp(x) - self.trend(self.scales.x_trend, t)) * (
+            1 / self.scales.x_scale
+        )
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """g, with a shot that overshoots zero kept away from the user's roots and logarithms."""
+        return self.equation.terminal(self.findings.bounds.reflect(x))
+
+    def running_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of the source that does not involve the solution."""
+        state = State(t, self.findings.bounds.reflect(x), tf.zeros_like(t), tf.zeros_like(x))
+        return self.equation.source(state)

@@ -1,0 +1,109 @@
+"""The trained function: a network between the pilot's scales."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics.weights import add_array
+from keras_shotgun.findings import Findings
+from keras_shotgun.networks.features import summaries
+from keras_shotgun.networks.gated import GatedNetwork
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.plain import paper_network, private_copy
+from keras_shotgun.problem import State, evaluate
+from keras_shotgun.sampling.shots import draw_shots, shot_residuals, turn_shots
+
+# What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
+_NETWORKS: dict[str, Callable[..., keras.Layer]] = {
+    "gated": lambda inputs, _, seed, copies: GatedNetwork(inputs, seed, copies),
+    "paper": lambda inputs, _, seed, copies: paper_network(inputs.equation, seed),
+    "user": lambda inputs, own, seed, copies: private_copy(own, inputs.equation, seed),
+}
+
+
+class Frozen(keras.layers.Layer):
+    """The pilot's numbers as weights, so that every checkpoint carries them."""
+
+    def __init__(self, findings: Findings, dtype: str) -> None:
+        super().__init__(dtype=dtype, name="statistics")
+        arrays = findings.arrays().items()
+        self.findings = Findings.from_arrays(
+            {name: add_array(self, name, np.asarray(a, dtype), False).value for name, a in arrays}
+        )
+        self.built = True
+
+
+class Solution(keras.layers.Layer):
+    """trend(t) + scale N(t, x), or in the hard terminal form g(x) + trend(t) + (T - t) scale N.
+
+    This solves the equation that is trained, which may be a transform of the user's.
+    """
+
+    # True for a method that learns u at (0, x0) alone.
+    start_only = False
+
+    def __init__(self, inputs: Inputs, network: Any, seed: int, copies: int | None = None) -> None:
+        super().__init__(dtype=inputs.equation.dtype, name="solution")
+        self.statistics = Frozen(inputs.findings, self.dtype)
+        self.inputs = replace(inputs, findings=self.statistics.findings)
+        self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
+        self.built = True
+
+    @property
+    def offset(self) -> Tensor:
+        return self.inputs.scales.u_trend[0]
+
+    @property
+    def scale(self) -> Tensor:
+        return self.inputs.scales.u_scale
+
+    def _network(self, t: Tensor, x: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
+        inputs = self.inputs
+        x = inputs.relaxed(t, x)
+        coordinates, others = inputs.coordinates(t, x), inputs.clock(t)
+        if not inputs.plan.network_options:
+            output = self.network(tf.concat([others, coordinates], axis=1), training=False)
+            return tf.reshape(output, tf.shape(t))
+        if inputs.plan.features:
+            others = tf.concat([others, summaries(inputs, t, x, coordinates)], axis=1)
+        return self.network.call(coordinates, others, kernels)
+
+    def varying(self, t: Tensor, x: Tensor) -> Tensor:
+        """The solution less its `offset`, which would cost digits in a second difference."""
+        inputs = self.inputs
+        output = self.scale * self._network(t, x)
+        if inputs.plan.terminal_form == "hard":
+            left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
+            output = inputs.terminal(x) + left * output
+        return output + inputs.trend(inputs.scales.u_trend, t, constant=False)
+
+    def call(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.offset + self.varying(t, x)
+
+    def state(self, t: Tensor, x: Tensor, gradient: bool) -> tuple[State, Tensor]:
+        """The solution at some points, and its `varying` part."""
+        state = evaluate(self.varying, t, x, gradient)
+        return state._replace(u=self.offset + state.u), state.u
+
+    def shots(
+        self, state: State, stream: Stream, count: int, distribution: str = "signs"
+    ) -> Tensor:
+        """`count` directions for each point and its row of `stream`, along the pilot's axes."""
+        equation, rotation = self.inputs.equation, self.inputs.findings.rotation
+        shots = draw_shots(equation, stream, count, distribution, rotation)
+        return turn_shots(equation, state, shots) if self.inputs.plan.turned_shots else shots
+
+    def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
+        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""
+        return shot_residuals(self.inputs.equation, self.varying, centre, state, shots, dt)
+
+    def reported(self, t: Tensor, x: Tensor) -> Tensor:
+        """u as the user knows it."""
+        return self.inputs.equation.pde._restored(self.call(t, x))

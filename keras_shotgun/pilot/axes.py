@@ -1,0 +1,67 @@
+"""Chooses the axes along which shots are fired."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from keras_shotgun.basics import Array
+from keras_shotgun.basics.directions import leading_directions
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import evaluate
+from keras_shotgun.sampling.sample import LEGS, Sample
+
+
+def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
+    """Axes for the shots: those along which the noise moves g most, if they help."""
+    equation = sample.equation
+    if plan.terminal not in ("smooth", "kinked"):
+        return None
+    state = evaluate(equation.stand_in, *sample.late(), gradient=True)
+    rotation = shot_rotation(equation.transposed_diffusion(state, state.grad_u).numpy())
+    if rotation is None:
+        return None
+    rotation = rotation.astype(equation.dtype)
+    # A kink shows only in the few long shots that cross it, which a median would ignore.
+    share, typical = (1 / 256, np.median) if plan.terminal == "smooth" else (1 / 4, np.mean)
+    plain, rotated = (
+        typical(sample.residuals_of_g(LEGS, share * plan.time_scale, axes).std(axis=0))
+        for axes in (None, rotation)
+    )
+    return rotation if rotated < plain else None
+
+
+def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
+    """Whether axes that follow grad g from point to point take most of the noise out of a shot."""
+    if plan.terminal != "smooth":
+        return False
+    dt = plan.time_scale / 256
+    fixed = sample.residuals_of_g(LEGS, dt, rotation)
+    turned = sample.residuals_of_g(LEGS, dt, turn=True)
+    # Noise that is only rounding must not decide.
+    size = np.abs(sample.equation.terminal(sample.paths[LEGS, :64])).mean()
+    rounding = np.finfo(fixed.dtype).eps * size / dt
+    return bool(4 * (np.median(turned.std(axis=0)) + rounding) < np.median(fixed.std(axis=0)))
+
+
+def shot_rotation(z: Array) -> Array | None:
+    """Factors (A, B) of a rotation I - A Bᵀ whose first axes are those that dominate `z`.
+
+    A shot of ±1 measures the Hessian's diagonal exactly, so it is least noisy in a basis that
+    diagonalises the Hessian. With no dominant axis the coordinates are the best guess.
+    """
+    count, width = z.shape
+    if width == 1:
+        return None
+    shares, axes = leading_directions(z, min(width - 1, 24))
+    rest = (1 - np.cumsum(shares)).clip(1e-12) / (width - 1 - np.arange(len(shares)))
+    stands_out = (shares > 2 * (1 + np.sqrt(width / count)) ** 2 * rest) & (shares > 1e-4)
+    if not stands_out.any():
+        return None
+    rank = np.flatnonzero(stands_out)[-1] + 1
+    (packed, factors), _ = linalg.qr(axes[:, :rank].astype(float), mode="raw")
+    reflectors = np.tril(packed, -1) + np.eye(width, rank)
+    left = np.zeros_like(reflectors)
+    for k, (vector, factor) in enumerate(zip(reflectors.T, factors, strict=True)):
+        left[:, k] = factor * (vector - left @ (reflectors.T @ vector))
+    return np.stack([left, reflectors])

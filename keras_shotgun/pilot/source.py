@@ -1,0 +1,39 @@
+"""How the source depends on grad u."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream
+from keras_shotgun.findings import Scales
+from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.sampling.sample import LEGS, Sample
+
+
+def needs_steering(scales: Scales, sample: Sample) -> bool:
+    """Whether the linearised drift can lead away from the plain paths."""
+    equation = sample.equation
+    if not equation.source_needs_gradient:
+        return False
+    t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
+    unit = scales.x_unit
+    noise = Stream.start(0, 1, tf.range(len(x))).signs(equation.dim, equation.dtype)
+    size = scales.u_scale / unit
+    state = State(t, x, equation.terminal(x))
+    pushes = [
+        np.nan_to_num(source_slopes(equation, state._replace(grad_u=size * side))[1] / unit)
+        for side in (noise, -noise)
+    ]
+    # A linear term is a drift in disguise, which matters once it outruns the noise.
+    shift = equation.horizon * np.sqrt(np.mean(pushes[0] ** 2, axis=0).sum())
+    return bool(
+        shift > 2 or not np.allclose(pushes[0], pushes[1], rtol=1e-3, atol=1e-6 / equation.horizon)
+    )
+
+
+def is_singular_at_zero_gradient(equation: PDEAdapter, sample: Sample) -> bool:
+    t, x = sample.time_at(1), tf.constant(sample.paths[1])
+    flat = State(t, x, equation.stand_in(t, x), tf.zeros_like(x))
+    return not np.isfinite(source_slopes(equation, flat)[1]).all()

@@ -1,0 +1,36 @@
+"""The equation as an operator. Methods differ only in how they estimate the generator,
+
+L u = du/dt + drift . grad u + 1/2 Tr(sigma sigma^T Hess u).
+"""
+
+from __future__ import annotations
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+from keras_shotgun.problem.adapter import PDEAdapter
+from keras_shotgun.problem.state import State, gradient_of
+
+
+def residual(equation: PDEAdapter, state: State, generator: Tensor, span: Tensor = 1.0) -> Tensor:
+    """`span` times L u - source, from estimates (..., n, 1) of `span` times L u."""
+    return generator - span * equation.source(state)
+
+
+def martingale_part(equation: PDEAdapter, state: State, dt: Tensor, move: Tensor) -> Tensor:
+    """grad u . sigma dW while X moves by `move`. The rest of u's change estimates dt L u."""
+    noise = move - dt * equation.drift(state)
+    return tf.reduce_sum(state.grad_u * noise, axis=1, keepdims=True)
+
+
+def backward_change(equation: PDEAdapter, state: State, dt: Tensor, move: Tensor) -> Tensor:
+    """The Euler step of Y that leaves no residual."""
+    return martingale_part(equation, state, dt, move) - residual(equation, state, 0.0, dt)
+
+
+def source_slopes(equation: PDEAdapter, state: State) -> tuple[Tensor, Tensor]:
+    """The derivatives of the source in u and in grad u."""
+    by_u = gradient_of(lambda u: equation.source(state._replace(u=u)), state.u)[1]
+    if not equation.source_needs_gradient:
+        return by_u, tf.zeros_like(state.x)
+    return by_u, gradient_of(lambda p: equation.source(state._replace(grad_u=p)), state.grad_u)[1]

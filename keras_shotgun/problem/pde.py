@@ -1,0 +1,176 @@
+"""The equation, as a Keras layer."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.domains import Domain
+
+Coefficient = Callable[..., Any]
+
+
+class PDE(keras.layers.Layer):
+    """du/dt + drift . grad u + 1/2 Tr(sigma sigma^T Hess u) = source, u(horizon, x) = terminal(x).
+
+    Define the coefficients as methods of a subclass, or pass them to `from_functions`. Each
+    names the arguments that it needs and gets only those: `t` (n, 1), `x` (n, dim), `u` (n, 1)
+    and `grad_u` (n, dim).
+
+    - `drift` returns (n, dim). Default: zero.
+    - `diffusion` also names `dw` (n, noise_dim) and returns sigma times `dw`, (n, dim).
+    - `source` may also name `z` = sigma^T grad u, and returns (n,) or (n, 1). Default: zero.
+    - `terminal(x)` returns (n,) or (n, 1).
+    - `boundary(t, x)` gives the Dirichlet values, on a `domain`.
+    - `transition(t, x, dt, dw)`, optional, returns the state after a step `dt` (n, 1) with
+      Brownian increment `dw`, in place of an Euler step.
+    - `exact(t, x)`, optional, serves evaluation only: NumPy float64 in, shape (n,) out.
+
+    Args:
+        dim: The number of coordinates of x.
+        horizon: The final time T, or None for a time-independent equation on a `domain`.
+        x0: Where paths start: a number or `dim` numbers. On a domain, its centre by default.
+        spread: The standard deviation of normal noise added to `x0`: a number or `dim` numbers.
+        noise_dim: The number of Brownian motions. Default: `dim`.
+        domain: A `Box`, `Ball` or `Sampled` region whose points replace the paths.
+    """
+
+    # Any signature is a valid override, so these are declared as plain attributes.
+    drift: Any = None
+    diffusion: Any = None
+    source: Any = None
+    terminal: Any = None
+    boundary: Any = None
+    transition: Any = None
+    exact: Any = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        instance = super().__new__(cls)
+        # Kept away from Keras's attribute tracking, which would wrap the containers.
+        object.__setattr__(instance, "_built_from", (args, kwargs))
+        return instance
+
+    def __init__(
+        self,
+        dim: int,
+        horizon: float | None,
+        x0: Any = None,
+        spread: Any = 0.0,
+        noise_dim: int | None = None,
+        *,
+        domain: Domain | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{"autocast": False, **kwargs})
+        object.__setattr__(self, "_keras_attributes", frozenset(vars(self)))
+        self.dim = arguments.whole_number("dim", dim)
+        if domain is not None and not isinstance(domain, Domain):
+            raise TypeError(f"`domain` must be a Box, Ball or Sampled, got {domain!r}.")
+        if horizon is None and domain is None:
+            raise ValueError(
+                "`horizon=None` makes the equation time-independent, which needs a `domain`. "
+                "Pass one, or a positive `horizon`."
+            )
+        if x0 is None and domain is None:
+            raise TypeError("`x0` is required: the point where paths start.")
+        centre = None if domain is None else domain.centre(self.dim)
+        self.domain = domain
+        self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
+        self.x0 = arguments.vector("x0", centre if x0 is None else x0, self.dim)
+        self.spread = arguments.vector("spread", spread, self.dim)
+        if np.any(self.spread < 0):
+            raise ValueError("`spread` is a standard deviation and must not be negative.")
+        self.noise_dim = (
+            self.dim if noise_dim is None else arguments.whole_number("noise_dim", noise_dim)
+        )
+
+    @staticmethod
+    def from_functions(
+        dim: int,
+        horizon: float | None,
+        x0: Any = None,
+        spread: Any = 0.0,
+        noise_dim: int | None = None,
+        *,
+        domain: Domain | None = None,
+        drift: Coefficient | None = None,
+        diffusion: Coefficient | None = None,
+        source: Coefficient | None = None,
+        terminal: Coefficient | None = None,
+        boundary: Coefficient | None = None,
+        transition: Coefficient | None = None,
+        exact: Coefficient | None = None,
+    ) -> PDE:
+        """An equation whose coefficients are plain functions."""
+        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain)
+        pde.drift, pde.diffusion, pde.source = drift, diffusion, source
+        pde.terminal, pde.boundary = terminal, boundary
+        pde.transition, pde.exact = transition, exact
+        return pde
+
+    def call(self, x: Tensor) -> Tensor:
+        """As a layer, the equation maps points to their terminal values."""
+        if "x" in inspect.signature(self.terminal).parameters:
+            return self.terminal(x=x)
+        return keras.ops.zeros_like(x[:, 0]) + self.terminal()
+
+    # A transform overrides these four.
+
+    @property
+    def _original(self) -> PDE:
+        return self
+
+    def _restored(self, value: Tensor) -> Tensor:
+        """The original's solution, from this equation's."""
+        return value
+
+    def _restored_slope(self, value: Tensor) -> Tensor:
+        """The derivative of `_restored`."""
+        return 1.0
+
+    def _check_points(self, t: Array, x: Array, edge: Array) -> None:
+        """Raises if the pilot's points show that the transform does not apply."""
+
+    def _constructor_arguments(self) -> dict[str, Any]:
+        args, kwargs = self._built_from
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        return {**dict(zip(names, args, strict=False)), **kwargs}
+
+    def get_config(self) -> dict[str, Any]:
+        return {name: _to_config(value) for name, value in self._constructor_arguments().items()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> PDE:
+        return cls(**keras.saving.deserialize_keras_object(config))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keras copies a layer through its config, which cannot hold functions.
+        state = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._keras_attributes and name != "_keras_attributes"
+            if not name.startswith(("_self_", "_tracked", "_build_", "_parent_path"))
+        }
+        return _construct, (type(self), *self._built_from), state
+
+    def __repr__(self) -> str:
+        shown = {"dim": self.dim, "horizon": self.horizon}
+        for name, value in self._constructor_arguments().items():
+            if isinstance(value, int | float | str):
+                shown[name] = value  # type: ignore[assignment]
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+    __str__ = __repr__
+
+
+def _construct(cls: type[PDE], args: tuple[Any, ...], kwargs: dict[str, Any]) -> PDE:
+    return cls(*args, **kwargs)
+
+
+def _to_config(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

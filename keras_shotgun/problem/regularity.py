@@ -1,0 +1,35 @@
+"""How smooth a function is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.problem.state import gradient_of
+
+
+def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
+    """Classifies a function by its quadratic variation along chords, from low values to high ones.
+
+    Sampling eight times finer divides that of a smooth function by eight, and leaves a jump's
+    unchanged. A kink is a jump in the slope.
+    """
+    order = np.argsort(function(tf.constant(ends)).numpy()[:, 0])
+    chords = int(np.clip(2**14 // ends.shape[1], 2, 32))
+    share = np.linspace(0, 1, 129, dtype=ends.dtype)[:, None, None]
+    low, high = ends[order[:chords]], ends[order[-chords:]]
+    x = (low + share * (high - low)).reshape(-1, ends.shape[1])
+    values, gradients = (part.numpy() for part in gradient_of(function, tf.constant(x)))
+    if np.ptp(values) == 0:
+        return "constant"
+    scaled = np.nan_to_num(gradients, posinf=0, neginf=0) * ends.std(axis=0)
+    for name, samples in (("discontinuous", values), ("kinked", scaled)):
+        samples = samples.reshape(len(share), -1).astype(float)
+        fine, coarse = (np.sum(np.diff(samples[::stride], axis=0) ** 2) for stride in (1, 8))
+        rounding = np.sum(samples**2) * (20 * np.finfo(ends.dtype).eps) ** 2
+        if fine > 0.3 * coarse + rounding:
+            return name
+    return "smooth"

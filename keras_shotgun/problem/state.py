@@ -1,0 +1,39 @@
+"""A batch of points with the solution there, and how to take its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+class State(NamedTuple):
+    """A batch of points, with the solution there as far as somebody needs it."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor = None
+    grad_u: Tensor = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> State:
+        return State(*(None if part is None else function(part) for part in self))
+
+
+def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A row-wise scalar function and its gradient, which is zero if it ignores `x`."""
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(x)
+        value = function(x)
+    gradient = tape.gradient(value, x)
+    return value, tf.zeros_like(x) if gradient is None else tf.convert_to_tensor(gradient)
+
+
+def evaluate(field: Field, t: Tensor, x: Tensor, gradient: bool) -> State:
+    if not gradient:
+        return State(t, x, field(t, x))
+    return State(t, x, *gradient_of(lambda point: field(t, point), x))

@@ -1,0 +1,1 @@
+"""Equations made from other equations, whose answers are mapped back."""

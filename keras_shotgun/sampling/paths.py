@@ -1,0 +1,36 @@
+"""Points along coarse paths, on randomly offset grids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.sampling.sampler import Points, Sampler
+from keras_shotgun.sampling.stepper import offset_grid
+
+
+class PathSampler(Sampler):
+    cure_when_far = "Refit with a larger `spread`, or with `fit(X)` on such points."
+
+    def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
+        equation = self.equation
+        times = offset_grid(stream.fork(0), equation.horizon, self.steps, equation.dtype)
+        paths = self.stepper.simulate(self.field, times, stream.fork(1))
+        return Points(
+            tf.reshape(times[:-1], (-1, 1)),
+            tf.reshape(paths[:-1], (-1, equation.dim)),
+            stream.fork(2).tile(self.steps + 1),
+            tf.reshape(paths[-3:] if extra_ends else paths[-1], (-1, equation.dim)),
+        )
+
+    def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
+        substeps = -(-self.plan.substeps * self.steps // (len(times) - 1))
+        advance = traced(replace(self.stepper, substeps=substeps).advance)
+        yield (x := self.stepper.start(stream))
+        ones = tf.ones_like(x[:, :1])
+        for index, time in enumerate(times[:-1], start=1):
+            x = advance(self.field, ones * time, x, ones * times[1], stream.fork(index).fork(0))
+            yield x

@@ -1,0 +1,107 @@
+"""What every sampler offers: points to train on, points to test on, and their extent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.findings import Findings
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import Field, PDEAdapter, State
+from keras_shotgun.sampling.sample import LEGS
+from keras_shotgun.sampling.stepper import Stepper
+
+
+class Points(NamedTuple):
+    """Points for the residual, ordered by time and then by path, and for the conditions."""
+
+    t: Tensor
+    x: Tensor
+    stream: Stream
+    ends: Tensor = None
+    edge: State | None = None
+
+    def joined(self, other: Points) -> Points:
+        def stack(name: str) -> Tensor:
+            return tf.concat([getattr(self, name), getattr(other, name)], axis=0)
+
+        keys = tf.concat([self.stream.keys, other.stream.keys], axis=0)
+        return Points(stack("t"), stack("x"), Stream(keys), stack("ends"))
+
+    def one_each(self, stream: Stream) -> Points:
+        """One random point of each path. `stream` has a row for each path."""
+        count = stream.keys.shape[0]
+        rows = stream.integers(self.x.shape[0] // count) * count + tf.range(count)
+        return self._replace(t=tf.gather(self.t, rows), x=tf.gather(self.x, rows), stream=stream)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Where a step looks. Each row of a stream is one path, with points of its own.
+
+    A path may hand a row of `memory` on to the next step.
+    """
+
+    equation: PDEAdapter
+    plan: Plan
+    findings: Findings
+    field: Field
+    steps: int
+    memory: Tensor = None
+
+    cure_when_far: ClassVar[str]
+
+    @property
+    def stepper(self) -> Stepper:
+        return Stepper(self.equation, self.findings.bounds, self.plan.substeps)
+
+    @property
+    def memory_width(self) -> int:
+        return 0
+
+    def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
+        """`steps` + 1 points for each path. `extra_ends` asks for more points to match g at."""
+        raise NotImplementedError
+
+    def one_each(self, stream: Stream, extra_ends: bool) -> Points:
+        """One point for each path."""
+        return self.draw(stream.fork(0), extra_ends).one_each(stream.fork(1))
+
+    def with_remembered(self, points: Points, memory: Tensor, stream: Stream) -> Points:
+        return points
+
+    def next_memory(self, points: Points, state: State) -> Tensor:
+        """From the solution's `state` at the points that `with_remembered` returned."""
+
+    def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
+        """One point for each row of `stream`, at each of the even `times`."""
+        raise NotImplementedError
+
+    def is_far(self, t: Array, x: Array) -> Array:
+        """Marks rows well beyond every trained point at about their time: shape (n,)."""
+        visited, which = self.findings.visited, self._leg_of(t[:, 0])
+        spreads, (farthest, farthest_overall) = (
+            visited.region.numpy()[1],
+            visited.region_limits.numpy(),
+        )
+        low, high = self._core()
+        warped = np.asarray(self.findings.scales.warp(x.astype(self.equation.dtype)))
+        gaps = np.maximum(low[which] - warped, warped - high[which]).clip(0)
+        scores = gaps / np.maximum(spreads[:-1], spreads[1:])[which]
+        overall = np.sqrt(np.mean(scores**2, axis=1))
+        # The margins leave room for more paths than the pilot drew.
+        margin = 1.15 + 0.6 / np.sqrt(self.equation.dim) if farthest_overall < 2 else 1.6
+        return (scores.max(1) > 2 * farthest + 0.5) | (overall > margin * farthest_overall + 0.1)
+
+    def _core(self) -> tuple[Array, Array]:
+        """The range of the points' means during each leg of the pilot."""
+        means = self.findings.visited.region.numpy()[0]
+        return np.minimum(means[:-1], means[1:]), np.maximum(means[:-1], means[1:])
+
+    def _leg_of(self, times: Array) -> Array:
+        return (times / self.plan.time_scale * LEGS).astype(int).clip(0, LEGS - 1)

@@ -1,0 +1,66 @@
+"""Scouts: points that follow the drift of the linearised equation.
+
+With a source that is nonlinear in grad u, u(0, x0) depends on the states that the drift
+`drift - d source / d grad u` leads to: for a control problem, the optimally controlled ones.
+Plain paths may never go there, and coarse steps cannot follow so stiff a drift. So one scout
+for each path takes one fine step per training step, with the gradient that the residual needs
+anyway. At the horizon it starts again, or branches off its plain path at a random time: the
+values there depend on steered futures too.
+
+A scout is a row (t, x, where it last reached the horizon).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.problem import State, operator
+from keras_shotgun.sampling.paths import PathSampler
+from keras_shotgun.sampling.sampler import Points
+
+_STEPS = 48
+# In place of a time: a scout with no position, and one that only knows where it last landed.
+_NEW, _BRANCHING = -1.0, -2.0
+
+
+class ScoutSampler(PathSampler):
+    @property
+    def memory_width(self) -> int:
+        return 1 + 2 * self.equation.dim
+
+    def with_remembered(self, points: Points, memory: Tensor, stream: Stream) -> Points:
+        """A scout without a position takes a random point of its plain path."""
+        count, dim = memory.shape[0], self.equation.dim
+        fresh = points.one_each(stream.fork(0))
+        t, x, ends = tf.split(memory, [1, dim, dim], axis=1)
+        t, x, new = tf.where(t < 0, fresh.t, t), tf.where(t < 0, fresh.x, x), t == _NEW
+        ends = tf.where(new, points.ends[-count:], ends)
+        return points.joined(Points(t, x, stream.fork(1), ends))
+
+    def next_memory(self, points: Points, state: State) -> Tensor:
+        equation, stepper = self.equation, self.stepper
+        mine = slice(-(points.t.shape[0] // (self.steps + 2)), None)
+        t, stream = points.t[mine], Stream(points.stream.keys[mine])
+        state = state.map(lambda part: tf.stop_gradient(part[mine]))
+        steps = max(_STEPS, 9 * stepper.substeps)
+        span = equation.horizon / steps * (0.5 + stream.fork(0).uniform(1, equation.dtype))
+        arrives = t + span >= equation.horizon
+        span = tf.minimum(span, equation.horizon - t)
+        # An untrained network may push anywhere, so the push is bounded.
+        bound = 0.5 * self.findings.scales.units(state.x)
+        push = tf.clip_by_value(span * operator.source_slopes(equation, state)[1], -bound, bound)
+        x = stepper.step(state, span, stepper.increment(stream.fork(1), span), -push)
+        next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
+        restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
+        return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))
+
+    def _core(self) -> tuple[Array, Array]:
+        (low, high), scouts = super()._core(), self.memory.numpy()
+        places = np.asarray(self.findings.scales.warp(scouts[:, 1 : 1 + self.equation.dim]))
+        for leg in range(len(low)):
+            if (near := (abs(self._leg_of(scouts[:, 0]) - leg) <= 1) & (scouts[:, 0] >= 0)).any():
+                centre = places[near].mean(axis=0)
+                low[leg], high[leg] = np.minimum(low[leg], centre), np.maximum(high[leg], centre)
+        return low, high

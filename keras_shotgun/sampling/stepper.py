@@ -1,0 +1,75 @@
+"""The forward process of an equation, and grids of time to follow it on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.findings import PathBounds
+from keras_shotgun.problem import Field, PDEAdapter, State
+
+
+def offset_grid(stream: Stream, horizon: float, steps: int, dtype: str) -> Tensor:
+    """0, δ, δ + T/N, ..., T with δ uniform for each path: shape (N + 2, paths, 1)."""
+    offset = stream.uniform(1, dtype)
+    ticks = tf.range(-1, steps + 1, dtype=dtype)[:, None, None]
+    return horizon * tf.clip_by_value((ticks + offset) / steps, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Moves every path of the package. `substeps` Euler steps lie between two times of a grid."""
+
+    equation: PDEAdapter
+    bounds: PathBounds = PathBounds()
+    substeps: int = 1
+
+    def start(self, stream: Stream) -> Tensor:
+        pde, dtype = self.equation.pde, self.equation.dtype
+        if (starts := self.bounds.starts) is not None:
+            return tf.gather(starts, stream.integers(starts.shape[0]))
+        if not pde.spread.any():
+            return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
+        return self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+
+    def increment(self, stream: Stream, dt: Tensor) -> Tensor:
+        return tf.sqrt(dt) * stream.normal(self.equation.noise_dim, self.equation.dtype)
+
+    def step(self, state: State, dt: Tensor, dw: Tensor, shift: Tensor = None) -> Tensor:
+        """The states after one step, moved on by `shift` if they follow another drift."""
+        equation = self.equation
+        if equation.has("transition"):
+            x = equation.call("transition", t=state.t, x=state.x, dt=dt, dw=dw)
+        else:
+            x = state.x + dt * equation.drift(state) + equation.diffusion(state, dw)
+            x = self.bounds.confine(x)
+        x = x if shift is None else self.bounds.confine(x + shift)
+        return tf.ensure_shape(x, state.x.shape)
+
+    def advance(self, field: Field, t: Tensor, x: Tensor, span: Tensor, stream: Stream) -> Tensor:
+        """The states a time `span` later. Only a coupled system calls `field`."""
+        dt = span / self.substeps
+
+        def substep(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            state = self.equation.path_state(field, t + tf.cast(index, dt.dtype) * dt, x)
+            return index + 1, self.step(state, dt, self.increment(stream.fork(index), dt))
+
+        if self.substeps == 1:
+            return substep(tf.constant(0), x)[1]
+        return tf.while_loop(lambda index, _: index < self.substeps, substep, (0, x))[1]
+
+    def simulate(self, field: Field, times: Tensor, stream: Stream, start: Tensor = None) -> Tensor:
+        """Paths through `times` (k, paths, 1), from `start` if given: shape (k, paths, dim)."""
+        count = times.shape[0]
+
+        def leg(index: Tensor, x: Tensor, visited: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            t = times[index - 1]
+            x = self.advance(field, t, x, times[index] - t, stream.fork(index))
+            return index + 1, x, visited.write(index, x)
+
+        start = self.start(stream.fork(0)) if start is None else start
+        visited = tf.TensorArray(start.dtype, count, element_shape=start.shape).write(0, start)
+        visited = tf.while_loop(lambda index, *_: index < count, leg, (1, start, visited))[2]
+        return tf.stop_gradient(tf.ensure_shape(visited.stack(), (count, *start.shape)))

@@ -1,0 +1,1 @@
+"""Saved solvers and SavedModels."""

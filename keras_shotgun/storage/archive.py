@@ -1,0 +1,92 @@
+"""Saved solvers: a `.keras` archive of the model, plus the solver's own notes."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import keras
+
+from keras_shotgun.basics import files
+from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.problem import PDE
+
+_NOTES = "solver.json"
+_PACKAGE = "keras_shotgun>"
+
+
+def save(model: Any, notes: dict[str, Any], path: Any) -> None:
+    with files.replacing(files.writable("path", path, ".keras")) as scratch:
+        model.save(scratch)
+        with zipfile.ZipFile(scratch, "a") as archive:
+            archive.writestr(_NOTES, json.dumps(notes))
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+
+
+def load(model_class: Any, path: Any, pde: PDE | None) -> tuple[Any, dict[str, Any]]:
+    """The model and the notes. A checkpoint that Keras wrote has no notes."""
+    path = os.path.expanduser(path)
+    description, notes = _read(path)
+    if description["registered_name"] != keras.saving.get_registered_name(model_class):
+        raise ValueError(f"{path} holds another method. Open it with `{solver_name(path)}.load`.")
+    config = description["config"]
+    if pde is not None:
+        _check_sizes(config, pde)
+    model = model_class.from_config(config, pde)
+    if description.get("compile_config"):
+        model.compile_from_config(description["compile_config"])
+    try:
+        model.load_weights(path)
+    except (OSError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"{path} is damaged: its weights do not load. Restore it from a copy."
+        ) from error
+    if changed := differences(model.equation, model.findings.identity):
+        raise _other_equation(config, changed)
+    return model, notes
+
+
+def solver_name(path: Any) -> str:
+    """The name of the solver class that opens a file."""
+    registered = _read(os.path.expanduser(path))[0]["registered_name"]
+    return str(registered).removeprefix(_PACKAGE).replace("Model", "Solver")
+
+
+def _read(path: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip():
+                    raise zipfile.BadZipFile("a checksum is wrong")
+                description = dict(json.loads(archive.read("config.json")))
+                notes = json.loads(archive.read(_NOTES)) if _NOTES in archive.namelist() else {}
+        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError) as error:
+            raise ValueError(
+                f"{path} is not a whole saved solver: it is truncated, damaged or another kind "
+                f"of file ({error}). Pass a .keras file written by `save` or `ModelCheckpoint`."
+            ) from error
+    if not str(description.get("registered_name")).startswith(_PACKAGE):
+        raise ValueError(f"{path} is a Keras model, but not one saved by keras_shotgun.")
+    return description, notes
+
+
+def _check_sizes(config: dict[str, Any], pde: PDE) -> None:
+    if not isinstance(pde, PDE):
+        raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.")
+    shapes = config.get("statistics", {})
+    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim:
+        raise _other_equation(config, ["dim"])
+    if config.get("noise_dim", pde.noise_dim) != pde.noise_dim:
+        raise _other_equation(config, ["noise_dim"])
+    if config.get("timed", pde.horizon is not None) != (pde.horizon is not None):
+        raise _other_equation(config, ["horizon"])
+
+
+def _other_equation(config: dict[str, Any], changed: list[str]) -> ValueError:
+    return ValueError(
+        f"The equation is not the one that was trained on, {config['equation_name']}: it differs "
+        f"in {', '.join(changed)}. Pass the original as `pde=`, or fit a new solver."
+    )

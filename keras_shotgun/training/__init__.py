@@ -1,0 +1,1 @@
+"""The Keras model, its loop and its optimizers."""

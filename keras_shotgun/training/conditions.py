@@ -1,0 +1,72 @@
+"""The parts of a loss that every method shares: the conditions, and the weights in time."""
+
+from __future__ import annotations
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.solution import Solution
+from keras_shotgun.problem import State, gradient_of
+from keras_shotgun.sampling.sampler import Points
+
+# Against the residual, in the pilot's units. The paper weighs every term alike.
+_VALUE_WEIGHT = 3.0
+_BOUNDARY_WEIGHT = 10.0
+
+
+def solution_at(
+    solution: Solution, points: Points, match_gradient: bool
+) -> tuple[State, Tensor, State | None]:
+    """The state at the points, its varying part, and the state at the horizon if g is soft."""
+    equation, plan, at = solution.inputs.equation, solution.inputs.plan, solution.state
+    t = equation.room_for_shot(points.t, plan.shot_dt)
+    if points.ends is None or plan.terminal_form == "hard":
+        state, varying = at(t, points.x, equation.needs_gradient)
+        return state, varying, None
+    end_t = tf.zeros_like(points.ends[:, :1]) + equation.horizon
+    if match_gradient != equation.needs_gradient:
+        state, varying = at(t, points.x, equation.needs_gradient)
+        return state, varying, at(end_t, points.ends, match_gradient)[0]
+    # One call for both compiles faster.
+    both, varying = at(
+        tf.concat([t, end_t], 0), tf.concat([points.x, points.ends], 0), match_gradient
+    )
+    count = t.shape[0]
+    state = both.map(lambda part: part[:count])
+    return state, varying[:count], both.map(lambda part: part[count:])
+
+
+def time_average(inputs: Inputs, squares: Tensor, t: Tensor) -> Tensor:
+    """The mean of squared residuals (n,) at the times `t` (n, 1)."""
+    if inputs.plan.boundary_layer:
+        # In a boundary layer the residual is large, and its noise would drown the rest.
+        squares *= 2 * inputs.remaining(t[:, 0]) + 0.05
+    return tf.reduce_mean(squares)
+
+
+def condition_loss(solution: Solution, end: State | None, edge: State | None) -> Tensor:
+    """The mismatch of the solution's state `end` with g, and at the boundary's points `edge`."""
+    loss = 0.0 if end is None else _terminal_loss(solution.inputs, end)
+    if edge is not None:
+        loss += _boundary_loss(solution.inputs, solution.state(edge.t, edge.x, False)[0])
+    return loss
+
+
+def _terminal_loss(inputs: Inputs, end: State) -> Tensor:
+    """The mismatch with g, and with grad g if `end` has a gradient."""
+    scales, equation = inputs.scales, inputs.equation
+    if end.grad_u is None:
+        value, loss = equation.terminal(end.x), 0.0
+    else:
+        value, gradient = gradient_of(equation.terminal, end.x)
+        gap = tf.where(tf.math.is_finite(gradient), gradient, end.grad_u) - end.grad_u
+        gap *= scales.units(end.x) / scales.u_scale
+        loss = tf.reduce_mean(tf.reduce_sum(tf.square(gap), axis=1))
+    weight = _VALUE_WEIGHT if inputs.plan.scaling else 1.0
+    return loss + weight * tf.reduce_mean(tf.square((end.u - value) / scales.u_scale))
+
+
+def _boundary_loss(inputs: Inputs, edge: State) -> Tensor:
+    gap = (edge.u - inputs.equation.boundary(edge.t, edge.x)) / inputs.scales.u_scale
+    return (_BOUNDARY_WEIGHT if inputs.plan.scaling else 1.0) * tf.reduce_mean(tf.square(gap))

@@ -1,0 +1,36 @@
+"""How much fits within `memory_limit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def chunk_size(model: Any) -> int:
+    """The most paths that fit in memory at once and divide a replica's share."""
+    replicas = model.distribute_strategy.num_replicas_in_sync
+    if model.plan.paths % replicas:
+        raise ValueError(
+            f"`paths` ({model.plan.paths}) is shared by {replicas} replicas: make it a multiple."
+        )
+    needed, limit = model._rows_per_path() * _bytes_per_row(model), model.settings.memory_limit
+    if needed > limit:
+        raise ValueError(
+            f"One path needs about {needed / 2**20:,.1f} MiB, and `memory_limit` is "
+            f"{limit / 2**20:,.1f} MiB. Raise it, or lower `path_steps` or any `shots`."
+        )
+    share = model.plan.paths // replicas
+    return next(n for n in range(min(share, limit // needed), 0, -1) if share % n == 0)
+
+
+def rows_in_memory(model: Any, calls: int) -> int:
+    """How many points an evaluation may hold, if each calls the network `calls` times."""
+    return max(min(model.settings.memory_limit, 2**28) // (calls * _bytes_per_row(model)), 2)
+
+
+def _bytes_per_row(model: Any) -> int:
+    """A generous estimate of what one call of the network holds, with its gradients."""
+    units = sum(v.shape[-1] for v in model.trainable_variables if len(v.shape) > 1)
+    width = max(model.equation.dim, model.equation.noise_dim)
+    return np.dtype(model.dtype).itemsize * (8 * width + 6 * units)

@@ -1,0 +1,152 @@
+"""What every method's `keras.Model` shares: the pilot, the solution, and the gradient step."""
+
+from __future__ import annotations
+
+import secrets
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor, arguments, full_precision
+from keras_shotgun.basics.keras_private import untrack
+from keras_shotgun.basics.weights import add_array
+from keras_shotgun.findings import Findings
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.solution import Solution
+from keras_shotgun.pilot.survey import Requests, survey
+from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.sampling import sampler_class
+from keras_shotgun.sampling.sampler import Sampler
+from keras_shotgun.settings import Settings
+from keras_shotgun.storage.model_config import shapes_of
+from keras_shotgun.training.fitting import Fitting
+from keras_shotgun.training.memory import chunk_size
+from keras_shotgun.training.saving import Saving
+
+_VALIDATION_SEED = 2**32 - 1
+
+
+class PathModel(Fitting, Saving):
+    """A model that draws its own data. A method defines `_path_loss` and `_rows_per_path`."""
+
+    _settings_class: ClassVar[type[Settings]] = Settings
+
+    def __init__(
+        self, pde: PDE, *, starts: Any = None, _saved: Inputs | None = None, **settings: Any
+    ) -> None:
+        if (backend := keras.backend.backend()) != "tensorflow":
+            raise RuntimeError(f"Keras is using {backend}. Set KERAS_BACKEND=tensorflow.")
+        checked = self._settings_class(**settings).checked()
+        super().__init__(dtype=checked.dtype)
+        self.settings: Any = checked
+        self.equation = PDEAdapter(pde, checked.dtype)
+        self._awaits_weights = _saved is not None
+        inputs = _saved or self._survey(self.checked_starts(starts), self._requests())
+        seed = secrets.randbits(32) if checked.random_state is None else checked.random_state
+        self.seed = add_array(self, "seed", np.array(seed, np.int64), False)
+        # The next step, and the first and last of the current fit.
+        self.progress = add_array(self, "progress", np.array([0, 0, inputs.plan.steps]), False)
+        self._assemble(inputs, seed)
+        self.built = True
+
+    def _assemble(self, inputs: Inputs, seed: int) -> None:
+        self.plan = inputs.plan
+        self.memory: Any = None
+        self.solution = self._make_solution(inputs, seed)
+        if width := self.sampler.memory_width:
+            self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
+        self._chunk = chunk_size(self)
+
+    def _reshape(self, saved: Inputs) -> None:
+        """Takes the plan of some weights about to be loaded, but for what the settings fix."""
+        chosen = [name for name in ("paths", "substeps") if getattr(self.settings, name)]
+        plan = replace(
+            saved.plan, **{name: getattr(self.plan, name) for name in ("steps", *chosen)}
+        )
+        if plan == self.plan and shapes_of(saved.findings) == shapes_of(self.findings):
+            return
+        for part in (self.solution, self.memory):
+            untrack(self, part)
+        with self.distribute_strategy.scope():
+            self._assemble(replace(saved, plan=plan), 0)
+            self.recompile()
+
+    # What a method defines.
+
+    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean loss of one path for each row of `stream`, and what those paths hand on."""
+        raise NotImplementedError
+
+    def _rows_per_path(self) -> int:
+        """How many times one path calls the network."""
+        raise NotImplementedError
+
+    def _validation_loss(self, stream: Stream) -> Tensor:
+        return self._path_loss(stream, None)[0]
+
+    def _requests(self) -> Requests:
+        """What the method asks of the pilot. Raises if it cannot solve the equation."""
+        return Requests()
+
+    @full_precision()
+    def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
+        return survey(self.equation, self.settings, starts, requests)
+
+    def _make_solution(self, inputs: Inputs, seed: int) -> Any:
+        return Solution(inputs, self.settings.network, seed)
+
+    # The step.
+
+    def train_step(self, data: Any) -> dict[str, Tensor]:
+        """Simulates fresh paths, and descends the gradient of their loss. Ignores `data`."""
+        context = tf.distribute.get_replica_context()
+        replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
+        loss, gradients, memory = self._gradients(replica)
+        if context.num_replicas_in_sync > 1:
+            loss, memory = context.all_reduce("SUM", [loss, memory])
+        self.optimizer.apply(gradients, self.trainable_variables)
+        if self.memory is not None:
+            self.memory.assign(memory)
+        self.progress.assign(self.progress.value + tf.constant([1, 0, 0], tf.int64))
+        return {"loss": loss}
+
+    def test_step(self, data: Any) -> dict[str, Tensor]:
+        """The loss on the fixed batch of points and shots numbered `data`."""
+        paths = tf.range(min(max(self._chunk // 4, 1), 16))
+        return {"loss": self._validation_loss(Stream.start(_VALIDATION_SEED, data, paths))}
+
+    def call(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
+        """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1)."""
+        t, x = inputs
+        return self.solution.reported(tf.reshape(t, (-1, 1)), x)
+
+    @property
+    def findings(self) -> Findings:
+        return self.solution.inputs.findings
+
+    @property
+    def sampler(self) -> Sampler:
+        kind, steps = sampler_class(self.equation, self.plan), self.settings.path_steps
+        return kind(self.equation, self.plan, self.findings, self.solution.call, steps, self.memory)
+
+    @property
+    def _matches_gradient(self) -> bool:
+        return bool(self.settings.terminal_gradient) and self.plan.terminal != "discontinuous"
+
+    @property
+    def _residual_unit(self) -> Tensor:
+        """The factor that makes a residual dimensionless."""
+        return self.plan.time_scale / self.solution.scale if self.plan.scaling else 1.0
+
+    def checked_starts(self, starts: Any) -> Array | None:
+        if starts is None:
+            return None
+        if not self.equation.has_paths:
+            raise ValueError("`X` gives start points, but an equation on a `domain` has no paths.")
+        starts = arguments.points("X", starts, self.equation.dim)
+        if not len(starts):
+            raise ValueError("`X` has no rows. Pass start points, or None for `x0`.")
+        return starts.astype(self.equation.dtype)

@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from keras_shotgun.cli.points_file import as_text, read_points
+
+CLEAN = "t,x1,x2\n0.5,1.25,-2\n0,1300.5,4e-3\n"
+SAVED_FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "old Mac lines": CLEAN.replace("\n", "\r").encode(),
+    "decimal commas": b"t;x1;x2\r\n0,5;1,25;-2\r\n0;1.300,5;4e-3\r\n",
+    "quoted thousands": b't,x1,x2\n0.5,1.25,-2\n0,"1,300.50",0.004\n',
+    "declared separator": b"sep=;\n" + CLEAN.replace(",", ";").encode(),
+    "title and empty rows": b"Points, 2026\n\nt,x1,x2\n,,\n0.5,1.25,-2\n\n0,1300.5,4e-3\n,,\n",
+    "case, spaces, order": b" X2 , T ,X1\n-2, 0.5, 1.25\n0.004, 0, 1300.5\n",
+    "labels in a code page": "r\xe9f,t,x1,x2\n\xe9,0.5,1.25,-2\nb,0,1300.5,.004\n".encode("cp1252"),
+    "own names": CLEAN.replace("x1", "spot").replace("x2", "rate").encode(),
+    "index column": b",t,x0,x1\n0,0.5,1.25,-2\n1,0,1300.5,4e-3\n",
+    "minus sign": CLEAN.replace("-2", "\u22122").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_every_saved_form_reads_the_same(form, tmp_path):
+    (tmp_path / "points.csv").write_bytes(SAVED_FORMS[form])
+    points = read_points(tmp_path / "points.csv", 2)
+    assert points.t.tolist() == [0.5, 0]
+    assert points.x.tolist() == [[1.25, -2], [1300.5, 0.004]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x1,x2\n1,2\n\n3,abc\n", r"row 4, column 2 \(x2\): 'abc'"),
+        ("x1,x2\n1,\n", r"row 2, column 2 \(x2\): the cell is empty"),
+        ("x1,x2\n1,nan\n", "not a finite number"),
+        ("1,abc\n3,4\n", r"row 1, column 2"),
+        ("x1,x2\nabc,def\n3,4\n", r"row 2, column 1"),
+        ("x1,x2\n1,5,2,5\n", "row 2 has 4 cells"),
+        ("x1;x2\n1.234;2\n", "ambiguous.*--decimal"),
+        ("id,x1,x2\na,1,2\nTotal,1,2\n", "row 3 is a total"),
+        ("x1,x3\n1,2\n", "needs x1 to x2"),
+        ("1,2,3\n", "3 columns and no header"),
+        ("x1,x2\n", "no row of numbers"),
+        ("", "no row of numbers"),
+        ("PK\x03\x04", "Save the table as CSV"),
+    ],
+)
+def test_a_bad_file_names_the_cause(content, message, tmp_path):
+    (tmp_path / "points.csv").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        read_points(tmp_path / "points.csv", 2)
+
+
+@given(
+    st.integers(1, 4).flatmap(
+        lambda dim: st.lists(
+            st.lists(st.floats(-1e9, 1e9), min_size=dim, max_size=dim), min_size=1, max_size=4
+        )
+    ),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ",")]),
+)
+def test_what_pandas_writes_reads_back(tmp_path_factory, rows, marks):
+    path = tmp_path_factory.mktemp("points") / "points.csv"
+    names = [f"x{i + 1}" for i in range(len(rows[0]))]
+    pd.DataFrame(rows, columns=names).to_csv(path, sep=marks[0], decimal=marks[1], index=False)
+    np.testing.assert_array_equal(read_points(path, len(names), marks[1]).x, rows)
+
+
+def test_text_stays_text():
+    table = as_text(pd.DataFrame({"=name": ["=1+1", "@a", "-2", "007"]}))
+    assert table.to_dict("list") == {"'=name": ["'=1+1", "'@a", "-2", "007"]}

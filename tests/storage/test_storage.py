@@ -1,0 +1,189 @@
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+from closed_forms import heat, total
+
+from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
+from keras_shotgun.domains import Box
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+POINTS = np.random.default_rng(0).standard_normal((7, 10))
+
+
+@keras.saving.register_keras_serializable("tests")
+class Registered(PDE):
+    def __init__(self, slope, **kwargs):
+        super().__init__(2, 1.0, **kwargs)
+        self.slope = slope
+
+    def diffusion(self, dw):
+        return dw
+
+    def terminal(self, x):
+        return total(x * self.slope)
+
+    def boundary(self, x):
+        return total(x * self.slope)
+
+
+def checkpoint(folder, pde, **settings):
+    ShotgunModel(pde, **settings).save(folder / "model.keras")
+    return folder / "model.keras"
+
+
+def with_config(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        description = json.loads(old.read("config.json"))
+        change(description["config"])
+        for name in old.namelist():
+            new.writestr(name, json.dumps(description) if name == "config.json" else old.read(name))
+    return target
+
+
+def test_a_loaded_solver_is_bit_identical(fitted, saved):
+    loaded = ShotgunSolver.load(saved)
+    for method in ("predict", "predict_gradient"):
+        np.testing.assert_array_equal(*(getattr(s, method)(POINTS, 0.5) for s in (fitted, loaded)))
+    assert repr(loaded) == repr(fitted) and loaded.plan_ == fitted.plan_
+    pd.testing.assert_frame_equal(loaded.history_, fitted.history_)
+    for pair in zip(*(s.model_.optimizer.variables for s in (fitted, loaded)), strict=True):
+        np.testing.assert_array_equal(*pair)
+    assert isinstance(keras.saving.load_model(saved), ShotgunModel)
+
+
+def test_format_1_still_opens_and_trains_further():
+    solver = ShotgunSolver.load(FIXTURES / "format-1.keras")
+    assert not solver.plan_.turned_shots
+    expected = pd.read_csv(FIXTURES / "format-1.csv")
+    X, t = expected[["x1", "x2"]], expected["t"]
+    np.testing.assert_allclose(solver.predict(X, t), expected["u"], rtol=1e-5)
+    gradient = expected[["grad_u1", "grad_u2"]]
+    np.testing.assert_allclose(solver.predict_gradient(X, t), gradient, rtol=1e-4)
+    before = solver.error_table(time_steps=10).attrs["rel_l2_error"]
+    solver.set_params(warm_start=True, steps=600, verbose=0).fit()
+    assert solver.history_["step"].iloc[[0, -1]].tolist() == [20, 800]
+    assert solver.error_table(time_steps=10).attrs["rel_l2_error"] < 0.7 * before
+
+
+def test_an_equation_that_is_code_must_be_passed_and_must_match(tmp_path):
+    path = checkpoint(tmp_path, heat())
+    assert b"lambda" not in zipfile.ZipFile(path).read("config.json")
+    with pytest.raises(ValueError, match=r"load\(path, pde=...\)"):
+        ShotgunSolver.load(path)
+    assert ShotgunSolver.load(path, pde=heat()).pde.dim == 3
+    changes = {
+        "dim": heat(4),
+        "horizon": heat(horizon=2.0),
+        "x0": heat(x0=0.6),
+        "source": heat(source=lambda u: 0.01 * u),
+        "diffusion": heat(diffusion=lambda dw: 1.001 * dw),
+        "terminal": heat(terminal=lambda x: total(x**2) + 0.01),
+    }
+    for part, other in changes.items():
+        with pytest.raises(ValueError, match=f"not the one that was trained on.*{part}"):
+            ShotgunSolver.load(path, pde=other)
+
+
+def test_a_registered_equation_and_a_users_network_load_by_themselves(tmp_path):
+    network = keras.Sequential([keras.layers.Dense(4, "tanh"), keras.layers.Dense(1)])
+    pde = Registered(np.array([1.0, 2.0]), domain=Box(0, [1, 2]))
+    model = ShotgunModel(pde, network=network, optimizer=keras.optimizers.SGD(0.5))
+    model.save(tmp_path / "model.keras")
+    loaded = ShotgunSolver.load(tmp_path / "model.keras")
+    assert loaded.pde.slope.tolist() == loaded.pde.domain.high.tolist() == [1, 2]
+    assert loaded.predict() == pytest.approx(float(model((np.zeros((1, 1)), pde.x0[None]))[0, 0]))
+
+
+def test_an_equation_changed_after_construction_is_not_rebuilt_wrongly(tmp_path):
+    pde = pdes.HJB(3)
+    pde.strength = 2.0
+    with pytest.raises(ValueError, match="Pass the equation"):
+        ShotgunSolver.load(checkpoint(tmp_path, pde))
+
+
+@pytest.mark.filterwarnings("ignore:The object being serialized includes a `lambda`")
+def test_a_lambda_in_the_network_is_not_saved(tmp_path):
+    network = keras.Sequential([keras.layers.Dense(1), keras.layers.Lambda(lambda v: v)])
+    with pytest.raises(ValueError, match="cannot be saved as data"):
+        checkpoint(tmp_path, heat(), network=network)
+
+
+def test_files_that_are_not_whole_solvers_get_a_clear_error(saved, tmp_path):
+    (tmp_path / "cut.keras").write_bytes(saved.read_bytes()[:5000])
+    keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)]).save(tmp_path / "foreign.keras")
+    with_config(saved, tmp_path / "newer.keras", lambda config: config.update(format=99))
+    function = {"class": "builtins>print", "config": {}}
+    with_config(saved, tmp_path / "code.keras", lambda config: config.update(equation=function))
+    messages = {
+        "cut": "truncated",
+        "foreign": "not one saved by",
+        "newer": "Upgrade",
+        "code": "Pass",
+    }
+    for name, message in messages.items():
+        with pytest.raises(ValueError, match=message):
+            ShotgunSolver.load(tmp_path / f"{name}.keras")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(fitted, tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "solver.keras").write_text("old")
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        fitted.save(path)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(ValueError, match=r"must end in \.keras"):
+        fitted.save(tmp_path / "solver.h5")
+
+
+@pytest.mark.parametrize(
+    ("method", "name"), [("save_weights", "a.weights.h5"), ("save", "a.keras")]
+)
+def test_a_failed_checkpoint_leaves_the_last_one_whole(method, name, tmp_path, monkeypatch):
+    def die_half_way(self, filepath, *options):
+        Path(filepath).write_text("half")
+        raise OSError("No space left on device")
+
+    model, path = ShotgunModel(heat()), tmp_path / name
+    getattr(model, method)(path)
+    whole = path.read_bytes()
+    monkeypatch.setattr(keras.Model, method, die_half_way)
+    with pytest.raises(OSError, match="No space"):
+        getattr(model, method)(path)
+    assert path.read_bytes() == whole
+
+
+CLIENT = """
+import json, sys
+sys.modules["keras_shotgun"] = None
+import tensorflow as tf
+serve = tf.saved_model.load(sys.argv[1]).signatures["serving_default"]
+x = tf.constant(json.loads(sys.argv[2]))
+answers = [serve(t=tf.fill((n,), 0.5), x=x[:n]) for n in (1, 7)]
+print(json.dumps([{key: part.numpy().tolist() for key, part in a.items()} for a in answers]))
+"""
+
+
+def test_the_export_serves_without_this_package(fitted, tmp_path):
+    for _ in range(2):
+        fitted.export(tmp_path / "1")
+    command = [sys.executable, "-c", CLIENT, tmp_path / "1", json.dumps(POINTS.tolist())]
+    one, seven = json.loads(subprocess.check_output(command))
+    np.testing.assert_allclose(one["u"], fitted.predict(POINTS[0], 0.5), rtol=1e-5)
+    np.testing.assert_allclose(seven["u"], fitted.predict(POINTS, 0.5), rtol=1e-5)
+    np.testing.assert_allclose(seven["grad_u"], fitted.predict_gradient(POINTS, 0.5), atol=1e-5)
+
+
+def test_the_export_never_replaces_other_files(fitted, tmp_path):
+    (tmp_path / "thesis.tex").write_text("")
+    with pytest.raises(ValueError, match="other than a SavedModel"):
+        fitted.export(tmp_path)
