@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import dataclasses
 import tempfile
 import warnings
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
@@ -19,11 +21,12 @@ from keras_shotgun.evaluation import intervals, tables, verdict
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.evaluation.prediction import Predictor, query_points
 from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning, NotFittedError
-from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem import PDE
 from keras_shotgun.storage import archive, serving
+from keras_shotgun.storage.pickling import Packed
 from keras_shotgun.training.path_model import PathModel
+from keras_shotgun.training.warm_start import continue_with, undone_on_error
 
 _Self = TypeVar("_Self", bound="Solver")
 _Tool = TypeVar("_Tool")
@@ -51,13 +54,21 @@ class Solver:
         """
         if not isinstance(self.verbose, bool):
             arguments.whole_number("verbose", self.verbose, minimum=0)
-        if arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__():
-            model, history = self._continued(X), self.history_.to_dict("records")
-        else:
-            model, history = self._model_class(self.pde, starts=X, **self._settings()), []
-            model.compile()
+        warm = arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
+        model = self.model_ if warm else self._model_class(self.pde, starts=X, **self._settings())
+        history = self.history_.to_dict("records") if warm else []
         record = Record(show=bool(self.verbose) and is_chief(model.distribute_strategy))
-        finished = self._train(model, history, [*with_own_callbacks(model, callbacks), record])
+        hooks, finished = with_own_callbacks(callbacks, record), True
+        with undone_on_error(model) if warm else contextlib.nullcontext():
+            if warm:
+                continue_with(
+                    model, self.pde, X, model._settings_class(**self._settings()).checked()
+                )
+            epoch = int(history[-1]["epoch"]) + 1 if history else 0
+            try:
+                model.fit(initial_epoch=epoch, callbacks=hooks, verbose=0)
+            except KeyboardInterrupt:
+                finished = False
         self._adopt(model, history + record.rows)
 
         if not finished:
@@ -202,9 +213,16 @@ class Solver:
 
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
+    def __sklearn_clone__(self: _Self) -> _Self:
+        """The network and the optimizer are shared, since a solver trains copies of them."""
+        params = self.get_params()
+        shared = {name: params.pop(name) for name in ("network", "optimizer")}
+        return type(self)(**copy.deepcopy(params), **shared)
+
     def __getstate__(self) -> dict[str, Any]:
         """For joblib and `copy`: a fitted model travels as the bytes of its saved file."""
         state = {name: value for name, value in vars(self).items() if name not in _FITTED}
+        state["_packed"] = Packed.of(state.pop("network"), state.pop("optimizer"))
         if self.__sklearn_is_fitted__():
             with tempfile.TemporaryDirectory() as folder:
                 archive.save(self.model_, self._notes(), path := Path(folder, "solver.keras"))
@@ -213,11 +231,12 @@ class Solver:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         content, pde = state.pop("_saved", (None, None))
-        vars(self).update(state)
+        packed = state.pop("_packed", None) or Packed.of(state["network"], state["optimizer"])
+        vars(self).update(state, **packed.unpacked())
         if content:
-            with tempfile.TemporaryDirectory() as folder:
+            with tempfile.TemporaryDirectory() as folder, packed.scope():
                 (path := Path(folder, "solver.keras")).write_bytes(content)
-                model, notes = archive.load(self._model_class, path, pde)
+                model, notes = archive.load(self._model_class, path, pde, vars(self)["optimizer"])
             self._adopt(model, notes["history"])
 
     @property
@@ -248,57 +267,8 @@ class Solver:
         return {"options": options, "history": self.history_.to_dict("records")}
 
     def _adopt(self, model: PathModel, history: list[Any]) -> None:
-        self.model_ = model
+        self.model_: PathModel = model
         self._tools: dict[Any, Any] = {}
         self.history_ = pd.DataFrame(
             history or None, columns=None if history else ["epoch", "loss", "val_loss", "step"]
         )
-
-    def _train(self, model: PathModel, history: list[Any], callbacks: list[Any]) -> bool:
-        """False if interrupted. After an error, an earlier fit is left as it was."""
-        variables = [*model.weights, *model.optimizer.variables]
-        before = [variable.numpy() for variable in variables]
-        epoch = int(history[-1]["epoch"]) + 1 if history else 0
-        try:
-            model.fit(initial_epoch=epoch, callbacks=callbacks, verbose=0)
-        except KeyboardInterrupt:
-            return False
-        except Exception:
-            for variable, value in zip(variables, before, strict=True):
-                variable.assign(value)
-            raise
-        return True
-
-    def _continued(self, X: Any) -> PathModel:
-        """The fitted model, for `warm_start`. Only the length and the rate may have changed."""
-        model = self.model_
-        settings = model._settings_class(**self._settings()).checked()
-        free = ("steps", "learning_rate", "random_state")
-        changed = [
-            name
-            for name, value in settings.as_dict().items()
-            if name not in free and not _same(value, getattr(model.settings, name))
-        ]
-        changed += differences(PDEAdapter(self.pde, model.dtype), model.findings.identity)
-        starts = model.checked_starts(X)
-        if starts is not None and not np.array_equal(starts, model.findings.bounds.starts):
-            changed.append("X")
-        if changed:
-            raise ValueError(
-                f"`warm_start` continues the same fit, but {', '.join(changed)} changed. Only "
-                "`steps` and `learning_rate` may. Set `warm_start=False` to start afresh."
-            )
-        if not model.compiled:
-            model.compile()
-        if settings.learning_rate not in (None, model.settings.learning_rate):
-            model.optimizer.learning_rate = settings.learning_rate
-        model.settings = replace(
-            model.settings, steps=settings.steps, learning_rate=settings.learning_rate
-        )
-        model.plan = replace(model.plan, steps=settings.steps or model.plan.steps)
-        return model
-
-
-def _same(first: Any, second: Any) -> bool:
-    """Networks and optimizers are copied on the way, so only their kind can be compared."""
-    return type(first) is type(second) if hasattr(first, "get_config") else bool(first == second)

@@ -10,9 +10,9 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import arguments
-from keras_shotgun.basics.workers import is_chief
+from keras_shotgun.basics.progress import Bar
 from keras_shotgun.evaluation import tables
-from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.training.fitting import callback_list
 
 __all__ = ["TrueError"]
 
@@ -68,24 +68,6 @@ class Guard(keras.callbacks.Callback):
             )
 
 
-class RestoreCheck(keras.callbacks.Callback):
-    """Refuses a backup of another fit. It comes after the callback that restores."""
-
-    def __init__(self, model: Any) -> None:
-        super().__init__()
-        self._last = int(model.progress.numpy()[0]) + model.plan.steps
-
-    def on_train_begin(self, logs: Logs = None) -> None:
-        changed = differences(self.model.equation, self.model.findings.identity)
-        if self.model.progress.numpy()[2] != self._last:
-            changed.append("steps")
-        if changed:
-            raise ValueError(
-                f"The backup is of another fit: it differs in {', '.join(changed)}. Repeat that "
-                "fit's settings, or give BackupAndRestore an empty `backup_dir`."
-            )
-
-
 class Record(keras.callbacks.Callback):
     """Collects each epoch's logs, even if the fit is interrupted, and draws one progress bar."""
 
@@ -97,14 +79,13 @@ class Record(keras.callbacks.Callback):
     def on_train_begin(self, logs: Logs = None) -> None:
         _, first, last = self.model.progress.numpy()
         shown = ["loss", "val_loss"]
-        self._bar = keras.utils.Progbar(int(last - first), interval=0.5, stateful_metrics=shown)
+        self._bar = Bar(int(last - first), stateful_metrics=shown)
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
         if self._show:
             step, first, _ = self.model.progress.numpy()
             latest = [("val_loss", self.rows[-1]["val_loss"])] if self.rows else []
-            if step - first > self._bar._seen_so_far:
-                self._bar.update(int(step - first), [("loss", logs["loss"]), *latest])
+            self._bar.show(int(step - first), [("loss", logs["loss"]), *latest])
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         numbers = {
@@ -115,31 +96,7 @@ class Record(keras.callbacks.Callback):
         self.rows.append({"epoch": epoch, **numbers, "step": int(logs["step"])})
 
 
-class _RestoreOnly(keras.callbacks.Callback):
-    """What a worker other than the chief does for `BackupAndRestore`."""
-
-    def __init__(self, backup: keras.callbacks.BackupAndRestore) -> None:
-        super().__init__()
-        self._backup = backup
-
-    def on_train_begin(self, logs: Logs = None) -> None:
-        self._backup.set_model(self.model)
-        self._backup.on_train_begin(logs)
-
-
-def with_own_callbacks(model: Any, given: Any) -> list[keras.callbacks.Callback]:
-    """The user's callbacks between ours. On a cluster only the chief's write files."""
-    stock = keras.callbacks
-    given = [given] if isinstance(given, stock.Callback) else list(given or [])
-    for callback in given:
-        if not isinstance(callback, stock.Callback):
-            raise TypeError(f"`callbacks` must hold Keras callbacks, got {callback!r}.")
-    if not is_chief(model.distribute_strategy):
-        writers = stock.CSVLogger | stock.TensorBoard | stock.ModelCheckpoint
-        given = [
-            _RestoreOnly(callback) if isinstance(callback, stock.BackupAndRestore) else callback
-            for callback in given
-            if not isinstance(callback, writers)
-        ]
-    given.sort(key=lambda callback: not isinstance(callback, TrueError))
-    return [Guard(), *given, RestoreCheck(model)]
+def with_own_callbacks(given: Any, record: Record) -> list[keras.callbacks.Callback]:
+    """The user's callbacks between ours, with any `TrueError` first."""
+    ordered = sorted(callback_list(given), key=lambda callback: not isinstance(callback, TrueError))
+    return [Guard(), *ordered, record]

@@ -1,5 +1,13 @@
 """The warnings and errors that callers may want to catch."""
 
+try:
+    from sklearn.exceptions import NotFittedError as _NotFitted
+except ImportError:
+
+    class _NotFitted(ValueError, AttributeError):  # type: ignore[no-redef]
+        pass
+
+
 START_ONLY = (
     "Deep BSDE knows u and its gradient only at t = 0 and x = x0. For anything more, use a "
     "method that learns u(t, x), such as `ShotgunSolver`."
@@ -14,5 +22,5 @@ class ExtrapolationWarning(UserWarning):
     """A solver was asked about something that it was not trained on."""
 
 
-class NotFittedError(ValueError, AttributeError):
-    """A solver was used before `fit`. It has the bases of scikit-learn's error of that name."""
+class NotFittedError(_NotFitted):
+    """A solver was used before `fit`. It is scikit-learn's error too, if that is installed."""

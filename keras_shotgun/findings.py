@@ -80,10 +80,12 @@ class Summaries:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """What the equation returned at the rows (t, x) of `probe`."""
+    """What the equation returned at the rows (t, x) of `probe`. Format 2 lacks the last two."""
 
     probe: Tensor
     fingerprint: Tensor
+    further_parts: Tensor = None  # rows (code of a part's name, its values), after one of zeros
+    outline: Tensor = None  # the means and spreads of points in the domain, and on its surface
 
 
 @dataclass(frozen=True)

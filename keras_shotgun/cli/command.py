@@ -12,10 +12,12 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_shotgun import baselines, pdes
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import files
+from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_WEIGHTS
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start
@@ -65,13 +67,13 @@ def run(options: Namespace) -> int:
 
 def _check_outputs(options: Namespace) -> None:
     suffixes = {"csv": None, "save": ".keras", "export": None, "plot": None, "output": None}
-    taken = {Path(options.predict).resolve(): "predict"} if options.predict else {}
+    taken = {files.resolved(options.predict): "predict"} if options.predict else {}
     for name, suffix in suffixes.items():
         if (path := getattr(options, name)) is not None:
             target = files.writable(f"--{name}", path, suffix, directory=name == "export")
             if taken.setdefault(target, name) != name:
                 raise ValueError(f"--{name} and --{taken[target]} are the same file. Change one.")
-            if name != "save" and options.load and target == Path(options.load).resolve():
+            if name != "save" and options.load and target == files.resolved(options.load):
                 raise ValueError(f"--{name} would overwrite the solver given to --load.")
     if options.plot:
         importlib.import_module("keras_shotgun.plots")
@@ -79,10 +81,12 @@ def _check_outputs(options: Namespace) -> None:
             raise ValueError("`--plot` must end in .png, .pdf or .svg.")
     if options.resume:
         # Keras deletes the whole folder when the fit ends.
-        folder = files.writable("--resume", Path(options.resume, "latest.weights.h5")).parent
-        backup = ("latest.weights.h5", "training_metadata.json", files.SCRATCH_PREFIX)
-        others = folder.exists() and any(not e.name.startswith(backup) for e in folder.iterdir())
-        if others or any(target.is_relative_to(folder) for target in taken):
+        folder = files.resolved(options.resume)
+        files.writable("--resume", f"{folder}/{BACKUP_WEIGHTS}")
+        backup = (BACKUP_WEIGHTS, BACKUP_METADATA, files.SCRATCH_PREFIX)
+        entries = tf.io.gfile.listdir(folder) if tf.io.gfile.isdir(folder) else []
+        others = any(not entry.startswith(backup) for entry in entries)
+        if others or any(Path(target).is_relative_to(folder) for target in taken):
             raise ValueError("`--resume` needs a folder of its own: it is deleted after the fit.")
 
 
@@ -156,7 +160,7 @@ def _points(options: Namespace, solver: Solver) -> PointsFile:
 def _train(solver: Solver, options: Namespace) -> bool:
     """Whether the fit ran to its end."""
     backup = (
-        [keras.callbacks.BackupAndRestore(options.resume, double_checkpoint=True)]
+        [keras.callbacks.BackupAndRestore(files.resolved(options.resume), double_checkpoint=True)]
         if options.resume
         else []
     )

@@ -14,10 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from keras_shotgun.basics import files
+
 _TIME_NAMES = ("t", "time")
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum"}
 _COORDINATE = re.compile(r"x[ _\[(-]?(\d+)[\])]?")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_RULE = re.compile(r"(?=.*\|)(?=.*--)[-:| ]+")
+_ACCOUNTING = re.compile(r"\( *([\d.,][^()]*?) *\)|([\d.,].*?) *-")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -54,7 +58,8 @@ def read_points(path: str | Path, dim: int, decimal: str | None = None) -> Point
         decimal: "." or ",", where the file leaves it open.
     """
     try:
-        separator, rows = _split(_decode(Path(path).read_bytes()), dim)
+        with files.local_copy(path) as local:
+            separator, rows = _split(_without_markdown(_decode(local.read_bytes())), dim)
         header, rows = _find_header(rows, dim)
         if {_clean(cell).rstrip(":") for cell in rows[-1].cells} & _SUMMARY_LABELS:
             raise ValueError(f"row {rows[-1].line} is a total, not a point. Remove it.")
@@ -102,6 +107,23 @@ def _decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
+def _without_markdown(text: str) -> str:
+    """Blanks what surrounds a fenced table, and the bars and rule of a Markdown one."""
+    lines = re.split(r"\r\n|\r|\n", text)
+    fences = [i for i, line in enumerate(lines) if line.lstrip().startswith(("```", "~~~"))]
+    if len(fences) > 2:
+        raise ValueError("there are several fenced blocks. Keep the one that holds the points.")
+    if len(fences) == 2:
+        lines = [line if fences[0] < i < fences[1] else "" for i, line in enumerate(lines)]
+    elif fences:
+        lines[fences[0]] = ""
+    if any(_RULE.fullmatch(line) for line in lines):
+        lines = [
+            "" if _RULE.fullmatch(line) else re.sub(r"^\s*\||\|\s*$", "", line) for line in lines
+        ]
+    return "\n".join(lines)
+
+
 def _split(text: str, dim: int) -> tuple[str, list[_Row]]:
     """The separator, and the rows that are not empty."""
     text = text.rstrip("\x1a\0")
@@ -135,12 +157,18 @@ def _clean(cell: str) -> str:
     )
 
 
+def _signed(cell: str) -> str:
+    """The cleaned cell, with an accountant's (3.5) or 3.5- written as -3.5."""
+    found = _ACCOUNTING.fullmatch(text := _clean(cell))
+    return f"-{found[1] or found[2]}" if found else text
+
+
 def _is_plain(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(_clean(cell)))
 
 
 def _looks_numeric(cell: str) -> bool:
-    return _is_plain(re.sub(r"[,.' ]", "", _clean(cell))) or _clean(cell) in ("nan", "inf", "-inf")
+    return _is_plain(re.sub(r"[,.' ]", "", _signed(cell))) or _clean(cell) in ("nan", "inf", "-inf")
 
 
 def _find_header(rows: list[_Row], dim: int) -> tuple[list[str], list[_Row]]:
@@ -236,7 +264,7 @@ def _numbers(
                 f"row {row.line} has {len(row.cells)} cells and the header {len(header)}. If the "
                 "numbers have decimal commas, save the file with semicolons."
             )
-        cells += [(row, i, _clean(row.cells[i]) if i < len(row.cells) else "") for i in wanted]
+        cells += [(row, i, _signed(row.cells[i]) if i < len(row.cells) else "") for i in wanted]
 
     marks = {decimal} if decimal else {_decimal_mark(text) for *_, text in cells} - {None}
     if not marks and separator == "," and not any("," in text for *_, text in cells):

@@ -49,7 +49,11 @@ def write_predictions(solver: Solver, points: PointsFile, output: str | None) ->
     names = ["u", *(f"grad_u{i + 1}" for i in range(gradient.shape[1]))]
     table = pd.concat([table, pd.DataFrame(results, table.index, names)], axis=1)
     if output is None:
-        table.to_csv(sys.stdout, index=False)
+        # The stream turns each "\n" into the platform's line end itself.
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
         return
-    with files.replacing(files.writable("--output", output)) as scratch:
-        table.to_csv(scratch, index=False)
+    with (
+        files.replacing(files.writable("--output", output)) as scratch,
+        scratch.open("w", newline="", encoding="utf-8") as file,
+    ):
+        table.to_csv(file, index=False)

@@ -6,11 +6,11 @@ import collections
 import time
 import warnings
 
-import keras
 import numpy as np
 import pandas as pd
 
 from keras_shotgun.basics import Array, arguments
+from keras_shotgun.basics.progress import Bar
 from keras_shotgun.evaluation.estimate import Corrector, Estimate
 from keras_shotgun.exceptions import ConvergenceWarning
 from keras_shotgun.problem import PDE
@@ -45,14 +45,11 @@ def interval_table(
     if paths is None:
         paths = corrector.default_paths(max(len(x), 1)) * (_LONGEST_STRETCH if tolerance else 1)
     batches = corrector.batches(arguments.whole_number("paths", paths))
-    bar, began = (
-        keras.utils.Progbar(len(x) * batches, interval=0.5, unit_name="batch"),
-        time.monotonic(),
-    )
+    bar, began = Bar(len(x) * batches, unit_name="batch"), time.monotonic()
 
     def show(done: int) -> None:
-        if verbose and time.monotonic() - began > _QUIET_SECONDS and done > bar._seen_so_far:
-            bar.update(done)
+        if verbose and time.monotonic() - began > _QUIET_SECONDS:
+            bar.show(done)
 
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):

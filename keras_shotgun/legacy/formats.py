@@ -39,4 +39,6 @@ def inputs_of_bare_weights(model: Any) -> Inputs:
     """Up to format 2, a file of weights held no plan, so the pilot decides again as it did then."""
     requests = replace(model._requests(), network="gated", network_options=_FORMAT_2_NETWORK)
     starts = model.findings.bounds.starts
-    return model._survey(None if starts is None else starts.numpy(), requests)
+    inputs = model._survey(None if starts is None else starts.numpy(), requests)
+    identity = replace(inputs.findings.identity, further_parts=None, outline=None)
+    return replace(inputs, findings=replace(inputs.findings, identity=identity))

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
+import json
+import warnings
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.basics import Stream
+from keras_shotgun.basics.keras_private import all_layers
 from keras_shotgun.problem import PDEAdapter
 
 
@@ -27,19 +32,19 @@ def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras
     """A built copy of the user's network, with its weights if it has any."""
     inputs, dtype, rng = equation.timed + equation.dim, equation.dtype, np.random.default_rng(seed)
 
-    def fresh(layer: keras.Layer) -> keras.Layer:
-        if isinstance(layer, keras.layers.Lambda):  # no weights, and no config to copy by
+    def fresh(layer: Any) -> Any:
+        # An operation such as a + b, or a Lambda, has no weights and can be shared.
+        if not isinstance(layer, keras.Layer) or isinstance(layer, keras.layers.Lambda):
             return layer
+        if isinstance(layer, keras.Sequential | keras.Function):
+            return keras.models.clone_model(layer, clone_function=fresh)
         config = layer.get_config()
         _seed_initializers(config, rng)
-        with keras.saving.custom_object_scope(_classes_in(layer)):
-            return type(layer).from_config(config)
+        return type(layer).from_config(config)
 
     try:
-        is_graph = isinstance(network, keras.Sequential | keras.Function)
-        copy = (
-            keras.models.clone_model(network, clone_function=fresh) if is_graph else fresh(network)
-        )
+        with keras.saving.custom_object_scope(custom_objects(network)):
+            copy = fresh(network)
         if isinstance(copy, keras.Sequential) and not copy.built:
             copy.build((None, inputs))
         output = copy(tf.zeros((3, inputs), dtype))
@@ -50,8 +55,8 @@ def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras
         ) from error
     if tuple(output.shape) not in ((3,), (3, 1)):
         raise ValueError(f"`network` must return one value a row, got shape {output.shape[1:]}.")
-    for layer in copy._flatten_layers():
-        if layer.weights and not layer._layers and layer.compute_dtype != dtype:
+    for layer in all_layers(copy):
+        if layer.weights and len(all_layers(layer)) == 1 and layer.compute_dtype != dtype:
             raise ValueError(
                 f"`network` has a layer that computes in {layer.compute_dtype}. Build its layers "
                 f'with `dtype="{dtype}"`, the solver\'s: lost digits ruin a second difference.'
@@ -61,8 +66,54 @@ def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras
     return copy
 
 
-def _classes_in(network: keras.Layer) -> dict[str, type]:
-    return {type(layer).__name__: type(layer) for layer in network._flatten_layers()}
+def custom_objects(network: Any) -> dict[str, Any]:
+    """The user's own layers, activations, regularizers and so on, which may be unregistered."""
+    found = {}
+    for layer in all_layers(network) if isinstance(network, keras.Layer) else ():
+        for part in (layer, *vars(layer).values()):
+            named = type(part) if hasattr(part, "get_config") else part
+            if inspect.isfunction(named) or inspect.isclass(named):
+                found[named.__name__] = named
+    return {name: part for name, part in found.items() if part.__module__.split(".")[0] != "keras"}
+
+
+def architecture(network: keras.Layer) -> list[Any]:
+    """What stays the same in a copy, whether it is built or not."""
+    leaves = [part for part in all_layers(network) if len(all_layers(part)) == 1]
+    configs = [
+        (type(leaf).__name__, _unnamed(keras.saving.serialize_keras_object(leaf.get_config())))
+        for leaf in leaves
+        if not isinstance(leaf, keras.layers.InputLayer | keras.layers.Lambda)
+    ]
+    return sorted(json.dumps(config, sort_keys=True) for config in configs)
+
+
+def _unnamed(config: Any) -> Any:
+    if not isinstance(config, dict):
+        return config
+    passing = ("name", "seed", "shared_object_id", "dtype")
+    return {key: _unnamed(value) for key, value in config.items() if key not in passing}
+
+
+def check_trainable(network: keras.Layer, equation: PDEAdapter) -> None:
+    """Speaks up about what Keras would do in training, and a residual cannot bear."""
+    width, weights = equation.timed + equation.dim, network.get_weights()
+    rows = Stream.start(0, 0, tf.range(16)).normal(width, equation.dtype)
+    trained = network(rows, training=True)
+    network.set_weights(weights)
+    if not np.allclose(trained, network(rows, training=False), equal_nan=True):
+        warnings.warn(
+            "`network` has a layer, such as Dropout or BatchNormalization, that acts differently "
+            "in training. It always runs as in inference, since noise or a batch's statistics "
+            "would ruin a second difference. Remove it.",
+            UserWarning,
+            stacklevel=2,
+        )
+    if len(network.losses) > sum(w.regularizer is not None for w in network.trainable_weights):
+        raise ValueError(
+            "`network` has an `activity_regularizer` or calls `add_loss`, which need one batch of "
+            "outputs, and a step calls the network on several. Regularize the weights instead."
+        )
 
 
 def _seed_initializers(config: Any, rng: np.random.Generator) -> None:
@@ -74,3 +125,8 @@ def _seed_initializers(config: Any, rng: np.random.Generator) -> None:
     if isinstance(config, list):
         for part in config:
             _seed_initializers(part, rng)
+
+
+def weights_of(network: Any) -> list[Any]:
+    """Of the `network` setting, which may be a name."""
+    return list(getattr(network, "weights", ()))

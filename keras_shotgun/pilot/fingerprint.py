@@ -2,57 +2,108 @@
 
 from __future__ import annotations
 
+import zlib
+
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array
-from keras_shotgun.findings import Fingerprint
+from keras_shotgun.basics import Array, Stream
+from keras_shotgun.findings import Findings, Fingerprint
+from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.adapter import ARGUMENTS
 from keras_shotgun.sampling.sample import Sample
 
-# Saved solvers hold these columns, in this order.
+# Saved solvers hold these columns, in this order. Any other part is stored with its name.
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
 
 
 def take_fingerprint(sample: Sample) -> Fingerprint:
-    rows = np.linspace(0, len(sample.x) - 1, 32 if sample.equation.dim < 1000 else 8).astype(int)
+    equation = sample.equation
+    rows = np.linspace(0, len(sample.x) - 1, 32 if equation.dim < 1000 else 8).astype(int)
+    # A payoff that few paths reach would be zero at all the others.
+    order = np.argsort(equation.stand_in(*map(tf.constant, (sample.t, sample.x)))[:, 0])
+    rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
-    return Fingerprint(probe, _values(sample.equation, probe))
+    parts = _parts(equation, probe)
+    columns = np.transpose([parts.pop(name) for name in _PARTS])
+    further = [np.zeros(1 + len(probe)), *([_code(name), *v] for name, v in parts.items())]
+    return Fingerprint(probe, columns, np.array(further), _outline(equation))
 
 
-def _values(equation: PDEAdapter, probe: Array) -> Array:
+def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
+    """The parts in which `equation` is not the one that `findings` were taken from."""
+    identity = findings.identity
+    if identity.probe.shape[1] != 1 + equation.dim:
+        return ["dim"]
+    parts = _parts(equation, identity.probe.numpy())
+    expected = dict(zip(_PARTS, identity.fingerprint.numpy().T, strict=True))
+    if identity.further_parts is not None:
+        stored = {row[0]: row[1:] for row in identity.further_parts.numpy()}
+        expected |= {n: stored.get(_code(n), 0.0) for n in ARGUMENTS if n not in _PARTS}
+    changed = [
+        name
+        for name, values in expected.items()
+        if np.abs(parts.get(name, 0.0) - values).max() > 2e-5 * np.abs(values).max()
+    ]
+    return changed + ["domain"] * _is_another_domain(equation, findings)
+
+
+def _parts(equation: PDEAdapter, probe: Array) -> dict[str, Array]:
     """One number for each part of the equation and each row (t, x) of `probe`."""
-    dtype = equation.dtype
     t, x = tf.constant(probe[:, :1]), tf.constant(probe[:, 1:])
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
     weights = rng.uniform(0.5, 1.5, equation.dim)
-    dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), dtype)
+    dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), equation.dtype)
     state = evaluate(equation.stand_in, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)
-    parts = {
-        "terminal": equation.terminal(x),
-        "boundary": equation.boundary(t, x),
-        "drift": equation.drift(state),
-        "diffusion": equation.diffusion(state, dw),
-        "source": equation.source(state),
-        "x0": equation.pde.x0[None],
-        "spread": equation.pde.spread[None],
-        "horizon": np.array([[equation.horizon]]),
+    z, dt = equation.transposed_diffusion(state, state.grad_u), 0 * t + equation.horizon / 16
+    given = {**state._asdict(), "z": z, "dt": dt, "dw": dw}
+    outputs = {
+        name: equation.call(name, **given | ({"dw": tf.sqrt(dt) * dw} if "dt" in takes else {}))
+        for name, takes in ARGUMENTS.items()
+        if name in _PARTS or equation.has(name)
     }
-    columns = np.empty((len(probe), len(_PARTS)))
-    for column, name in enumerate(_PARTS):
-        values = np.nan_to_num(np.asarray(parts[name], float), posinf=0, neginf=0)
+    outputs |= {"x0": equation.pde.x0[None], "spread": equation.pde.spread[None]}
+    outputs["horizon"] = np.array([[equation.horizon]])
+    parts = {}
+    for name, output in outputs.items():
+        values = np.nan_to_num(np.asarray(output, float), posinf=0, neginf=0)
         # Magnitudes enter too, so that terms of opposite sign cannot cancel a change.
-        columns[:, column] = (values + 2 * np.abs(values)) @ weights[: values.shape[1]]
-    return columns
+        summed = (values + 2 * np.abs(values)) @ weights[: values.shape[1]]
+        parts[name] = np.broadcast_to(summed, len(probe))
+    return parts
 
 
-def differences(equation: PDEAdapter, identity: Fingerprint) -> list[str]:
-    """The parts in which `equation` is not the one that `identity` was taken from."""
-    probe, expected = identity.probe.numpy(), identity.fingerprint.numpy()
-    if probe.shape[1] != 1 + equation.dim:
-        return ["dim"]
-    gaps = np.abs(_values(equation, probe) - expected).max(axis=0)
-    changed = gaps > 2e-5 * np.abs(expected).max(axis=0)
-    return [name for name, differs in zip(_PARTS, changed, strict=True) if differs]
+def _code(name: str) -> int:
+    return 1 + zlib.crc32(name.encode()) % 2**23  # exact in float32
+
+
+def _outline_size(dim: int) -> int:
+    return int(np.clip(2**20 // dim, 64, 2**14))
+
+
+def _outline(equation: PDEAdapter) -> Array:
+    outline, domain = np.zeros((2, 2, equation.dim)), equation.domain
+    if domain is not None:
+        stream = Stream.start(0, 0, tf.range(_outline_size(equation.dim)))
+        for index, draw in enumerate([domain.inside, domain.surface][: 1 + domain.has_boundary]):
+            points = draw(stream, equation.dim, "float64").numpy()
+            outline[index] = points.mean(axis=0), points.std(axis=0)
+    return outline
+
+
+def _is_another_domain(equation: PDEAdapter, findings: Findings) -> bool:
+    # A sampler's points may change with NumPy's version, so only their statistics must agree.
+    sampled = equation.domain is not None and not equation.domain.knows_its_extent
+    found, slack = _outline(equation), sampled * 8 / _outline_size(equation.dim) ** 0.5
+    if findings.identity.outline is not None:
+        expected = findings.identity.outline.numpy()
+    elif sampled:
+        found, expected, slack = found[:1], findings.visited.region.numpy().mean(1)[None], 0.25
+    else:  # an older file's probe begins with the pilot's first point
+        found = first_points(equation, findings.bounds, 1)[None, :1]
+        expected = findings.identity.probe.numpy()[None, :1, 1:]
+    allowed = slack * expected[:, -1:] + 2e-5 * np.abs(expected).max(axis=(1, 2), keepdims=True)
+    return bool(np.any(np.abs(found - expected) > allowed))

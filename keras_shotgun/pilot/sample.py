@@ -15,6 +15,14 @@ from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.sampling.stepper import Stepper
 
 
+def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
+    """The starts of `count` paths; on a domain, as many points for each of the pilot's times."""
+    stream = Stream.start(0, 0, tf.range(count))
+    if equation.domain is None:
+        return Stepper(equation, bounds).start(stream).numpy()
+    return equation.domain.inside(stream.tile(LEGS + 1), equation.dim, equation.dtype).numpy()
+
+
 def draw_sample(equation: PDEAdapter, starts: Array | None) -> Sample:
     """Checks the equation on the way. The seed is fixed, so that all fits agree on a plan."""
     checks.check_definition(equation)
@@ -28,7 +36,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None) -> Sample:
     stream, bounds = Stream.start(0, 0, tf.range(count)), PathBounds(starts)
     times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     if domain is None:
-        first = Stepper(equation, bounds).start(stream).numpy()
+        first = first_points(equation, bounds, count)
         if (positive := motion.positive_coordinates(equation, first, rng)).any():
             bounds = replace(bounds, positive=positive)
         first = np.asarray(bounds.reflect(first))
@@ -38,8 +46,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None) -> Sample:
         substeps, paths = motion.pilot_paths(Stepper(equation, bounds), first, LEGS, rng)
         edge = paths[-1]
     else:
-        substeps, paths = 1, domain.inside(stream.tile(LEGS + 1), dim, dtype).numpy()
-        paths = paths.reshape(LEGS + 1, count, dim)
+        substeps, paths = 1, first_points(equation, bounds, count).reshape(LEGS + 1, count, dim)
         edge = domain.surface(stream, dim, dtype).numpy() if domain.has_boundary else paths[0]
     sample = Sample(equation, times, paths, edge, bounds, substeps)
     rows = slice(None, None, 1 if equation.dim < 1000 else LEGS + 1)

@@ -10,6 +10,7 @@ import keras
 import numpy as np
 
 from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
 
 Coefficient = Callable[..., Any]
@@ -154,7 +155,7 @@ class PDE(keras.layers.Layer):
             name: value
             for name, value in vars(self).items()
             if name not in self._keras_attributes and name != "_keras_attributes"
-            if not name.startswith(("_self_", "_tracked", "_build_", "_parent_path"))
+            if not name.startswith(LATE_ATTRIBUTES)
         }
         return _construct, (type(self), *self._built_from), state
 

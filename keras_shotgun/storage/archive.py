@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import zipfile
 from typing import Any
 
@@ -22,41 +21,46 @@ def save(model: Any, notes: dict[str, Any], path: Any) -> None:
         model.save(scratch)
         with zipfile.ZipFile(scratch, "a") as archive:
             archive.writestr(_NOTES, json.dumps(notes))
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
 
 
-def load(model_class: Any, path: Any, pde: PDE | None) -> tuple[Any, dict[str, Any]]:
-    """The model and the notes. A checkpoint that Keras wrote has no notes."""
-    path = os.path.expanduser(path)
+def load(
+    model_class: Any, path: Any, pde: PDE | None, optimizer: Any = None
+) -> tuple[Any, dict[str, Any]]:
+    """The model and the notes. A checkpoint that Keras wrote has no notes.
+
+    `optimizer` is the one that was trained with, for when the file cannot hold it.
+    """
     description, notes = _read(path)
     if description["registered_name"] != keras.saving.get_registered_name(model_class):
         raise ValueError(f"{path} holds another method. Open it with `{solver_name(path)}.load`.")
     config = description["config"]
     if pde is not None:
         _check_sizes(config, pde)
-    model = model_class.from_config(config, pde)
+    model = model_class.from_config(config, pde, optimizer)
     if description.get("compile_config"):
         model.compile_from_config(description["compile_config"])
+    elif optimizer is not None:
+        model.compile()
     try:
-        model.load_weights(path)
+        with files.local_copy(path) as local:
+            model.load_weights(local)
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(
             f"{path} is damaged: its weights do not load. Restore it from a copy."
         ) from error
-    if changed := differences(model.equation, model.findings.identity):
+    if changed := differences(model.equation, model.findings):
         raise _other_equation(config, changed)
     return model, notes
 
 
 def solver_name(path: Any) -> str:
     """The name of the solver class that opens a file."""
-    registered = _read(os.path.expanduser(path))[0]["registered_name"]
+    registered = _read(path)[0]["registered_name"]
     return str(registered).removeprefix(_PACKAGE).replace("Model", "Solver")
 
 
-def _read(path: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    with open(path, "rb") as file:
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    with files.local_copy(path) as local, open(local, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 if archive.testzip():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import warnings
 from typing import Any
 
 import keras
@@ -11,8 +12,10 @@ import numpy as np
 
 from keras_shotgun.findings import Findings
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.plain import weights_of
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.storage import optimizers
 from keras_shotgun.storage.recipes import equation_recipe, rebuilt_equation
 
 FORMAT = 3
@@ -30,10 +33,12 @@ def header(model: Any) -> dict[str, Any]:
 
 def describe(model: Any) -> dict[str, Any]:
     settings = model.settings.as_dict()
+    if not isinstance(settings["optimizer"], str):
+        settings["optimizer"] = optimizers.to_json(
+            settings["optimizer"], weights_of(settings["network"])
+        )
     if isinstance(settings["network"], keras.Layer):
         settings["network"] = keras.saving.serialize_keras_object(model.solution.network)
-    if not isinstance(settings["optimizer"], str):
-        settings["optimizer"] = keras.optimizers.serialize(settings["optimizer"])
     if '"__lambda__"' in json.dumps(settings):
         raise ValueError(
             "`network` holds a lambda, which cannot be saved as data. Use a layer or a function "
@@ -42,19 +47,35 @@ def describe(model: Any) -> dict[str, Any]:
     return {
         **header(model),
         "equation_name": repr(model.equation.pde),
-        "equation": equation_recipe(model.equation, model.findings.identity),
+        "equation": equation_recipe(model.equation, model.findings),
         "noise_dim": model.equation.noise_dim,
         "timed": model.equation.timed,
         "settings": settings,
     }
 
 
-def unpack(config: dict[str, Any], pde: PDE | None) -> tuple[PDE, dict[str, Any]]:
-    """The equation and the settings."""
+def unpack(config: dict[str, Any], pde: PDE | None, optimizer: Any) -> tuple[PDE, dict[str, Any]]:
+    """The equation and the settings. `optimizer` stands in for one that the file cannot give."""
     settings = dict(config["settings"])
-    for name in ("network", "optimizer"):
-        if isinstance(settings[name], dict):
-            settings[name] = keras.saving.deserialize_keras_object(settings[name], safe_mode=True)
+    if isinstance(network := settings["network"], dict):
+        try:
+            settings["network"] = keras.saving.deserialize_keras_object(network, safe_mode=True)
+        except TypeError as error:
+            raise TypeError(
+                "The saved `network` uses a class or a function that Keras does not know. Register "
+                "it with `keras.saving.register_keras_serializable`, or load within a "
+                "`keras.saving.custom_object_scope`."
+            ) from error
+    if not isinstance(saved := settings["optimizer"], str):
+        found = optimizers.from_json(saved, weights_of(settings["network"]))
+        if not (found or optimizer):
+            warnings.warn(
+                "The saved `optimizer` needs code that is not in the file, such as a schedule. The "
+                'solution is whole. Further training uses "soap", unless you set `optimizer`.',
+                UserWarning,
+                stacklevel=2,
+            )
+        settings["optimizer"] = found or optimizer or "soap"
     return rebuilt_equation(config) if pde is None else pde, settings
 
 

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_shotgun.domains import Domain
-from keras_shotgun.findings import Fingerprint
+from keras_shotgun.findings import Findings
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, PDEAdapter
 
@@ -26,12 +26,12 @@ def rebuilt_equation(config: dict[str, Any]) -> PDE:
     )
 
 
-def equation_recipe(equation: PDEAdapter, identity: Fingerprint) -> Any:
+def equation_recipe(equation: PDEAdapter, findings: Findings) -> Any:
     """The equation as data, or None if data would not bring the same equation back."""
     try:
         recipe = _encode(equation.pde)
         rebuilt = PDEAdapter(_decode(recipe), equation.dtype)
-        return None if differences(rebuilt, identity) else recipe
+        return None if differences(rebuilt, findings) else recipe
     except (LookupError, TypeError, ValueError):
         return None
 

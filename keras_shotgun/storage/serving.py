@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shutil
+from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
@@ -36,5 +38,8 @@ def export(solution: Solution, directory: Any) -> None:
     module.serve = serve
     # Whatever the graph reads, be it a weight of the network or of the equation.
     module.weights = list(serve.get_concrete_function().variables)
-    with files.replacing(files.writable("directory", directory, directory=True)) as scratch:
+    target = files.writable("directory", directory, directory=True)
+    with files.replacing(target) as scratch:
         tf.saved_model.save(module, str(scratch), signatures={"serving_default": serve})
+        if not files.is_url(target) and (extras := Path(target, files.SERVING_EXTRAS)).is_dir():
+            shutil.copytree(extras, scratch / extras.name)

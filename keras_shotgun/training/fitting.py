@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -11,14 +13,22 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import full_precision, traced
+from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker, set_first_epoch
+from keras_shotgun.basics.workers import is_chief
+from keras_shotgun.networks.plain import check_trainable
 from keras_shotgun.plan import Plan
+from keras_shotgun.storage import optimizers
+from keras_shotgun.storage.optimizers import Blueprint
 from keras_shotgun.training import loop
+from keras_shotgun.training.asked import Asked, blueprint_for
+from keras_shotgun.training.backups import Resuming
 from keras_shotgun.training.gradients import replica_gradients
-from keras_shotgun.training.soap import Soap
+from keras_shotgun.training.loop import Epochs
 
 
-class Fitting(keras.Model):
+class Fitting(DatalessModel):
     plan: Plan
+    blueprint: Blueprint
 
     def compile(
         self,
@@ -34,57 +44,56 @@ class Fitting(keras.Model):
         strategy = self.distribute_strategy
         jit = bool(jit_compile) and not run_eagerly
         self._gradients = functools.partial(replica_gradients, self)
-        if jit and self._distribute_strategy is not None:
+        if jit and self._is_distributed:
             # XLA cannot hold a collective, so only the loss and its gradients are compiled.
             jit = False
             self._gradients = traced(self._gradients, jit_compile=True)
         with strategy.scope():
+            if not isinstance(optimizer, keras.optimizers.Optimizer):
+                chosen = replace(self.settings, optimizer=optimizer or self.settings.optimizer)
+                self.blueprint = blueprint_for(chosen.checked())
+                optimizer = self.blueprint.build(self.solution.network.weights)
+            else:
+                self.blueprint = Blueprint.of(optimizer, self.solution.network.weights)
             super().compile(
-                self._own_optimizer(optimizer),
+                optimizer,
                 jit_compile=jit,
                 run_eagerly=run_eagerly,
                 steps_per_execution=steps_per_execution,
+                auto_scale_loss=False,
             )
-            self.optimizer.build(self.trainable_variables)
+            if not self.optimizer.built:
+                self.optimizer.build(self.trainable_variables)
         # `Loop` averages the loss. Saving Keras's tracker would need every worker to take part.
-        self._loss_tracker = None
-        self._metrics.clear()
+        drop_loss_tracker(self)
 
     def recompile(self) -> None:
         """Compiles for new weights, as before and with a fresh copy of the optimizer."""
         if self.compiled:
-            optimizer = type(self.optimizer).from_config(self.optimizer.get_config())
+            optimizer = self.blueprint.build(self.solution.network.weights)
             running = self.train_function is not None
             self.compile(optimizer, **json.loads(self._compile_options))
             if running:
                 self.make_train_function()
 
-    def _own_optimizer(self, optimizer: Any) -> keras.optimizers.Optimizer:
-        if isinstance(optimizer, keras.optimizers.Optimizer):
-            return optimizer
-        chosen = optimizer or self.settings.optimizer
-        if not isinstance(chosen, str):
-            return type(chosen).from_config(chosen.get_config())
-        rate = self.settings.learning_rate
-        if chosen == "soap":
-            return Soap(rate or 8e-3)
-        return type(keras.optimizers.get(chosen))(learning_rate=rate or 3e-3)
+    def asked(self) -> Asked:
+        return Asked.of(self.settings, self.blueprint)
 
     @property
     def metrics(self) -> list[Any]:
         return []
 
     def get_compile_config(self) -> dict[str, Any]:
-        if not self.compiled:
-            return {}
-        return {"optimizer": keras.optimizers.serialize(self.optimizer)}
+        saved = self.compiled and optimizers.to_json(self.optimizer, self.solution.network.weights)
+        return {"optimizer": saved} if saved else {}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
+        asked = self.blueprint
         with self.distribute_strategy.scope():
-            self.compile(keras.optimizers.deserialize(config["optimizer"]))
-
-    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
-        """Everything is built already, and there is no data to build from."""
+            self.compile(
+                optimizers.from_json(config.get("optimizer"), self.solution.network.weights)
+            )
+        self.blueprint = asked  # callbacks may have moved the saved rate
 
     def make_train_function(self, force: bool = False) -> None:
         if force or self.train_function is None:
@@ -117,6 +126,8 @@ class Fitting(keras.Model):
             raise ValueError("The model draws its own data. Pass start points as `starts=`.")
         if not self.compiled:
             self.compile()
+        if self.plan.network == "user":
+            check_trainable(self.solution.network, self.equation)
         steps = self.plan.steps
         per_epoch = steps_per_epoch or min(loop.steps_per_epoch(steps), steps)
         if epochs is None:
@@ -125,9 +136,8 @@ class Fitting(keras.Model):
             steps = (epochs - initial_epoch) * per_epoch
         step = int(self.progress.numpy()[0])
         self.progress.assign(np.array([step, step, step + steps]))
-        restart = keras.callbacks.LambdaCallback(
-            on_epoch_begin=lambda epoch, logs: self.train_function.start_epoch(per_epoch)
-        )
+        epoch_ends = Epochs(initial_epoch, per_epoch)
+        hooks = [*_for_this_worker(callbacks, is_chief(self.distribute_strategy)), epoch_ends]
         try:
             return super().fit(
                 _ticks().repeat(),
@@ -135,16 +145,51 @@ class Fitting(keras.Model):
                 steps_per_epoch=per_epoch,
                 initial_epoch=initial_epoch,
                 validation_data=_ticks(),
-                callbacks=[restart, *(callbacks or [])],
+                callbacks=hooks,
                 shuffle=False,
                 verbose=verbose,
             )
+        except KeyboardInterrupt:
+            if epoch_ends.is_training:
+                self._end_early(hooks, epoch_ends.logs)
+            raise
         finally:
-            self._initial_epoch = None  # left behind by BackupAndRestore
+            set_first_epoch(self, None)
+
+    def _end_early(self, hooks: Sequence[Any], logs: dict[str, Any]) -> None:
+        """What Keras does at the end of a fit, but the backup stays."""
+        if int(self.optimizer.iterations):
+            self.optimizer.finalize_variable_values(self.trainable_weights)
+        for hook in hooks:
+            if not isinstance(hook, Resuming):
+                hook.on_train_end(logs)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The validation loss. It takes no data."""
+        if not isinstance(x, tf.data.Dataset | None):
+            raise ValueError("The model draws its own data. Leave out `x`.")
         return super().evaluate(_ticks(), *args, **kwargs)
+
+
+def callback_list(given: Any) -> list[keras.callbacks.Callback]:
+    if isinstance(given, keras.callbacks.CallbackList):
+        return list(given.callbacks)
+    given = [given] if isinstance(given, keras.callbacks.Callback) else list(given or [])
+    for callback in given:
+        if not isinstance(callback, keras.callbacks.Callback):
+            raise TypeError(f"`callbacks` must hold Keras callbacks, got {callback!r}.")
+    return given
+
+
+def _for_this_worker(given: Any, chief: bool) -> list[keras.callbacks.Callback]:
+    """On a cluster only the chief's callbacks write files."""
+    names = ("CSVLogger", "TensorBoard", "ModelCheckpoint", "OrbaxCheckpoint")
+    writers = tuple(getattr(keras.callbacks, n) for n in names if hasattr(keras.callbacks, n))
+    return [
+        Resuming(callback) if isinstance(callback, keras.callbacks.BackupAndRestore) else callback
+        for callback in callback_list(given)
+        if chief or not isinstance(callback, writers)
+    ]
 
 
 def _ticks() -> tf.data.Dataset:

@@ -22,8 +22,9 @@ def replica_gradients(model: Any, replica: Tensor) -> tuple[Tensor, list[Tensor]
         memory = None if model.memory is None else tf.gather(model.memory.value, paths)
         with tf.GradientTape() as tape:
             loss, memory = model._path_loss(stream, memory)
-            loss *= model._chunk / model.plan.paths
-        gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
+            loss = (loss + model._penalty()) * (model._chunk / model.plan.paths)
+            scaled = loss * tf.cast(model.optimizer.scale_loss(1.0), loss.dtype)
+        gradients = tape.gradient(scaled, variables, unconnected_gradients="zero")
         if memory is None:
             memory = nothing
         elif model._chunk < model.plan.paths:

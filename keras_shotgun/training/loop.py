@@ -6,9 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import keras
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor, full_precision, traced
+from keras_shotgun.basics.keras_private import set_first_epoch
+from keras_shotgun.storage.optimizers import has_plain_rate, updaters
 from keras_shotgun.training.soap import Soap
 
 STEPS_PER_CALL = 20
@@ -36,8 +39,9 @@ class Loop:
         self.model = model
         self.strategy = model.distribute_strategy
         self.steps = self._compiled(self._steps, model.jit_compile)
-        is_soap = isinstance(model.optimizer, Soap)
-        self._refresh = self._compiled(model.optimizer.refresh, False) if is_soap else lambda: None
+        parts = updaters(model.optimizer)
+        self._refreshes = [self._compiled(p.refresh, False) for p in parts if isinstance(p, Soap)]
+        self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
         self.start_epoch(0)
 
     def _compiled(self, function: Callable[..., Any], jit: bool) -> Any:
@@ -46,17 +50,16 @@ class Loop:
         return traced(function, jit_compile=jit)
 
     def _step(self) -> Tensor:
-        model, optimizer = self.model, self.model.optimizer
+        model = self.model
         # The schedule scales the optimizer's rate for one step and puts it back, so callbacks
         # can still read and set that rate.
-        scheduled = model.settings.schedule and not callable(optimizer._learning_rate)
-        if scheduled:
-            rate = tf.identity(optimizer.learning_rate)
+        rates = [(part, tf.identity(part.learning_rate)) for part in self._scheduled]
+        for part, rate in rates:
             factor = rate_factor(model.settings.schedule, *tf.unstack(model.progress.value))
-            optimizer.learning_rate = rate * tf.cast(factor, rate.dtype)
+            part.learning_rate = rate * tf.cast(factor, rate.dtype)
         logs = self.strategy.run(model.train_step, (None,))
-        if scheduled:
-            optimizer.learning_rate = rate
+        for part, rate in rates:
+            part.learning_rate = rate
         return self.strategy.experimental_local_results(logs["loss"])[0]
 
     def _steps(self, count: Tensor) -> Tensor:
@@ -77,6 +80,33 @@ class Loop:
             with full_precision():
                 self._total += float(self.steps(tf.constant(count)))
                 if (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
-                    self._refresh()
+                    for refresh in self._refreshes:
+                        refresh()
             self._left, self._done = self._left - count, self._done + count
         return {"loss": self._total / max(self._done, 1)}
+
+
+class Epochs(keras.callbacks.Callback):
+    """Ends each epoch at its own step, wherever a backup has resumed. It runs last."""
+
+    def __init__(self, first: int, length: int) -> None:
+        super().__init__()
+        self._first, self._length = first, length
+        self.is_training = False
+        self.logs: dict[str, Any] = {}
+
+    def _done(self) -> int:
+        step, first, _ = self.model.progress.numpy()
+        return int(step - first)
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        step, _, last = self.model.progress.numpy()
+        passed = self._done() // self._length if step < last else -(-self._done() // self._length)
+        set_first_epoch(self.model, self._first + passed)
+        self.is_training = True
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self.model.train_function.start_epoch(self._length - self._done() % self._length)
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self.logs = logs

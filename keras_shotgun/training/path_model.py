@@ -22,6 +22,7 @@ from keras_shotgun.sampling import sampler_class
 from keras_shotgun.sampling.sampler import Sampler
 from keras_shotgun.settings import Settings
 from keras_shotgun.storage.model_config import shapes_of
+from keras_shotgun.training.asked import blueprint_for
 from keras_shotgun.training.fitting import Fitting
 from keras_shotgun.training.memory import chunk_size
 from keras_shotgun.training.saving import Saving
@@ -43,6 +44,8 @@ class PathModel(Fitting, Saving):
         super().__init__(dtype=checked.dtype)
         self.settings: Any = checked
         self.equation = PDEAdapter(pde, checked.dtype)
+        self.blueprint = blueprint_for(checked)
+        self._is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
         inputs = _saved or self._survey(self.checked_starts(starts), self._requests())
         seed = secrets.randbits(32) if checked.random_state is None else checked.random_state
@@ -68,6 +71,8 @@ class PathModel(Fitting, Saving):
         )
         if plan == self.plan and shapes_of(saved.findings) == shapes_of(self.findings):
             return
+        if plan.network == "user" != self.plan.network:
+            raise ValueError("These weights are of a user's network. Pass it as `network=`.")
         for part in (self.solution, self.memory):
             untrack(self, part)
         with self.distribute_strategy.scope():
@@ -106,7 +111,9 @@ class PathModel(Fitting, Saving):
         replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
         loss, gradients, memory = self._gradients(replica)
         if context.num_replicas_in_sync > 1:
-            loss, memory = context.all_reduce("SUM", [loss, memory])
+            loss, memory, *gradients = context.all_reduce("SUM", [loss, memory, *gradients])
+            # Keras clips on each replica and then adds them up, so the first hands in the total.
+            gradients = [part * tf.cast(replica == 0, part.dtype) for part in gradients]
         self.optimizer.apply(gradients, self.trainable_variables)
         if self.memory is not None:
             self.memory.assign(memory)
@@ -116,7 +123,13 @@ class PathModel(Fitting, Saving):
     def test_step(self, data: Any) -> dict[str, Tensor]:
         """The loss on the fixed batch of points and shots numbered `data`."""
         paths = tf.range(min(max(self._chunk // 4, 1), 16))
-        return {"loss": self._validation_loss(Stream.start(_VALIDATION_SEED, data, paths))}
+        loss = self._validation_loss(Stream.start(_VALIDATION_SEED, data, paths))
+        return {"loss": loss + self._penalty()}
+
+    def _penalty(self) -> Tensor:
+        """That of the regularizers on the weights of a user's network."""
+        weights = [weight for weight in self.trainable_weights if weight.regularizer is not None]
+        return sum(tf.cast(weight.regularizer(weight), self.dtype) for weight in weights)
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
         """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1)."""

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import json
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_shotgun.basics import files
+from keras_shotgun.basics import Array, files
 from keras_shotgun.basics.workers import outside_strategy
 from keras_shotgun.legacy import formats
 from keras_shotgun.problem import PDE, PDEAdapter
 from keras_shotgun.storage import model_config
 
-_HEADER = "header"
+HEADER = "header"
 
 
 class Saving(keras.Model):
@@ -27,46 +27,60 @@ class Saving(keras.Model):
     def save(
         self, filepath: Any, overwrite: bool = True, zipped: Any = None, **kwargs: Any
     ) -> None:
-        """As in Keras, but a crash during a local checkpoint leaves the last one whole."""
+        """As in Keras, but a crash during a checkpoint leaves the last one whole."""
         plain = overwrite and zipped is not False and str(filepath).endswith(".keras")
         _write(super().save, filepath, plain, overwrite, zipped, **kwargs)
 
     def save_weights(
         self, filepath: Any, overwrite: bool = True, max_shard_size: float | None = None
     ) -> None:
-        """As in Keras, but a crash in the middle of a local backup leaves the last one whole."""
+        """As in Keras, but a crash in the middle of a backup leaves the last one whole."""
         plain = overwrite and not max_shard_size
         _write(super().save_weights, filepath, plain, overwrite, max_shard_size)
+
+    def load_weights(self, filepath: Any, skip_mismatch: bool = False, **kwargs: Any) -> None:
+        sharded = str(filepath).endswith(".json")
+        with contextlib.nullcontext(filepath) if sharded else files.local_copy(filepath) as local:
+            super().load_weights(local, skip_mismatch, **kwargs)
+
+    def set_weights(self, weights: Sequence[Array]) -> None:
+        """As in Keras, but steps that were taken stay taken."""
+        progress = self.progress.numpy()
+        super().set_weights(weights)
+        self.progress.assign(progress)
 
     def save_own_variables(self, store: Any) -> None:
         """With the plan, so that a file of weights alone opens whatever the defaults are then."""
         super().save_own_variables(store)
-        store[_HEADER] = np.frombuffer(json.dumps(model_config.header(self)).encode(), np.uint8)
+        header = {**model_config.header(self), "asked": dataclasses.asdict(self.asked())}
+        store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
         """Keras calls this before it loads any layer, so the model can take the file's shape."""
         names = list(store.keys())
-        if _HEADER in names:
-            header = json.loads(np.asarray(store[_HEADER]).tobytes())
+        if HEADER in names:
+            header = json.loads(np.asarray(store[HEADER]).tobytes())
             self._reshape(model_config.unpack_inputs(formats.upgraded(header), self.equation))
         elif not self._awaits_weights:
             self._reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False
-        super().load_own_variables({name: store[name] for name in names if name != _HEADER})
+        super().load_own_variables({name: store[name] for name in names if name != HEADER})
 
     def get_config(self) -> dict[str, Any]:
         return model_config.describe(self)
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], pde: PDE | None = None) -> Any:
+    def from_config(
+        cls, config: dict[str, Any], pde: PDE | None = None, optimizer: Any = None
+    ) -> Any:
         config = formats.upgraded(config)
-        pde, settings = model_config.unpack(config, pde)
+        pde, settings = model_config.unpack(config, pde, optimizer)
         inputs = model_config.unpack_inputs(config, PDEAdapter(pde, settings["dtype"]))
         return cls(pde, _saved=inputs, **settings)
 
 
 def _write(save: Callable[..., Any], path: Any, plain: bool, *args: Any, **kwargs: Any) -> None:
-    """Calls one of Keras's savers. A `plain` local file is replaced only by a whole new one."""
-    local = plain and "://" not in str(path)
-    with files.replacing(Path(path)) if local else contextlib.nullcontext(path) as target:
+    """Calls one of Keras's savers. A `plain` file is replaced only by a whole new one."""
+    plain = plain and not str(path).startswith("hf://")  # Keras's own route to the model hub
+    with files.replacing(path) if plain else contextlib.nullcontext(path) as target:
         outside_strategy(save, target, *args, **kwargs)

@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
+from keras_shotgun.basics.keras_private import variable_index
 
 # A longer axis is left unrotated, so that nothing grows like dim x dim.
 _LONGEST_ROTATED_AXIS = 160
@@ -56,7 +57,7 @@ class Soap(keras.optimizers.Optimizer):
                 )
 
     def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
-        index = self._get_variable_index(variable)
+        index = variable_index(self, variable)
         dtype = variable.dtype
         gradient = tf.cast(tf.convert_to_tensor(gradient), dtype)
         step = tf.cast(self.iterations, dtype) + 1

@@ -81,3 +81,14 @@ def test_bad_options_fail_before_training(options, message, tmp_path, monkeypatc
     (tmp_path / "notes.txt").write_text("t,x1\n7,0\n")
     assert main(options.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_line_ends_are_not_doubled_on_windows(saved, tmp_path, monkeypatch):
+    (tmp_path / "points.csv").write_text(",".join("0" * 10))
+    screen = io.TextIOWrapper(io.BytesIO(), newline="\r\n", write_through=True)
+    monkeypatch.setattr("os.linesep", "\r\n")
+    monkeypatch.setattr("sys.stdout", screen)
+    options = ["--load", str(saved), "--predict", str(tmp_path / "points.csv")]
+    assert main(options) == main([*options, "--output", str(tmp_path / "u.csv")]) == 0
+    assert screen.buffer.getvalue() == (tmp_path / "u.csv").read_bytes()
+    assert screen.buffer.getvalue().count(b"\r") == 2

@@ -21,6 +21,10 @@ SAVED_FORMS = {
     "labels in a code page": "r\xe9f,t,x1,x2\n\xe9,0.5,1.25,-2\nb,0,1300.5,.004\n".encode("cp1252"),
     "own names": CLEAN.replace("x1", "spot").replace("x2", "rate").encode(),
     "index column": b",t,x0,x1\n0,0.5,1.25,-2\n1,0,1300.5,4e-3\n",
+    "brackets": CLEAN.replace("-2", "(2.0)").encode(),
+    "trailing minus": b"t;x1;x2\n0,5;1,25;2,00-\n0;1.300,5;4e-3\n",
+    "fenced": f"The points, 2 in all:\n```csv\n{CLEAN}```\nGood luck, 007\n".encode(),
+    "Markdown": b"```\n| t | x1 | x2 |\n|:--|---|--:|\n|0.5|1.25|-2|\n| 0 | 1300.5 | 4e-3 |\n```",
     "minus sign": CLEAN.replace("-2", "\u22122").encode(),
 }
 
@@ -38,6 +42,7 @@ def test_every_saved_form_reads_the_same(form, tmp_path):
     [
         ("x1,x2\n1,2\n\n3,abc\n", r"row 4, column 2 \(x2\): 'abc'"),
         ("x1,x2\n1,\n", r"row 2, column 2 \(x2\): the cell is empty"),
+        ("x1,x2\n1,(-2)\n", "not a finite number"),
         ("x1,x2\n1,nan\n", "not a finite number"),
         ("1,abc\n3,4\n", r"row 1, column 2"),
         ("x1,x2\nabc,def\n3,4\n", r"row 2, column 1"),

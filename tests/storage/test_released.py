@@ -12,6 +12,7 @@ import surface
 import tensorflow as tf
 
 from keras_shotgun import ShotgunModel, ShotgunSolver
+from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 RELEASED = json.loads((stored.FOLDER / "surface.json").read_text())
@@ -101,3 +102,18 @@ def test_the_fixtures_cover_every_feature():
     assert {name for plan in plans for name in plan.features} == set(features.split())
     for flag in ("aligned_axes", "steering", "fast_coordinates", "singular_source"):
         assert any(getattr(plan, flag) for plan in plans)
+
+
+@pytest.mark.parametrize(
+    ("name", "domain"),
+    [
+        ("box", Box(-0.5, 1.5)),
+        ("ball", Ball(1.0, 2.1)),
+        ("sampled", Sampled(lambda n, rng: 2 * rng.standard_normal((n, 3)))),
+    ],
+)
+def test_an_old_file_knows_its_domain(name, domain):
+    pde = stored.SOLVERS[name][0]()
+    pde.domain = domain
+    with pytest.raises(ValueError, match="differs in domain"):
+        ShotgunSolver.load(stored.FOLDER / f"{name}.keras", pde)

@@ -1,6 +1,8 @@
+import inspect
 import json
 import subprocess
 import sys
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -8,10 +10,12 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from closed_forms import heat, total
+from keras import ops
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
-from keras_shotgun.domains import Box
+from keras_shotgun.domains import Ball, Box, Sampled
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 POINTS = np.random.default_rng(0).standard_normal((7, 10))
@@ -187,3 +191,61 @@ def test_the_export_never_replaces_other_files(fitted, tmp_path):
     (tmp_path / "thesis.tex").write_text("")
     with pytest.raises(ValueError, match="other than a SavedModel"):
         fitted.export(tmp_path)
+
+
+def test_another_export_keeps_what_serving_needs(fitted, tmp_path):
+    fitted.export(tmp_path)
+    (tmp_path / "assets.extra").mkdir()
+    (warm_up := tmp_path / "assets.extra" / "tf_serving_warmup_requests").write_text("requests")
+    fitted.export(tmp_path)
+    assert warm_up.read_text() == "requests"
+
+
+def test_tensorflows_file_systems_are_used(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for _ in range(2):
+        fitted.save("ram://m/solver.keras")
+        fitted.export("ram://m/1")
+    fitted.error_table("ram://m/errors.csv", time_steps=1)
+    assert ShotgunSolver.load("ram://m/solver.keras").predict() == fitted.predict()
+    serve = tf.saved_model.load("ram://m/1").signatures["serving_default"]
+    assert serve(t=tf.zeros(1), x=tf.zeros((1, 10)))["u"].numpy() == pytest.approx(fitted.predict())
+    assert tf.io.gfile.GFile("ram://m/errors.csv").read().startswith("t,")
+    with pytest.raises(ValueError, match="no file system"):
+        fitted.save("unknown://m/solver.keras")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_checkpoint_is_on_the_disk_before_it_takes_its_name(tmp_path, monkeypatch):
+    named, path = [], tmp_path / "a.weights.h5"
+    monkeypatch.setattr("os.fsync", lambda descriptor: named.append(path.exists()))
+    ShotgunModel(heat()).save_weights(path)
+    assert named == [False, True]
+
+
+def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
+    def cloud(width):
+        return Sampled(*[lambda n, rng: rng.uniform(-width, width, (n, 3))] * 2)
+
+    on_paths = {"transition": lambda x, dw: x + dw}
+    in_a_box = {"domain": Box(-1, 1), "boundary": lambda: 0.0}
+    rare = {"terminal": lambda x: ops.relu(x[:, 0] - 2.7)}
+    changes = [
+        ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
+        ({}, {"noise_dim": 4}), ({}, {"drift": lambda: 0.01}), ({}, {"source": lambda u: 0.01 * u}),
+        ({}, {"diffusion": lambda dw: 1.001 * dw}), ({}, on_paths),
+        (rare, {"terminal": lambda x: ops.relu(x[:, 0] - 2.8)}),
+        (on_paths, {"transition": None}), (on_paths, {"transition": lambda x, dw: x + 1.01 * dw}),
+        (in_a_box, {"boundary": lambda: 0.1}), (in_a_box, {"domain": Box(-2, 2)}),
+        (in_a_box, {"domain": Ball(0, 1)}), (in_a_box, {"domain": Box(-1, [1, 1, 1.01])}),
+        (in_a_box | {"domain": cloud(1)}, {"domain": cloud(1.2)}),
+    ]  # fmt: skip
+    saved = {}
+    for base, change in changes:
+        if id(base := base or None) not in saved:
+            saved[id(base)] = checkpoint(Path(tempfile.mkdtemp(dir=tmp_path)), heat(**base or {}))
+            ShotgunSolver.load(saved[id(base)], heat(**base or {}))
+        with pytest.raises(ValueError, match=f"differs in.*{next(iter(change))}"):
+            ShotgunSolver.load(saved[id(base)], heat(**(base or {}) | change))
+    covered = {name for _, change in changes for name in change}
+    assert covered | {"exact"} == set(inspect.signature(PDE.from_functions).parameters)

@@ -26,6 +26,7 @@ def trained():
 def solver(trained):
     """`trained`, put back as it was after each test, so that their order does not matter."""
     model, attributes = trained.model_, dict(vars(trained))
+    blueprint = model.blueprint
     settings, plan, variables = (
         model.settings,
         model.plan,
@@ -34,7 +35,7 @@ def solver(trained):
     values = [variable.numpy() for variable in variables]
     yield trained.set_params(steps=100)
     vars(trained).update(attributes)
-    model.settings, model.plan = settings, plan
+    model.settings, model.plan, model.blueprint = settings, plan, blueprint
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 
@@ -89,6 +90,7 @@ def test_early_stopping_restores_the_best_weights(solver):
     stop = callbacks.EarlyStopping(min_delta=1, patience=2, restore_best_weights=True)
     solver.fit(callbacks=[note, stop])
     assert len(solver.history_) - before == 3
+    assert solver.model_.progress.numpy()[0] == solver.history_["step"].iloc[-1] == 1060
     np.testing.assert_array_equal(weights(solver), seen[0])
     assert not np.array_equal(seen[0], seen[-1])
 

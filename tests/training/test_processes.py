@@ -88,3 +88,10 @@ def test_two_workers_agree_and_resume_after_one_is_killed(unbroken, tmp_path):
     assert loaded.error_table(time_steps=5).attrs["rel_l2_error"] == pytest.approx(
         first["error"], 0.01
     )
+
+
+def test_two_devices_clip_the_gradient_of_one(tmp_path):
+    assert finish(start("clipped", tmp_path)) == 0
+    moved = result(tmp_path)
+    assert np.linalg.norm(moved["two"]) == pytest.approx(1e-3, rel=1e-3)
+    np.testing.assert_allclose(moved["two"], moved["one"], atol=1e-6)

@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun import ShotgunSolver, pdes
+from keras_shotgun.training.model import ShotgunModel
 
 
 def strategy_named(name):
@@ -25,6 +26,17 @@ def strategy_named(name):
     return tf.distribute.get_strategy()
 
 
+def compare_clipped_steps(folder):
+    moved = []
+    for strategy in map(strategy_named, ("mirrored", "alone")):
+        with strategy.scope():
+            model = ShotgunModel(pdes.HJB(dim=2), paths=8, schedule=None, random_state=0)
+            model.compile(keras.optimizers.SGD(1.0, global_clipnorm=1e-3), jit_compile=False)
+        model.fit(epochs=1, steps_per_epoch=1, verbose=0)
+        moved.append(model.solution.network.last.numpy())
+    np.savez(folder / "0.npz", two=moved[0], one=moved[1])
+
+
 def main(strategy, folder, kill_at):
     worker = json.loads(os.environ.get("TF_CONFIG", "{}")).get("task", {}).get("index", 0)
     folder = Path(folder)
@@ -35,6 +47,8 @@ def main(strategy, folder, kill_at):
             os.kill(os.getpid(), signal.SIGKILL)
 
     killer = keras.callbacks.LambdaCallback(on_train_batch_end=kill)
+    if strategy == "clipped":
+        return compare_clipped_steps(folder)
     callbacks = [
         keras.callbacks.BackupAndRestore(folder / "backup"),
         keras.callbacks.CSVLogger(folder / f"log-{worker}.csv"),
