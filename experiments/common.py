@@ -55,9 +55,13 @@ class Table:
     def add(self, rows: Iterable[dict[str, Any]]) -> None:
         new = pd.DataFrame([{**row, **provenance()} for row in rows])
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        new.to_csv(
-            self.path, mode="a", header=not self.path.exists(), index=False, float_format="%.10g"
-        )
+        old = self.read()
+        if old.empty or set(new) <= set(old):
+            # Appending lets two processes share a table.
+            new = new if old.empty else new.reindex(columns=old.columns)
+            new.to_csv(self.path, mode="a", header=old.empty, index=False, float_format="%.10g")
+        else:
+            pd.concat([old, new]).to_csv(self.path, index=False, float_format="%.10g")
 
 
 def markdown(table: pd.DataFrame) -> str:

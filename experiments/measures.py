@@ -18,6 +18,8 @@ def errors(solver: Any, quick: bool = False, quoted: float | None = None) -> dic
     overall = table.attrs if len(table) > 1 else {}  # Deep BSDE has no values along paths
     return {
         "value_error": overall.get("rel_l2_error"),
+        "unexplained": overall.get("unexplained"),
+        "estimated_error": solver.error_,
         "constant_error": overall.get("constant_rel_l2_error"),
         "terminal_error": overall.get("terminal_rel_l2_error"),
         "gradient_error": overall.get("gradient_rel_l2_error"),

@@ -47,6 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--dim", type=int, help="the number of coordinates")
     add("--horizon", type=float, help="the final time")
     add("--steps", type=int, help="training steps; with --load, further steps")
+    add("--tolerance", type=float, help="train until the relative error is below this")
+    add("--time-limit", type=float, metavar="SECONDS", help="train for at most about so long")
     add("--seed", type=int, default=0, help="the random seed (default: 0)")
     add("--load", metavar="FILE", help="start from this saved solver")
     add("--resume", metavar="FOLDER", help="back up here, and carry on from a backup found here")

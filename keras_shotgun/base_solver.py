@@ -17,9 +17,10 @@ import pandas as pd
 from keras_shotgun.basics import Array, arguments, files, full_precision
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.callbacks import Record, with_own_callbacks
-from keras_shotgun.evaluation import intervals, tables, verdict
+from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.evaluation.prediction import Predictor, query_points
+from keras_shotgun.evaluation.score import total_error
 from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning, NotFittedError
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE
@@ -30,6 +31,7 @@ from keras_shotgun.training.warm_start import continue_with, undone_on_error
 
 _Self = TypeVar("_Self", bound="Solver")
 _Tool = TypeVar("_Tool")
+_MORE_TRAINING = "Raise `steps`, or set a `tolerance` or a `time_limit`."
 _FITTED = ("model_", "history_", "_tools")
 
 
@@ -72,14 +74,24 @@ class Solver:
         self._adopt(model, history + record.rows)
 
         if not finished:
-            step, first, last = model.progress.numpy()
+            taken = int(model.progress.numpy()[0]) - model.course.start
             message = (
-                f"The fit stopped early, after {step - first} of {last - first} steps. The solver "
+                f"The fit stopped early, after {taken} of {model.course.budget} steps. The solver "
                 "is usable but less accurate; `warm_start=True` trains further."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        elif doubt := self._doubt():
-            message = f"The fit has not converged: {doubt}. Raise `steps`, and check `estimate`."
+            return self
+        error = model.measured_error()
+        if record.show:
+            print(f"Estimated relative error: {error.relative:.1e}")
+        if doubt := error.doubt():
+            message = f"The fit has not converged: {doubt}. {_MORE_TRAINING}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if model.settings.tolerance and not error.relative <= model.settings.tolerance:
+            message = (
+                f"`tolerance` was not reached: the error is about {error.relative:.1e}. Allow more "
+                "`steps` or time, give the equation `summaries`, or correct values with `estimate`."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
@@ -161,7 +173,7 @@ class Solver:
         It needs no `exact`, and uses the same paths whatever the settings. `y` is ignored.
         """
         starts = None if X is None else query_points(self._model, X, 0.0)[1]
-        return -verdict.total_error(self._model, starts)
+        return -total_error(self._model, starts)
 
     def save(self, path: Any) -> None:
         """Writes a `.keras` file. If that fails, a file already at `path` is left whole."""
@@ -246,6 +258,11 @@ class Solver:
         return self.model_
 
     @property
+    def error_(self) -> float:
+        """An estimate of ‖network - u‖ / ‖u‖ over the trained region, which needs no `exact`."""
+        return self._model.measured_error().relative
+
+    @property
     def plan_(self) -> Plan:
         return self._model.plan
 
@@ -254,9 +271,6 @@ class Solver:
         if (key := (kind, self._model.solution)) not in self._tools:
             self._tools[key] = kind(self.model_)  # type: ignore[call-arg]
         return self._tools[key]
-
-    def _doubt(self) -> str | None:
-        return verdict.doubt_about(self.model_)
 
     def _settings(self) -> dict[str, Any]:
         fields = dataclasses.fields(self._model_class._settings_class)

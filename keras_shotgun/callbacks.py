@@ -69,23 +69,27 @@ class Guard(keras.callbacks.Callback):
 
 
 class Record(keras.callbacks.Callback):
-    """Collects each epoch's logs, even if the fit is interrupted, and draws one progress bar."""
+    """Collects each epoch's logs, even if the fit is interrupted, and draws each round's bar."""
 
     def __init__(self, show: bool) -> None:
         super().__init__()
         self.rows: list[dict[str, float]] = []
-        self._show = show
-
-    def on_train_begin(self, logs: Logs = None) -> None:
-        _, first, last = self.model.progress.numpy()
-        shown = ["loss", "val_loss"]
-        self._bar = Bar(int(last - first), stateful_metrics=shown)
+        self.show = show
+        self._round: Any = None
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
-        if self._show:
-            step, first, _ = self.model.progress.numpy()
-            latest = [("val_loss", self.rows[-1]["val_loss"])] if self.rows else []
-            self._bar.show(int(step - first), [("loss", logs["loss"]), *latest])
+        if not self.show:
+            return
+        model, (step, first, last) = self.model, self.model.progress.numpy().tolist()
+        values = [("loss", logs["loss"])]
+        values += [("val_loss", row["val_loss"]) for row in self.rows[-1:]]
+        values += [("error", error) for error in model.course.errors[-1:]]
+        if self._round != first:
+            self._round, self._bar = (
+                first,
+                Bar(last - first, stateful_metrics=["loss", "val_loss", "error"]),
+            )
+        self._bar.show(step - first, values, last - first)
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         numbers = {

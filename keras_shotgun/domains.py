@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from scipy import spatial
 
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
 
@@ -32,6 +33,10 @@ class Domain:
 
     def excludes(self, x: Array) -> Array:
         """Which rows of `x` lie outside, if the domain knows its extent."""
+        raise NotImplementedError
+
+    def exits(self, x: Array) -> tuple[Array, Array]:
+        """Which rows of `x` have left, and for those a point of the surface close by."""
         raise NotImplementedError
 
     def get_config(self) -> dict[str, Any]:
@@ -71,6 +76,9 @@ class Box(Domain):
         slack = 1e-5 * (self.high - self.low)
         return np.any((x < self.low - slack) | (x > self.high + slack), axis=1)
 
+    def exits(self, x: Array) -> tuple[Array, Array]:
+        return self.excludes(x), np.clip(x, self.low, self.high)
+
     def get_config(self) -> dict[str, Any]:
         return {"low": self.low.tolist(), "high": self.high.tolist()}
 
@@ -103,6 +111,10 @@ class Ball(Domain):
 
     def excludes(self, x: Array) -> Array:
         return np.linalg.norm(x - self.center, axis=1) > self.radius * (1 + 1e-5)
+
+    def exits(self, x: Array) -> tuple[Array, Array]:
+        distance = np.maximum(np.linalg.norm(x - self.center, axis=1, keepdims=True), self.radius)
+        return self.excludes(x), self.center + (x - self.center) * (self.radius / distance)
 
     def get_config(self) -> dict[str, Any]:
         return {"center": self.center.tolist(), "radius": self.radius}
@@ -149,6 +161,17 @@ class Sampled(Domain):
 
     def surface(self, stream: Stream, dim: int, dtype: str) -> Tensor:
         return self._draw("boundary", stream, dtype)
+
+    def exits(self, x: Array) -> tuple[Array, Array]:
+        """Roughly: a point has left if it is past all the surface's points, or nearest to one."""
+        if not self.has_boundary:
+            return np.zeros(len(x), bool), x
+        rng = np.random.default_rng(0)
+        inner, edge = (pool[rng.integers(len(pool), size=512)] for pool in self._pools.values())
+        to_inner, to_edge = (spatial.distance.cdist(x, pool) for pool in (inner, edge))
+        reach = np.linalg.norm(np.vstack([edge, x]) - inner.mean(axis=0), axis=1)
+        beyond = reach[len(edge) :] > reach[: len(edge)].max()
+        return beyond | (to_edge.min(axis=1) < to_inner.min(axis=1)), edge[to_edge.argmin(axis=1)]
 
     def _draw(self, name: str, stream: Stream, dtype: str) -> Tensor:
         pool = self._pools[name]

@@ -50,6 +50,9 @@ class PathBounds:
     starts: Tensor = None  # rows to start from, in place of `x0` and `spread`
     positive: Tensor = None  # marks the coordinates that cannot cross zero
     box: Tensor = None  # rows (low, high), far outside the pilot paths, that stop a runaway
+    # If some coordinate can touch zero: rows (the share of itself that each may lose in a step, or
+    # zero if it is free; a floor just above zero).
+    descent: Tensor = None
 
     def reflect(self, x: Tensor) -> Tensor:
         return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
@@ -79,6 +82,15 @@ class Summaries:
 
 
 @dataclass(frozen=True)
+class Ridges:
+    """Directions along which u is a sum of profiles: without `normals`, the coordinates."""
+
+    normals: Tensor = None  # (powers of the time left, dim, k), since the drift may turn them
+    ridge_trend: Tensor = None  # the mean of x . normal, or where its kink lies
+    kink_widths: Tensor = None  # (dim, k): from squared units of x to each kink's variance
+
+
+@dataclass(frozen=True)
 class Fingerprint:
     """What the equation returned at the rows (t, x) of `probe`. Format 2 lacks the last two."""
 
@@ -97,11 +109,19 @@ class Findings:
     visited: Visited
     identity: Fingerprint
     summaries: Summaries = Summaries()
+    ridges: Ridges = Ridges()
     rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
 
     def arrays(self) -> dict[str, Tensor]:
         named = {"rotation": self.rotation, **self.summaries.numbers}
-        for record in (self.scales, self.bounds, self.visited, self.identity, self.summaries):
+        for record in (
+            self.scales,
+            self.bounds,
+            self.visited,
+            self.identity,
+            self.summaries,
+            self.ridges,
+        ):
             named |= vars(record)
         del named["numbers"]
         return {name: named[name] for name in sorted(named) if named[name] is not None}
@@ -111,7 +131,7 @@ class Findings:
         left = dict(arrays)
         records = [
             kind(**{part.name: left.pop(part.name) for part in fields(kind) if part.name in left})
-            for kind in cast(Any, (Scales, PathBounds, Visited, Fingerprint, Summaries))
+            for kind in cast(Any, (Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges))
         ]
         found = cls(*records)
         rotation = left.pop("rotation", None)

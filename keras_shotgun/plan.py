@@ -13,7 +13,10 @@ class Plan:
         time_scale: The horizon; without one, the time to diffuse across the domain.
         shot_dt: The length of a shot, in the equation's time units.
         substeps: Euler steps between two times of a coarse path.
-        steps: Training steps in a fit.
+        steps: Training steps in a fit's first round.
+        most_steps: The budget of a default fit, which takes a second round if it misses `aim`.
+        aim: The share of u's variation that a default fit may leave unexplained.
+        shot_multiple: What multiplies `shots`, once a fit has grown.
         paths: Paths in a training step.
         scaling: Whether t, x and u are standardised.
         terminal: What g is: "smooth", "kinked", "discontinuous", "constant" or "none".
@@ -21,11 +24,17 @@ class Plan:
         boundary_layer: Whether u may change fast near the horizon.
         network: Which network is trained: one of the package's, or "user".
         network_options: Its sizes, as (name, value) pairs.
+        profiles: How many one-dimensional profiles the network adds up.
+        spare_profiles: How many it gets if a round falls short without any.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
         turned_shots: Whether they are aligned with the gradient of g at each point instead.
         steering: Whether some points follow the drift of the linearised equation.
         singular_source: Whether the source has no derivative at grad u = 0, like |grad u|.
+        transient: The time, much shorter than the horizon, in which u may leave g; or 0.
+        candidates: Among how many candidates each point is chosen, by the size of its residual.
+        local_weights: Whether each residual is weighed by the equation's time scale there.
+        doubts: What the pilot could not make sure of. `estimate` repeats it.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
         noiseless_coordinates: How many coordinates are the same on every path.
@@ -48,5 +57,14 @@ class Plan:
     fast_coordinates: int = 0
     noiseless_coordinates: int = 0
     turned_shots: bool = False
+    transient: float = 0.0
+    candidates: int = 1
+    local_weights: bool = False
+    profiles: int = 0
+    spare_profiles: int = 0
+    most_steps: int = 0
+    aim: float = 1.0
+    shot_multiple: int = 1
+    doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()

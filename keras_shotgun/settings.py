@@ -12,6 +12,7 @@ import numpy as np
 from keras_shotgun.basics import arguments
 
 DISTRIBUTIONS = ("signs", "gaussian")
+LEAST_ERROR = {"float32": 5e-7, "float64": 1e-12}
 _Self = TypeVar("_Self", bound="Settings")
 
 
@@ -20,6 +21,8 @@ class Settings:
     """See `ShotgunSolver` for the meaning of each."""
 
     steps: int | None = None
+    tolerance: float | None = None
+    time_limit: float | None = None
     paths: int | None = None
     path_steps: int = 6
     substeps: int | None = None
@@ -53,8 +56,10 @@ class Settings:
             values[name] = arguments.flag(name, getattr(self, name))
         arguments.one_of("terminal_form", self.terminal_form, ("soft", "hard"))
         arguments.one_of("schedule", self.schedule, ("cosine", "paper", None))
-        if self.learning_rate is not None:
-            values["learning_rate"] = arguments.positive_number("learning_rate", self.learning_rate)
+        for name in ("learning_rate", "tolerance", "time_limit"):
+            if getattr(self, name) is not None:
+                values[name] = arguments.positive_number(name, getattr(self, name))
+        _check_tolerance(values.get("tolerance"), values["dtype"])
         if not isinstance(self.network, keras.Layer) and self.network not in (None, "paper"):
             raise TypeError(
                 f'`network` must be a Keras model, "paper" or None, got {self.network!r}.'
@@ -113,6 +118,17 @@ class ShotgunSettings(Settings):
         if self.loss == "pairs" and self.shots < 2:
             raise ValueError('`loss="pairs"` needs `shots` of at least 2.')
         return values
+
+
+def _check_tolerance(tolerance: float | None, dtype: str) -> None:
+    if tolerance and tolerance >= 1:
+        raise ValueError(f"`tolerance` is a relative error and must be below 1, got {tolerance}.")
+    if tolerance and tolerance < LEAST_ERROR[dtype]:
+        cure = ', or use `dtype="float64"`' * (dtype == "float32")
+        raise ValueError(
+            f"`tolerance` is {tolerance:g}, and rounding keeps a {dtype} fit above "
+            f"{LEAST_ERROR[dtype]:g}. Raise it{cure}."
+        )
 
 
 def _float_name(dtype: Any) -> str:

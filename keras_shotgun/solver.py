@@ -38,7 +38,9 @@ class ShotgunSolver(Solver, ShotgunSettings):
 
     Args:
         pde: The equation.
-        steps: Training steps.
+        steps: Training steps. With a `tolerance` or a `time_limit`, the most to take.
+        tolerance: Train until `error_` is below this, and warn if that cannot be done.
+        time_limit: Train for at most about so many seconds, set-up included.
         paths: Coarse paths in a step (M1 in the paper).
         path_steps: Steps of a coarse path (N).
         substeps: Euler steps within each of those.
@@ -47,7 +49,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
         shot_distribution: "signs" for entries of ±1, or "gaussian".
         align_shots: Shoot along the directions in which g varies most.
         loss: "pairs", the unbiased mean of products of shots, or "squared", their squared mean.
-        time_weights: In a boundary layer, weigh the residual less and match g at more points.
+        time_weights: Follow the equation's own time scales, and look where the residual is large.
         steering: Add points that follow the linearised drift, where the source has one.
         coefficient_values: The u that coefficients get: the "network"'s, or the paper's "euler" Y.
         terminal_form: "soft" matches g in the loss; "hard" trains u = g + (T - t) N.
@@ -68,6 +70,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
 
     Attributes:
         model_: The trained `ShotgunModel`.
+        error_: An estimate of ‖network - u‖ / ‖u‖ over the trained region.
         history_: A DataFrame with one row for each epoch.
         plan_: What was decided from the pilot paths.
     """

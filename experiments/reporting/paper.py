@@ -33,7 +33,7 @@ def laplace(measure: str) -> pd.DataFrame:
     for (recipe, direct, steps, shots), cells in runs.groupby(
         ["recipe", "direct", "steps", "shots"]
     ):
-        label = "ours" if recipe == "ours" else "paper's" + ", no cubics" * direct
+        label = "ours" if recipe == "ours" else "paper's" + ", no cubics" * bool(direct)
         row = {"Loss and shots": label, "Steps": steps, "M": shots}
         for power, error in zip(cells["dt_power"], cells[measure], strict=True):
             text, theirs = f"{error:.1e}", LAPLACE[shots][power - 1]

@@ -58,4 +58,4 @@ class BaselineModel(PathModel):
         if points.ends is not None and self.plan.terminal_form == "soft":
             t = tf.zeros_like(points.ends[:, :1]) + self.equation.horizon
             end = self.solution.state(t, points.ends, self._matches_gradient)[0]
-        return condition_loss(self.solution, end, points.edge)
+        return condition_loss(self.solution, end, points)

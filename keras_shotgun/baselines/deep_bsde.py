@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import keras
@@ -13,9 +13,11 @@ from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.baselines.start_values import StartValues
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
-from keras_shotgun.evaluation import verdict
 from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.exceptions import START_ONLY
+from keras_shotgun.findings import TINY
+from keras_shotgun.gauge.fit_error import FitError
+from keras_shotgun.networks.features import FEATURES
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
@@ -30,7 +32,7 @@ class DeepBSDESettings(Settings):
 
     def _plain_values(self) -> dict[str, Any]:
         arguments.whole_number("path_steps", self.path_steps, minimum=2)
-        for name in ("network", "terminal_form", "terminal_gradient"):
+        for name in ("network", "terminal_form", "terminal_gradient", "tolerance"):
             if getattr(self, name) != getattr(Settings, name):
                 raise ValueError(f"Deep BSDE has no network for u, so `{name}` cannot be set.")
         return super()._plain_values()
@@ -65,6 +67,24 @@ class DeepBSDEModel(BaselineModel):
         x, y = tf.foldl(step, legs, advance(start, tf.constant(0)))
         return y, equation.terminal(tf.stop_gradient(x))
 
+    def test_ends(self) -> tuple[Array, Array]:
+        paths = tf.range(min(rows_in_memory(self, 2), 256))
+        y, g = self.ends(Stream.start(0, 2**31 - 2, paths))
+        return y.numpy().astype(float), g.numpy().astype(float)
+
+    def _measure_error(self) -> FitError:
+        """At x0 alone. The scatter of Y_N - g is mostly the steps' noise, harmless to Y_0."""
+        (y, g), pde = self.test_ends(), self.equation.pde
+        start = float(
+            self.solution.call(*(np.asarray(a, self.dtype) for a in ([[0]], [pde.x0])))[0, 0]
+        )
+        bias, noise = abs(np.mean(g - y)), np.std(g - y) / len(g) ** 0.5
+        relative = (
+            max(bias, noise) * pde._restored_slope(start) / (abs(pde._restored(start)) + TINY)
+        )
+        variation = max(np.std(np.append(g, start)), 0.01 * abs(start), TINY)
+        return FitError(float(relative), float(max(bias - 2 * noise, 0) / variation))
+
     @property
     def _time_steps(self) -> int:
         return int(self.settings.path_steps * self.plan.substeps)
@@ -72,7 +92,8 @@ class DeepBSDEModel(BaselineModel):
     def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
         if starts is not None:
             raise ValueError(f"Leave out `X`. {START_ONLY}")
-        return super()._survey(starts, requests)
+        # Its stack of sub-networks has no profiles.
+        return super()._survey(starts, replace(requests, network="gated", features=tuple(FEATURES)))
 
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return StartValues(inputs, seed, self._time_steps)
@@ -100,16 +121,5 @@ class DeepBSDESolver(Solver, DeepBSDESettings):
     def score(self, X: Any = None, y: Any = None) -> float:
         """Minus the root mean square of Y_N - g(X_N): higher is better."""
         query_points(self._model, X, 0.0)
-        return -self._errors().total
-
-    def _doubt(self) -> str | None:
-        errors = self._errors()
-        # Most of the scatter is the steps' noise, which does not harm Y_0.
-        return verdict.judge(self.model_, errors._replace(total=0 * errors.total))
-
-    def _errors(self) -> verdict.Errors:
-        model: Any = self._model
-        paths = min(rows_in_memory(model, 2), 256)
-        y, g = (part.numpy() for part in model.ends(Stream.start(0, 2**31 - 2, tf.range(paths))))
-        start = model.solution.call(*(np.asarray(a, g.dtype) for a in ([[0]], [self.pde.x0])))
-        return verdict.summarise(g - y, g - y, np.append(g, start))
+        model: Any = self.model_
+        return -float(np.sqrt(np.mean(np.subtract(*model.test_ends()) ** 2)))

@@ -12,7 +12,8 @@ class Bar:
     def __init__(self, total: int, **options: Any) -> None:
         self._bar, self._shown = keras.utils.Progbar(total, interval=0.5, **options), 0
 
-    def show(self, done: int, values: Sequence[tuple[str, float]] = ()) -> None:
+    def show(self, done: int, values: Sequence[tuple[str, float]] = (), total: int = 0) -> None:
+        self._bar.target = total or self._bar.target
         if done > self._shown:
             self._shown = done
             self._bar.update(done, list(values))

@@ -41,6 +41,11 @@ class Stream(NamedTuple):
         root = _mix(_mix(_word(seed)) + _word(step))
         return cls(_mix(tf.bitwise.bitwise_xor(root, _mix(_word(rows))))[:, None])
 
+    @classmethod
+    def keyed_by(cls, draws: Tensor) -> Stream:
+        """Streams that follow from the digits of earlier continuous `draws`, shape (rows, 1)."""
+        return cls(_mix(tf.bitcast(tf.cast(draws, "float32"), tf.uint32)))
+
     def fork(self, label: Tensor) -> Stream:
         """Fresh streams for the same rows, different for each integer `label`."""
         return Stream(_mix(self.keys + _word(label)))

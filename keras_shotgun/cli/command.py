@@ -26,6 +26,7 @@ from keras_shotgun.solver import ShotgunSolver
 from keras_shotgun.storage import archive
 
 _INTERRUPTED = 130
+_EXTENT = ("steps", "tolerance", "time_limit")
 _SOLVERS: dict[str, Any] = {
     solver.__name__.lower(): solver
     for solver in (ShotgunSolver, *(getattr(baselines, name) for name in baselines.__all__))
@@ -44,9 +45,8 @@ def run(options: Namespace) -> int:
 
     # When the predictions go to standard output, nothing else may.
     with contextlib.redirect_stdout(sys.stderr if points and not options.output else sys.stdout):
-        finished = (
-            _train(solver, options) if options.steps is not None or not options.load else True
-        )
+        further = any(getattr(options, name) is not None for name in _EXTENT)
+        finished = _train(solver, options) if further or not options.load else True
         if options.save:
             solver.save(options.save)
         if not finished:
@@ -164,7 +164,9 @@ def _train(solver: Solver, options: Namespace) -> bool:
         if options.resume
         else []
     )
-    solver.set_params(steps=options.steps, warm_start=bool(options.load)).fit(callbacks=backup)
+    solver.set_params(
+        **{name: getattr(options, name) for name in _EXTENT}, warm_start=bool(options.load)
+    ).fit(callbacks=backup)
     solver.set_params(warm_start=False)
     step, _, last = solver.model_.progress.numpy()
     return bool(step == last)

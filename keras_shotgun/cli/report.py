@@ -16,6 +16,7 @@ from keras_shotgun.evaluation.tables import exact_values
 def print_report(solver: Solver) -> None:
     value = float(solver.predict()[0])
     lines = {"equation": repr(solver.pde), "u(0, x0)": f"{value:.7g}"}
+    lines["estimated error"] = f"{solver.error_:.1e}"
     values = {"network": value}
     whole = not solver.model_.solution.start_only
     if whole and solver.model_.equation.has_paths:

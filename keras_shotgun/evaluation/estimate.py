@@ -11,48 +11,17 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.evaluation import newton
+from keras_shotgun.evaluation.moments import Moments
+from keras_shotgun.evaluation.step_bias import step_bias
 from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 _FEWEST_BATCHES = 2
-# One batch in this many is repeated with longer steps, and with longer shots.
+# One batch in this many is repeated with longer steps.
 _PROBE_EVERY = 4
 _MORE_TRAINING = "Train for more `steps`."
-
-
-@dataclass
-class Moments:
-    """Running moments of a sample, in float64."""
-
-    count: int = 0
-    total: float = 0.0
-    squares: float = 0.0
-    largest: float = 0.0
-
-    def add(self, values: Array) -> None:
-        self.count += len(values)
-        self.total += values.sum()
-        self.squares += values @ values
-        self.largest = max(self.largest, np.abs(values).max())
-
-    @property
-    def mean(self) -> float:
-        return self.total / self.count
-
-    @property
-    def variance(self) -> float:
-        return max(self.squares - self.total * self.mean, 0) / (self.count - 1)
-
-    @property
-    def error(self) -> float:
-        return math.sqrt(self.variance / self.count)
-
-    @property
-    def size(self) -> float:
-        """|mean|, less what noise alone would give."""
-        return math.sqrt(max(self.mean**2 - self.error**2, 0))
 
 
 @dataclass(frozen=True)
@@ -74,14 +43,19 @@ class Corrector:
         plan = model.plan
         self.batch = min(512, rows_in_memory(model, 6), max(2**18 // model.equation.dim, 32))
         nonlinear = 2 if plan.steering or plan.boundary_layer else 1
-        self.steps = 2 * max(8 * nonlinear, plan.substeps * model.settings.path_steps)
+        # Finer steps cost little in few dimensions, where no noise hides their bias.
+        fewest = 8 * nonlinear * (4 if model.equation.dim <= 4 else 1)
+        self.steps = 4 * -(-max(fewest, plan.substeps * model.settings.path_steps) // 2)
         self.dt = min(plan.shot_dt, plan.time_scale * 4.0**-5)
+        # A whole frame has no noise, and is cheap for a few noises.
+        noises = model.equation.noise_dim
+        self.directions = 2 ** math.ceil(math.log2(noises)) if noises <= 8 else 1
         self._compiled = traced(self._walk, jit_compile=True)
 
     def default_paths(self, points: int) -> int:
         """A few seconds' work for one point, shared out among many."""
         work = 3 * 2**17 // self.steps * 100 // max(self.model.equation.dim, 100)
-        return max(work // points, 1)
+        return max(max(work, 8 * self.batch) // points, 1)
 
     def batches(self, paths: int) -> int:
         return max(-(-paths // self.batch), _FEWEST_BATCHES)
@@ -90,12 +64,14 @@ class Corrector:
         t, x = (tf.constant(part[None], self.model.dtype) for part in (t, x))
         return float(self.model.solution.call(t, x)[0, 0])
 
-    def _walk(self, t: Tensor, x: Tensor, counters: Tensor, dt: Tensor) -> newton.Walk:
+    def _walk(self, t: Tensor, x: Tensor, counters: Tensor) -> newton.Walk:
         seed, row, number, stride = tf.unstack(counters)
         paths = tf.range(self.batch, dtype=tf.int64) + number * self.batch
         stream = Stream.start(seed, 2**31 + row, paths)
         t, x = (tf.tile(part[None], (self.batch, 1)) for part in (t, x))
-        return newton.walk(self.model, t, x, stream, self.steps, tf.cast(stride, tf.int32), dt)
+        return newton.walk(
+            self.model, t, x, stream, self.steps, tf.cast(stride, tf.int32), self.directions
+        )
 
     def correct(
         self,
@@ -111,12 +87,12 @@ class Corrector:
         model, dtype = self.model, self.model.dtype
         t, x = t.astype(dtype), x.astype(dtype)
 
-        def run(number: int, stride: int = 1, dt: float = self.dt) -> newton.Walk:
+        def run(number: int, stride: int = 1) -> newton.Walk:
             counters = np.array([*key, number, stride], np.int64)
-            walk = self._compiled(*map(tf.constant, (t, x, counters, np.array(dt, dtype))))
+            walk = self._compiled(*map(tf.constant, (t, x, counters)))
             return newton.Walk(*(part.numpy().astype(float) for part in walk))
 
-        correction, products, by_steps, by_shots = Moments(), Moments(), Moments(), Moments()
+        correction, products, by_steps, by_longer = (Moments() for _ in range(4))
         for number in range(batches):
             walk = run(number)
             values = walk.corrections.mean(axis=1)
@@ -126,26 +102,29 @@ class Corrector:
             correction.add(values)
             products.add(walk.corrections.prod(axis=1))
             if number % _PROBE_EVERY == 0:
-                by_steps.add(values - run(number, stride=2).corrections.mean(axis=1))
+                coarse, coarser = (run(number, n).corrections.mean(axis=1) for n in (2, 4))
+                by_steps.add(values - coarse)
+                by_longer.add(coarse - coarser)
                 sample = walk
-            if number % (4 * _PROBE_EVERY) == 0:
-                by_shots.add((values - run(number, dt=4 * self.dt).corrections.mean(axis=1)) / 3)
             tick(number + 1)
             if tolerance and number and 1.96 * correction.error < tolerance / 2:
                 break
 
-        # Products of independent shots leave the shots' noise out of the error's mean square.
+        # Products of independent estimates leave their noise out of the error's mean square.
         spread = math.sqrt(max(products.mean - correction.mean**2, 0) + products.error)
         size = math.hypot(correction.mean, spread)
         left = model.equation.horizon - float(t[0])
         remainder = self._remainder(sample, size, spread, left)
-        std_error = math.hypot(correction.error, by_shots.error)
-        value = network + correction.mean + by_shots.mean
+        std_error, value = correction.error, network + correction.mean
         rounding = self._rounding(sample, value, left)
-        # A kink leaves a bias of order sqrt(dt), which the extrapolation removes only in part.
-        shot_bias = by_shots.size * (2 if model.plan.boundary_layer else 0.25)
-        half_width = 1.96 * std_error + by_steps.size + shot_bias + 2 * remainder + rounding
+        steps = step_bias(by_steps, by_longer)
+        half_width = 1.96 * std_error + steps.size + 2 * remainder + rounding
         doubts = self._doubts(sample, correction, by_steps, size, remainder)
+        if not steps.known and by_steps.size > std_error + rounding:
+            doubts.append("the order of the steps' bias is unknown. Raise `substeps`.")
+        doubts += model.plan.doubts
+        if unfit := model.measured_error().doubt():
+            doubts.append(f"the fit has not converged: {unfit}. {_MORE_TRAINING}")
         if not math.isfinite(half_width):
             doubts.append(f"the bias of the steps cannot be bounded. {_MORE_TRAINING}")
         return Estimate(network, value, std_error, half_width, tuple(doubts))

@@ -15,34 +15,17 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
-from keras_shotgun.problem import State
-from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.gauge.derivatives import linearised_residuals
 from keras_shotgun.training.path_model import PathModel
 
 
 class Walk(NamedTuple):
-    """One row a path: its correction by each shot, and its (t, x, w) at one random time."""
+    """One row a path: two estimates of its correction, and its (t, x, w) at a random time."""
 
     corrections: Tensor
     t: Tensor
     x: Tensor
     weight: Tensor
-
-
-def linearised(
-    model: PathModel, state: State, centre: Tensor, shots: Tensor, dt: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The residuals, and their derivatives in the u and grad u that the coefficients are given."""
-    if not model.equation.coupled:
-        by_u, by_gradient = source_slopes(model.equation, state)
-        return model.solution.residuals(state, centre, shots, dt), -by_u, -by_gradient
-    watched = [state.u, tf.zeros_like(state.x) if state.grad_u is None else state.grad_u]
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(watched)
-        residuals = model.solution.residuals(state, centre, shots, dt)
-        mean = tf.reduce_mean(residuals, axis=0)
-    by_u, by_gradient = tape.gradient(mean, watched, unconnected_gradients="zero")
-    return residuals, by_u, by_gradient
 
 
 def walk(
@@ -52,13 +35,12 @@ def walk(
     stream: Stream,
     steps: int,
     stride: Tensor,
-    dt: Tensor,
-    shots: int = 2,
+    directions: int,
 ) -> Walk:
-    """Paths from the rows (t0, x0) on a randomly offset grid of `steps` steps, an even number.
+    """Paths from the rows (t0, x0) on a randomly offset grid of `steps` steps, a multiple of four.
 
-    With `stride` 2 every other node is skipped and the noise kept, which shows the bias of the
-    steps. `dt` is the length of a shot.
+    With a `stride` of 2 or 4, nodes are skipped and the noise kept, which shows the bias of the
+    steps. Each of two estimates of the residual has so many `directions`.
     """
     equation, solution, dtype = model.equation, model.solution, model.dtype
     stepper = model.sampler.stepper
@@ -68,9 +50,7 @@ def walk(
 
     def node(index: Tensor) -> tuple[Tensor, Tensor]:
         """A node's time, and its weight in the quadrature."""
-        # If t / T came from a float32, it would round back to it and (t + dt) / T would not: a
-        # rounding error of one sign in every residual.
-        share = (tf.cast(index, "float64") - 2 * tf.cast(offset, "float64")) / steps
+        share = (tf.cast(index, "float64") - 4 * tf.cast(offset, "float64")) / steps
         weight = left * width * tf.cast((share > 0) & (share < 1), dtype)
         rest = 1 - tf.clip_by_value(share, 0, 1)
         if model.plan.boundary_layer:  # crowd the nodes where the residual is large
@@ -83,17 +63,19 @@ def walk(
 
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
-        state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
-        directions = solution.shots(state, stream.fork(index).fork(1), shots)
-        residuals, rate, push = linearised(model, state, centre, directions, dt)
-        chosen = tf.cast(index, dtype) - 2 * offset < pick * steps
+        state, residuals, rate, push = linearised_residuals(
+            solution, t, x, stream.fork(index).fork(1), directions, 2
+        )
+        residuals = tf.reduce_mean(residuals, axis=0)
+        chosen = tf.cast(index, dtype) - 4 * offset < pick * steps
         seen = Walk(
             seen.corrections + weight * share * tf.transpose(residuals),
             *(tf.where(chosen, *pair) for pair in zip((t, x, weight), seen[1:], strict=True)),
         )
         span = node(index + stride)[0] - t
-        dw = noise(index)
-        dw = tf.cond(stride > 1, lambda: dw + noise(index + 1), lambda: dw)
+        dw = tf.while_loop(
+            lambda k, _: k < stride, lambda k, dw: (k + 1, dw + noise(index + k)), (1, noise(index))
+        )[1]
         return (
             index + stride,
             stepper.step(state, span, dw, span * push),
@@ -102,7 +84,7 @@ def walk(
         )
 
     ones = tf.ones_like(t0)
-    start = tf.constant(0), x0, ones, Walk(tf.tile(0 * ones, (1, shots)), t0, x0, ones)
-    _, x, weight, seen = tf.while_loop(lambda index, *_: index < steps + 2, step, start)
+    start = tf.constant(0), x0, ones, Walk(tf.tile(0 * ones, (1, 2)), t0, x0, ones)
+    _, x, weight, seen = tf.while_loop(lambda index, *_: index < steps + 4, step, start)
     mismatch = equation.terminal(x) - solution.call(equation.horizon * ones, x)
     return seen._replace(corrections=seen.corrections + weight * mismatch)

@@ -91,6 +91,8 @@ def error_table(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataF
     records = path_records(model, paths, steps, seed)
     if not model.equation.timed:
         records["terminal"] = np.nan
+    if "exact" in records:
+        records["variation"] = records["exact"] - records.groupby("t")["exact"].transform("mean")
     constant = records["exact"].mean() if "exact" in records else np.nan
     if model.solution.start_only:
         constant = np.nan  # at one point, the best constant is the truth
@@ -116,6 +118,7 @@ def _measures(records: pd.DataFrame, constant: float) -> dict[str, float]:
         "mean_rel_error": relative.mean(),
         "std_rel_error": relative.std(ddof=0),
         "rel_l2_error": _ratio(error, exact),
+        "unexplained": _ratio(error, records["variation"]),
         "constant_rel_l2_error": _ratio(constant - exact, exact),
         "terminal_rel_l2_error": _ratio(records["terminal"] - exact, exact),
         "gradient_rel_l2_error": _ratio(

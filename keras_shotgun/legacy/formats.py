@@ -10,6 +10,16 @@ from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.storage.model_config import FORMAT
 
 _FORMAT_2_NETWORK = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
+_FORMAT_2_FEATURES = (
+    "radius",
+    "index",
+    "maximum",
+    "minimum",
+    "hinges",
+    "running_cost",
+    "terminal",
+    "late_terminal",
+)
 
 
 def upgraded(config: dict[str, Any]) -> dict[str, Any]:
@@ -32,12 +42,16 @@ def _from_format_1(config: dict[str, Any]) -> None:
 def _from_format_2(config: dict[str, Any]) -> None:
     network = config["settings"]["network"]
     name = "user" if isinstance(network, dict) else network or "gated"
+    config["settings"] |= {"tolerance": None, "time_limit": None}
     config["plan"] |= {"network": name, "network_options": () if network else _FORMAT_2_NETWORK}
 
 
 def inputs_of_bare_weights(model: Any) -> Inputs:
     """Up to format 2, a file of weights held no plan, so the pilot decides again as it did then."""
-    requests = replace(model._requests(), network="gated", network_options=_FORMAT_2_NETWORK)
+    requests = replace(
+        model._requests(), reach_zero=False, focus=False, features=_FORMAT_2_FEATURES
+    )
+    requests = replace(requests, network="gated", network_options=_FORMAT_2_NETWORK)
     starts = model.findings.bounds.starts
     inputs = model._survey(None if starts is None else starts.numpy(), requests)
     identity = replace(inputs.findings.identity, further_parts=None, outline=None)

@@ -53,7 +53,7 @@ class GatedNetwork(keras.layers.Layer):
         def weight(name: str, value: Array) -> keras.Variable:
             return add_array(self, name, np.stack([value] * copies) if copies else value, True)
 
-        self.projection = None
+        self.projection: Any = None
         learned = dim
         if found.directions is not None:
             self.projection = weight("projection", found.directions.numpy())
@@ -71,6 +71,24 @@ class GatedNetwork(keras.layers.Layer):
         # A source like |grad u| has no derivative where the network is flat.
         self.last = weight("last", rng.normal(last, 1e-3) if inputs.plan.singular_source else last)
         self.built = True
+
+    def adopt(self, smaller: GatedNetwork) -> None:
+        """Takes the function of a narrower network. The new units start without any effect."""
+        width = smaller.width
+        if self.projection is not None:
+            self.projection.assign(smaller.projection.numpy())
+            self.moments.assign(smaller.moments.numpy())
+        first, known = self.first.numpy(), smaller.first.numpy()
+        first[:, :width], first[:, self.width :] = known[:, :width], known[:, width:]
+        self.first.assign(first)
+        for mine, theirs in zip(
+            [*self.hidden, self.last], [*smaller.hidden, smaller.last], strict=True
+        ):
+            kernel, known = mine.numpy(), theirs.numpy()
+            kernel[:, : known.shape[1]] = np.insert(
+                known, [width] * (self.width - width), 0, axis=0
+            )
+            mine.assign(kernel)
 
     def call(self, coordinates: Tensor, others: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
         """`kernels` stand in for the `weights`, in their order."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,11 +50,15 @@ class Inputs:
         columns = [3.5 * (0.5 - self.remaining(t))]
         if self.plan.boundary_layer and self.plan.features:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
+        if self.plan.transient:
+            lapses = tf.abs(self.remaining(t) * (self.plan.time_scale / self.plan.transient) + 1)
+            half = math.log1p(self.plan.time_scale / self.plan.transient) / 2
+            columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]
         return tf.concat(columns, axis=1)
 
     def trend(self, coefficients: Tensor, t: Tensor, constant: bool = True) -> Tensor:
         """A polynomial in the time left, spelt out because XLA cannot fuse a matrix product."""
-        rows = tf.unstack(coefficients)
+        rows = list(coefficients) if isinstance(coefficients, list) else tf.unstack(coefficients)
         if not constant:
             rows[0] = tf.zeros_like(rows[0])
         value = rows.pop()

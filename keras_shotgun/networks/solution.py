@@ -17,12 +17,14 @@ from keras_shotgun.networks.features import summaries
 from keras_shotgun.networks.gated import GatedNetwork
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.plain import paper_network, private_copy
+from keras_shotgun.networks.profiles import Profiles
 from keras_shotgun.problem import State, evaluate
-from keras_shotgun.sampling.shots import draw_shots, shot_residuals, turn_shots
+from keras_shotgun.sampling.shots import draw_shots, rotate_shots, shot_residuals, turn_shots
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
 _NETWORKS: dict[str, Callable[..., keras.Layer]] = {
     "gated": lambda inputs, _, seed, copies: GatedNetwork(inputs, seed, copies),
+    "profiles": lambda inputs, _, seed, copies: GatedNetwork(inputs, seed, copies),
     "paper": lambda inputs, _, seed, copies: paper_network(inputs.equation, seed),
     "user": lambda inputs, own, seed, copies: private_copy(own, inputs.equation, seed),
 }
@@ -54,6 +56,7 @@ class Solution(keras.layers.Layer):
         self.statistics = Frozen(inputs.findings, self.dtype)
         self.inputs = replace(inputs, findings=self.statistics.findings)
         self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
+        self.profiles = Profiles(self.inputs) if inputs.plan.profiles else None
         self.built = True
 
     @property
@@ -73,7 +76,10 @@ class Solution(keras.layers.Layer):
             return tf.reshape(output, tf.shape(t))
         if inputs.plan.features:
             others = tf.concat([others, summaries(inputs, t, x, coordinates)], axis=1)
-        return self.network.call(coordinates, others, kernels)
+        output = self.network.call(coordinates, others, kernels)
+        if self.profiles is not None:
+            output += self.profiles.total(inputs, t, x, coordinates)
+        return output
 
     def varying(self, t: Tensor, x: Tensor) -> Tensor:
         """The solution less its `offset`, which would cost digits in a second difference."""
@@ -96,13 +102,17 @@ class Solution(keras.layers.Layer):
         self, state: State, stream: Stream, count: int, distribution: str = "signs"
     ) -> Tensor:
         """`count` directions for each point and its row of `stream`, along the pilot's axes."""
-        equation, rotation = self.inputs.equation, self.inputs.findings.rotation
-        shots = draw_shots(equation, stream, count, distribution, rotation)
-        return turn_shots(equation, state, shots) if self.inputs.plan.turned_shots else shots
+        return self.aligned(state, draw_shots(self.inputs.equation, stream, count, distribution))
+
+    def aligned(self, state: State, shots: Tensor) -> Tensor:
+        inputs = self.inputs
+        shots = rotate_shots(shots, inputs.findings.rotation)
+        return turn_shots(inputs.equation, state, shots) if inputs.plan.turned_shots else shots
 
     def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
         """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""
-        return shot_residuals(self.inputs.equation, self.varying, centre, state, shots, dt)
+        equation, descent = self.inputs.equation, self.inputs.findings.bounds.descent
+        return shot_residuals(equation, self.varying, centre, state, shots, dt, descent)
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
         """u as the user knows it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import tensorflow as tf
 from scipy import linalg
 
 from keras_shotgun.basics import Array
@@ -10,6 +11,12 @@ from keras_shotgun.basics.directions import leading_directions
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import evaluate
 from keras_shotgun.sampling.sample import LEGS, Sample
+
+
+def quietest(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | None:
+    """Of some axes for the shots, those that leave the least noise in the residual of g."""
+    noises = [sample.residuals_of_g(LEGS, plan.time_scale / 256, axes).std(0) for axes in rotations]
+    return rotations[int(np.argmin(np.median(noises, axis=1)))]
 
 
 def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
@@ -39,7 +46,7 @@ def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
     fixed = sample.residuals_of_g(LEGS, dt, rotation)
     turned = sample.residuals_of_g(LEGS, dt, turn=True)
     # Noise that is only rounding must not decide.
-    size = np.abs(sample.equation.terminal(sample.paths[LEGS, :64])).mean()
+    size = np.abs(sample.equation.terminal(tf.constant(sample.paths[LEGS, :64]))).mean()
     rounding = np.finfo(fixed.dtype).eps * size / dt
     return bool(4 * (np.median(turned.std(axis=0)) + rounding) < np.median(fixed.std(axis=0)))
 

@@ -26,7 +26,12 @@ def check_definition(equation: PDEAdapter) -> None:
     probe = {name: tf.ones((rows, width), equation.dtype) for name, width in widths.items()}
     probe["x"] = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
     for name in _defined(equation):
-        _check_output(equation, name, rows, _traced(equation, name, probe))
+        output = _traced(equation, name, probe)
+        if name == "summaries" and np.shape(output) == (rows, rows):  # maybe by coincidence
+            fewer = {key: part[1:] for key, part in probe.items()}
+            _check_output(equation, name, rows - 1, equation.raw(name, **fewer))
+        else:
+            _check_output(equation, name, rows, output)
 
 
 def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
@@ -133,6 +138,8 @@ def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> No
     width = equation.dim if name in VECTOR_VALUED else 1
     if output is None or isinstance(output, str | dict):
         raise TypeError(f"`{name}` returned {output!r}. It must return a tensor.")
+    if name == "summaries" and np.ndim(output) == 2 and np.shape(output)[1] != rows:
+        width = np.shape(output)[1]
     constant = not (tf.is_tensor(output) and equation.names[name])
     shape = tuple(np.shape(output))
     allowed = [(), (1,), (width,)] if constant else [(rows, width)] + [(rows,)] * (width == 1)

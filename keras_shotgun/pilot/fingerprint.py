@@ -71,7 +71,7 @@ def _parts(equation: PDEAdapter, probe: Array) -> dict[str, Array]:
     for name, output in outputs.items():
         values = np.nan_to_num(np.asarray(output, float), posinf=0, neginf=0)
         # Magnitudes enter too, so that terms of opposite sign cannot cancel a change.
-        summed = (values + 2 * np.abs(values)) @ weights[: values.shape[1]]
+        summed = (values + 2 * np.abs(values)) @ np.resize(weights, values.shape[1])
         parts[name] = np.broadcast_to(summed, len(probe))
     return parts
 

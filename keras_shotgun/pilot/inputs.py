@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,19 +14,22 @@ from keras_shotgun.findings import Summaries
 from keras_shotgun.networks.features import FEATURES, raw_summaries
 from keras_shotgun.networks.features.base import Evidence
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.pilot.ridges import Structure
 from keras_shotgun.problem import State, gradient_of
 from keras_shotgun.sampling.sample import LEGS, Sample
 
 
-def choose_inputs(inputs: Inputs, sample: Sample) -> tuple[tuple[str, ...], Summaries]:
+def choose_inputs(
+    inputs: Inputs, sample: Sample, tried: Sequence[str]
+) -> tuple[tuple[str, ...], Summaries]:
     """The names of the features that apply, and the numbers that go with them."""
     equation, kind, (t, x) = inputs.equation, inputs.plan.terminal, sample.late()
     slopes = np.zeros(x.shape, equation.dtype)
     if kind in ("smooth", "kinked"):
         slopes = gradient_of(equation.terminal, x)[1].numpy()
     evidence = Evidence(inputs, sample, t, x, slopes, _cost_slopes(inputs, sample, t, x))
-    for name, feature in FEATURES.items():
-        if finding := feature.detect(evidence):
+    for name in tried:
+        if finding := FEATURES[name].detect(evidence):
             evidence.found[name] = finding
 
     names, numbers = tuple(evidence.found), {k: f.numbers for k, f in evidence.found.items()}
@@ -97,3 +101,10 @@ def _directions(slopes: Array, count: int) -> Array:
     directions[:, : len(shares)][:, shares > 1e-6] = leading[:, shares > 1e-6]
     directions[:, :dim] = np.linalg.qr(directions[:, :dim])[0]
     return directions / np.linalg.norm(directions, axis=0)
+
+
+def projections_beside(structure: Structure, directions: Array) -> Array:
+    """Fewer projections where profiles do the work; better ones if the curvature has some."""
+    if structure.subspace is not None:
+        return np.hstack([structure.subspace, directions[:, -4:]])
+    return directions[:, :16] if structure.profiles and structure.sure else directions

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Tensor, traced
+from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.pilot.checks import not_finite_message
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.sampling.stepper import Stepper
@@ -16,6 +16,8 @@ from keras_shotgun.sampling.stepper import Stepper
 _MOST_SUBSTEPS = 512
 # Halving the step may move a path by this share of the paths' spread.
 _TOLERANCE = 0.2
+# Quantiles agree sooner than paths do, so their gaps count for more.
+_BY_LAW = 1.5
 
 
 def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Generator) -> Array:
@@ -37,10 +39,33 @@ def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Gen
     return noisy & ~np.any(zeroed & (moves | pushes), axis=0) & (starts.mean(axis=0) >= 0)
 
 
+def noise_is_proportional(equation: PDEAdapter, positive: Array, t: Tensor, x: Array) -> Array:
+    """Which positive coordinates have a noise that dies at zero as fast as they do."""
+    state = equation.path_state(equation.stand_in, t, tf.constant(x))
+    dw = Stream.start(0, 0, tf.range(len(x))).normal(equation.noise_dim, equation.dtype)
+    sizes = [
+        np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
+        for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
+    ]
+    return positive & (sizes[0] > 12 * sizes[1])
+
+
+def descent(equation: PDEAdapter, positive: Array, starts: Array) -> Array | None:
+    """`PathBounds.descent`: a coordinate whose noise dies more slowly than that can touch zero."""
+    lifted = np.where(starts == 0, 1, starts).astype(starts.dtype)
+    touches = positive & ~noise_is_proportional(
+        equation, positive, tf.zeros_like(lifted[:, :1]), lifted
+    )
+    if not touches.any():
+        return None
+    rows = [np.where(touches, 1, 0.75 * positive), 1e-7 * touches * lifted.mean(axis=0)]
+    return np.array(rows, starts.dtype)
+
+
 def pilot_paths(
     stepper: Stepper, starts: Array, legs: int, rng: np.random.Generator
-) -> tuple[int, Array]:
-    """The sub-steps that a leg needs, and paths of shape (legs + 1, paths, dim)."""
+) -> tuple[int, Array, bool]:
+    """The sub-steps that a leg needs, paths (legs + 1, paths, dim), and whether they converged."""
     count = 1
     while True:
         paths, gap = _paired_paths(replace(stepper, substeps=count), starts, legs, rng)
@@ -60,7 +85,7 @@ def pilot_paths(
             RuntimeWarning,
             stacklevel=2,
         )
-    return count, paths
+    return count, paths, gap < _TOLERANCE
 
 
 def _paired_paths(
@@ -101,7 +126,11 @@ def _paired_paths(
             return paths, np.inf
         if (index + 1) % stepper.substeps == 0:
             paths[(index + 1) // stepper.substeps] = fine
-            distance += np.abs(fine - coarse).mean(axis=0, dtype=float) / legs
+            gaps = fine - coarse
+            if stepper.bounds.descent is not None:
+                # At zero, paths with the same noise part for good: only their laws can agree.
+                gaps = _BY_LAW * (np.sort(fine, axis=0) - np.sort(coarse, axis=0))
+            distance += np.abs(gaps).mean(axis=0, dtype=float) / legs
     spread = np.mean([np.abs(x - x.mean(0)).mean(0, dtype=float) for x in paths[1:]], axis=0)
     # A coordinate without noise is measured by how far it travels.
     spread += 0.05 * np.ptp(paths.mean(axis=1, dtype=float), axis=0)

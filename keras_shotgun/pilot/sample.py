@@ -23,7 +23,7 @@ def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
     return equation.domain.inside(stream.tile(LEGS + 1), equation.dim, equation.dtype).numpy()
 
 
-def draw_sample(equation: PDEAdapter, starts: Array | None) -> Sample:
+def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
     """Checks the equation on the way. The seed is fixed, so that all fits agree on a plan."""
     checks.check_definition(equation)
     rng, dtype, dim, domain = (
@@ -43,12 +43,15 @@ def draw_sample(equation: PDEAdapter, starts: Array | None) -> Sample:
         checks.check_linearity(
             equation, checks.plausible_arguments(equation, 0 * first[:, :1], first)
         )
-        substeps, paths = motion.pilot_paths(Stepper(equation, bounds), first, LEGS, rng)
+        if reach_zero and positive.any():
+            bounds = replace(bounds, descent=motion.descent(equation, positive, first))
+        substeps, paths, converged = motion.pilot_paths(Stepper(equation, bounds), first, LEGS, rng)
         edge = paths[-1]
     else:
-        substeps, paths = 1, first_points(equation, bounds, count).reshape(LEGS + 1, count, dim)
+        substeps, converged = 1, True
+        paths = first_points(equation, bounds, count).reshape(LEGS + 1, count, dim)
         edge = domain.surface(stream, dim, dtype).numpy() if domain.has_boundary else paths[0]
-    sample = Sample(equation, times, paths, edge, bounds, substeps)
+    sample = Sample(equation, times, paths, edge, bounds, substeps, converged)
     rows = slice(None, None, 1 if equation.dim < 1000 else LEGS + 1)
     checks.check_values(
         equation, sample.t[rows], sample.x[rows], np.resize(edge, sample.x[rows].shape)

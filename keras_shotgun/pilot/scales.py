@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds, Scales, Visited, warp
+from keras_shotgun.pilot.motion import noise_is_proportional
 from keras_shotgun.problem import PDEAdapter, State, gradient_of
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.sampling.sample import LEGS, Sample
@@ -32,15 +33,8 @@ def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | Non
     """Positive coordinates whose noise is proportional to them: geometric motions."""
     if (positive := sample.bounds.positive) is None:
         return None
-    state = equation.path_state(
-        equation.stand_in, sample.time_at(LEGS), tf.constant(sample.paths[-1])
-    )
-    dw = Stream.start(0, 0, tf.range(len(state.x))).normal(equation.noise_dim, equation.dtype)
-    sizes = [
-        np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
-        for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
-    ]
-    geometric = positive & (sizes[0] > 12 * sizes[1]) & (sample.paths.min(axis=(0, 1)) > 0)
+    geometric = noise_is_proportional(equation, positive, sample.time_at(LEGS), sample.paths[-1])
+    geometric &= sample.paths.min(axis=(0, 1)) > 0
     return geometric if geometric.any() else None
 
 

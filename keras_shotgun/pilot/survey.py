@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -11,13 +10,18 @@ import numpy as np
 
 from keras_shotgun.basics import Array
 from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.networks.features import DEFAULT_FEATURES
 from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.profiles import PROFILE_OPTIONS
 from keras_shotgun.pilot import axes, scales
+from keras_shotgun.pilot.budget import first_shot_dt, first_steps, shorter_shot_dt, with_budget
 from keras_shotgun.pilot.fingerprint import take_fingerprint
-from keras_shotgun.pilot.inputs import choose_inputs
+from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
+from keras_shotgun.pilot.ridges import Structure, find_structure
 from keras_shotgun.pilot.sample import draw_sample
 from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
+from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.regularity import regularity
@@ -32,15 +36,18 @@ class Requests:
     shot_dt: float | None = None
     align_shots: bool = True
     steering: bool = False
-    network: str = "gated"
-    network_options: tuple[tuple[str, float], ...] = GATED_OPTIONS
+    reach_zero: bool = True
+    focus: bool = False
+    features: tuple[str, ...] = DEFAULT_FEATURES
+    network: str = "profiles"
+    network_options: tuple[tuple[str, float], ...] = (*GATED_OPTIONS, *PROFILE_OPTIONS)
 
 
 def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it."""
-    sample = draw_sample(equation, starts)
+    sample = draw_sample(equation, starts, requests.reach_zero)
     plan = _outline(equation, settings, sample, requests)
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     _warn_about_rounding(equation, sample, sizes)
@@ -53,11 +60,34 @@ def survey(
         sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
     findings = Findings(sizes, bounds, visited, take_fingerprint(sample)).as_tensors(equation.dtype)
 
+    if requests.focus:
+        plan = plan_for_unevenness(plan, sample, findings.scales)
+        if requests.shot_dt is None:
+            plan = replace(plan, shot_dt=shorter_shot_dt(plan, sample, findings.scales))
+    if equation.has("summaries") and not (settings.features and settings.network is None):
+        raise ValueError(
+            "`summaries` go to the default network: leave `network` and `features` be."
+        )
     if settings.features and settings.network is None:
-        names, found = choose_inputs(Inputs(equation, plan, findings), sample)
+        names, found = choose_inputs(Inputs(equation, plan, findings), sample, requests.features)
         plan, findings = replace(plan, features=names), replace(findings, summaries=found)
+    structure = Structure()
+    if plan.network == "profiles" and plan.features and plan.scaling:
+        structure = find_structure(
+            Inputs(equation, plan, findings.as_tensors(equation.dtype)), sample
+        )
+        found = replace(found, directions=projections_beside(structure, found.directions))
+        if structure.sure:
+            # Each profile costs as much as a dozen coordinates.
+            paths = settings.paths or (16 if structure.profiles > 256 else plan.paths)
+            plan = replace(plan, profiles=structure.profiles, paths=paths)
+        else:
+            plan = replace(plan, spare_profiles=structure.profiles)
+        findings = replace(findings, summaries=found, ridges=structure.ridges)
     if requests.align_shots:
         rotation = axes.choose_rotation(plan, sample)
+        if structure.axes is not None:
+            rotation = axes.quietest(plan, sample, rotation, structure.axes)
         if axes.needs_turning(plan, sample, rotation):
             plan = replace(plan, turned_shots=True)
         elif rotation is not None:
@@ -65,11 +95,14 @@ def survey(
             plan = replace(plan, aligned_axes=rotation.shape[2])
     plan = replace(
         plan,
-        steps=settings.steps or _steps(plan),
+        steps=settings.steps or first_steps(plan),
         steering=requests.steering and needs_steering(findings.scales, sample),
         singular_source=is_singular_at_zero_gradient(equation, sample),
         noiseless_coordinates=int(visited.noiseless.sum()),
     )
+    if requests.focus:
+        structured = bool(plan.profiles or structure.subspace is not None)
+        plan = with_budget(plan, equation.dim, settings.path_steps, structured)
     return Inputs(equation, plan, findings)
 
 
@@ -83,12 +116,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
-        # Short shots cut the bias, but see a kink as a spike and lose digits to rounding.
-        shot_dt = shortest * min(4.0**-5 if rough else 4.0**-6, 4.0**-4 / sample.substeps)
-        if equation.timed:
-            # With ten binary digits, t + dt is exact in float32. Rounding it would be a bias.
-            mantissa, exponent = math.frexp(shot_dt)
-            shot_dt = math.ldexp(round(mantissa * 2**10), exponent - 10)
+        shot_dt = first_shot_dt(shortest, rough, sample)
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
             f"`shot_dt` must be shorter than the horizon, {equation.horizon}; got {shot_dt}."
@@ -104,6 +132,9 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         shot_dt=shot_dt,
         substeps=settings.substeps or -(-sample.substeps * LEGS // settings.path_steps),
         steps=0,
+        doubts=()
+        if sample.converged or settings.substeps
+        else ("the pilot's paths have not converged. Raise `substeps`.",),
         paths=settings.paths or int(np.clip(2**16 // equation.dim, 16, 64)),
         scaling=settings.scaling,
         terminal=terminal,
@@ -113,12 +144,6 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         network=own or requests.network,
         network_options=() if own else requests.network_options,
     )
-
-
-def _steps(plan: Plan) -> int:
-    """A smooth function of one index is learned sooner than anything else."""
-    simple = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer
-    return 2000 if simple and "running_cost" not in plan.features else 3000
 
 
 def _warn_about_rounding(equation: PDEAdapter, sample: Sample, sizes: Scales) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from typing import Any
 
 import tensorflow as tf
 
@@ -18,6 +19,7 @@ ARGUMENTS = {
     "terminal": ("x",),
     "boundary": ("t", "x"),
     "transition": ("t", "x", "dt", "dw"),
+    "summaries": ("t", "x"),
 }
 VECTOR_VALUED = ("drift", "diffusion", "transition")
 
@@ -62,7 +64,7 @@ class PDEAdapter:
         self.has_paths = pde.domain is None
         self.timed = pde.horizon is not None
         self.horizon = pde.horizon or 0.0
-        self.names = {name: named_arguments(name, getattr(pde, name)) for name in ARGUMENTS}
+        self.names = {name: named_arguments(name, self._function(name)) for name in ARGUMENTS}
         motion = {*self.names["drift"], *self.names["diffusion"]}
         self.paths_need_gradient = "grad_u" in motion
         self.coupled = self.paths_need_gradient or "u" in motion
@@ -75,18 +77,22 @@ class PDEAdapter:
         original = self.pde._original
         return self if original is self.pde else PDEAdapter(original, self.dtype)
 
+    def _function(self, name: str) -> Any:
+        return self.pde._summaries if name == "summaries" else getattr(self.pde, name)
+
     def has(self, name: str) -> bool:
-        return getattr(self.pde, name) is not None
+        return self._function(name) is not None
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output, as it comes."""
-        return getattr(self.pde, name)(**{key: available[key] for key in self.names[name]})
+        return self._function(name)(**{key: available[key] for key in self.names[name]})
 
     def call(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output with shape (n, dim) or (n, 1); zero if it is not defined."""
         width = self.dim if name in VECTOR_VALUED else 1
-        output = self.raw(name, **available) if self.has(name) else 0.0
+        output: Any = self.raw(name, **available) if self.has(name) else 0.0
         if tf.is_tensor(output) and self.names[name]:
+            width = output.shape[1] if name == "summaries" and output.shape.rank == 2 else width
             return tf.reshape(tf.cast(output, self.dtype), (-1, width))
         constant = tf.cast(tf.convert_to_tensor(output, dtype_hint=self.dtype), self.dtype)
         return tf.broadcast_to(constant, (tf.shape(available["x"])[0], width))

@@ -39,6 +39,9 @@ class PDE(keras.layers.Layer):
         spread: The standard deviation of normal noise added to `x0`: a number or `dim` numbers.
         noise_dim: The number of Brownian motions. Default: `dim`.
         domain: A `Box`, `Ball` or `Sampled` region whose points replace the paths.
+        summaries: A smooth function of `t` and `x` that returns (n,) or (n, k): whatever you know
+            that u depends on, such as a basket's level or a rough price. The default network
+            sees it.
     """
 
     # Any signature is a valid override, so these are declared as plain attributes.
@@ -49,6 +52,7 @@ class PDE(keras.layers.Layer):
     boundary: Any = None
     transition: Any = None
     exact: Any = None
+    _summaries: Any = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__new__(cls)
@@ -65,6 +69,7 @@ class PDE(keras.layers.Layer):
         noise_dim: int | None = None,
         *,
         domain: Domain | None = None,
+        summaries: Coefficient | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -81,6 +86,8 @@ class PDE(keras.layers.Layer):
             raise TypeError("`x0` is required: the point where paths start.")
         centre = None if domain is None else domain.centre(self.dim)
         self.domain = domain
+        # Under a private name, since a subclass may have `summaries` of its own.
+        self._summaries = summaries
         self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
         self.x0 = arguments.vector("x0", centre if x0 is None else x0, self.dim)
         self.spread = arguments.vector("spread", spread, self.dim)
@@ -106,9 +113,10 @@ class PDE(keras.layers.Layer):
         boundary: Coefficient | None = None,
         transition: Coefficient | None = None,
         exact: Coefficient | None = None,
+        summaries: Coefficient | None = None,
     ) -> PDE:
         """An equation whose coefficients are plain functions."""
-        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain)
+        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, summaries=summaries)
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source
         pde.terminal, pde.boundary = terminal, boundary
         pde.transition, pde.exact = transition, exact

@@ -17,7 +17,9 @@ class PathSampler(Sampler):
 
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
         equation = self.equation
-        times = offset_grid(stream.fork(0), equation.horizon, self.steps, equation.dtype)
+        times = self.crowded(
+            offset_grid(stream.fork(0), equation.horizon, self.steps, equation.dtype)
+        )
         paths = self.stepper.simulate(self.field, times, stream.fork(1))
         return Points(
             tf.reshape(times[:-1], (-1, 1)),

@@ -11,6 +11,7 @@ from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.domains import Domain
 from keras_shotgun.problem import State
 from keras_shotgun.sampling.sampler import Points, Sampler
+from keras_shotgun.sampling.stepper import times_at
 
 
 class RegionSampler(Sampler):
@@ -26,7 +27,11 @@ class RegionSampler(Sampler):
         equation, domain = self.equation, self.domain
         dim, dtype = equation.dim, equation.dtype
         many = stream.fork(0).tile(self.steps + 1)
-        t, edge_t = tf.split(equation.horizon * many.fork(0).uniform(2, dtype), 2, axis=1)
+        t, edge_t = tf.split(
+            self.crowded(times_at(many.fork(0).uniform(2, "float64"), equation.horizon, dtype)),
+            2,
+            axis=1,
+        )
         points = Points(t, domain.inside(many.fork(1), dim, dtype), many.fork(2))
         if equation.timed:
             points = points._replace(ends=domain.inside(stream.fork(1).tile(2), dim, dtype))

@@ -28,6 +28,7 @@ class Sample:
     edge: Array
     bounds: PathBounds
     substeps: int
+    converged: bool
 
     @property
     def t(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -25,13 +26,20 @@ class Points(NamedTuple):
     stream: Stream
     ends: Tensor = None
     edge: State | None = None
+    # What the points and the ends count for in the loss, (n,), if they were not drawn evenly.
+    weights: Tensor = None
+    end_weights: Tensor = None
 
     def joined(self, other: Points) -> Points:
         def stack(name: str) -> Tensor:
             return tf.concat([getattr(self, name), getattr(other, name)], axis=0)
 
         keys = tf.concat([self.stream.keys, other.stream.keys], axis=0)
-        return Points(stack("t"), stack("x"), Stream(keys), stack("ends"))
+        weights = (
+            None if part is None else tf.concat([part, tf.ones_like(other.t[:, 0])], axis=0)
+            for part in (self.weights, self.end_weights)
+        )
+        return Points(stack("t"), stack("x"), Stream(keys), stack("ends"), None, *weights)
 
     def one_each(self, stream: Stream) -> Points:
         """One random point of each path. `stream` has a row for each path."""
@@ -67,6 +75,15 @@ class Sampler:
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
         """`steps` + 1 points for each path. `extra_ends` asks for more points to match g at."""
         raise NotImplementedError
+
+    def crowded(self, t: Tensor) -> Tensor:
+        """Even times, moved so that each power of ten of a transient gets its share of them."""
+        if not (transient := self.plan.transient):
+            return t
+        horizon = self.equation.horizon
+        share = 1 - t / horizon
+        growth = math.log1p(horizon / transient)
+        return tf.where(t > 0, tf.nn.relu(horizon - transient * tf.math.expm1(growth * share)), t)
 
     def one_each(self, stream: Stream, extra_ends: bool) -> Points:
         """One point for each path."""

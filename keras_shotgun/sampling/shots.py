@@ -8,19 +8,22 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor, arguments
 from keras_shotgun.problem import PDE, Field, PDEAdapter, State, evaluate, gradient_of, operator
+from keras_shotgun.sampling.zero import shots_above_zero
 from keras_shotgun.settings import DISTRIBUTIONS
 
 
 def draw_shots(
     equation: PDEAdapter, stream: Stream, shots: int, distribution: str, rotation: Tensor = None
 ) -> Tensor:
-    """Directions with mean zero and identity covariance, shape (shots * n, noise_dim).
-
-    `rotation` holds the factors (A, B) of an orthogonal matrix I - A B^T.
-    """
+    """Directions with mean zero and identity covariance, shape (shots * n, noise_dim)."""
     streams = stream.tile(shots)
     draw = streams.signs if distribution == "signs" else streams.normal
     directions = draw(equation.noise_dim, equation.dtype)
+    return rotate_shots(directions, rotation)
+
+
+def rotate_shots(directions: Tensor, rotation: Tensor) -> Tensor:
+    """`rotation` holds the factors (A, B) of an orthogonal matrix I - A B^T, or is None."""
     if rotation is None:
         return directions
     return directions - tf.matmul(directions @ rotation[1], rotation[0], transpose_b=True)
@@ -48,13 +51,15 @@ def shot_residuals(
     state: State,
     directions: Tensor,
     dt: float,
+    descent: Tensor = None,
 ) -> Tensor:
     """One estimate of the residual for each shot and point, shape (shots, n):
 
         (u(t + dt, m + s) + u(t + dt, m - s) - 2 u(t, x)) / (2 dt) - source,
 
     with m = x + drift dt and s = sigma sqrt(dt) direction. `field` may be u less a constant,
-    which keeps digits; `centre` is its value at the points of `state`.
+    which keeps digits; `centre` is its value at the points of `state`. With `descent`, shots stay
+    above zero.
     """
     count = tf.shape(state.x)[0]
     shots = tf.shape(directions)[0] // count
@@ -62,10 +67,18 @@ def shot_residuals(
     shot = equation.diffusion(repeated, dt**0.5 * directions)
     middle = state.x + dt * equation.drift(state) if equation.has("drift") else state.x
     signs = tf.constant([1.0, -1.0], equation.dtype)[:, None, None, None]
-    ends = middle + signs * tf.reshape(shot, (shots, count, equation.dim))
-    values = field(tf.tile(state.t + dt, (2 * shots, 1)), tf.reshape(ends, (-1, equation.dim)))
-    changes = tf.reshape(values, (2, shots, count, 1)) - centre
-    return operator.residual(equation, state, (changes[0] + changes[1]) / (2 * dt))[..., 0]
+    shot, factor = tf.reshape(shot, (shots, count, equation.dim)), None
+    if descent is not None:
+        shot, factor = shots_above_zero(descent, middle, shot)
+    ends = tf.reshape(middle + signs * shot, (-1, equation.dim))
+    if factor is not None:  # a shortened shot needs the middle, to tell curvature from drift
+        ends = tf.concat([ends, middle], axis=0)
+    values = field(tf.tile(state.t + dt, (2 * shots + (factor is not None), 1)), ends)
+    changes = tf.reshape(values, (-1, count, 1)) - centre
+    change = (changes[:shots] + changes[shots : 2 * shots]) / 2
+    if factor is not None:
+        change = changes[-1] + (change - changes[-1]) / tf.square(factor)
+    return operator.residual(equation, state, change / dt)[..., 0]
 
 
 def squared_mean(residuals: Tensor) -> Tensor:

@@ -9,13 +9,23 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.problem import Field, PDEAdapter, State
+from keras_shotgun.sampling.zero import step_above_zero
+
+
+def times_at(shares: Tensor, horizon: float, dtype: str) -> Tensor:
+    """The times at float64 `shares` of the horizon.
+
+    If t / T were a float32, it would round back to that and (t + dt) / T would not: an error of
+    one sign in every residual. So the shares are moved off those numbers.
+    """
+    return tf.cast(horizon * (shares + 1e-6 * shares * (1 - shares)), dtype)
 
 
 def offset_grid(stream: Stream, horizon: float, steps: int, dtype: str) -> Tensor:
     """0, δ, δ + T/N, ..., T with δ uniform for each path: shape (N + 2, paths, 1)."""
-    offset = stream.uniform(1, dtype)
-    ticks = tf.range(-1, steps + 1, dtype=dtype)[:, None, None]
-    return horizon * tf.clip_by_value((ticks + offset) / steps, 0.0, 1.0)
+    ticks = tf.range(-1, steps + 1, dtype="float64")[:, None, None]
+    shares = tf.clip_by_value((ticks + stream.uniform(1, "float64")) / steps, 0.0, 1.0)
+    return times_at(shares, horizon, dtype)
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,11 @@ class Stepper:
         if equation.has("transition"):
             x = equation.call("transition", t=state.t, x=state.x, dt=dt, dw=dw)
         else:
-            x = state.x + dt * equation.drift(state) + equation.diffusion(state, dw)
+            x, descent = state.x + dt * equation.drift(state), self.bounds.descent
+            if descent is None:
+                x += equation.diffusion(state, dw)
+            else:
+                x = step_above_zero(equation, descent, state, x, dw)
             x = self.bounds.confine(x)
         x = x if shift is None else self.bounds.confine(x + shift)
         return tf.ensure_shape(x, state.x.shape)

@@ -58,6 +58,8 @@ def unpack(config: dict[str, Any], pde: PDE | None, optimizer: Any) -> tuple[PDE
     """The equation and the settings. `optimizer` stands in for one that the file cannot give."""
     settings = dict(config["settings"])
     if isinstance(network := settings["network"], dict):
+        # Older Keras does not know this argument, which newer Keras writes even when it is unset.
+        network = json.loads(json.dumps(network).replace(', "quantization_config": null', ""))
         try:
             settings["network"] = keras.saving.deserialize_keras_object(network, safe_mode=True)
         except TypeError as error:

@@ -14,7 +14,15 @@ from keras_shotgun.storage.optimizers import Blueprint, has_plain_rate, updaters
 from keras_shotgun.training.soap import Soap
 
 # These change neither the problem nor the model.
-_FREE = ("steps", "learning_rate", "optimizer", "random_state", "memory_limit")
+_FREE = (
+    "steps",
+    "tolerance",
+    "time_limit",
+    "learning_rate",
+    "optimizer",
+    "random_state",
+    "memory_limit",
+)
 
 
 def blueprint_for(settings: Settings) -> Blueprint:
@@ -31,13 +39,19 @@ class Asked:
     settings: dict[str, Any]
     optimizer: str
     rates: list[float]
+    extent: list[Any]
 
     @classmethod
-    def of(cls, settings: Settings, optimizer: Blueprint) -> Asked:
+    def of(cls, settings: Settings, optimizer: Blueprint, epochs: int | None = None) -> Asked:
         fixed = {name: value for name, value in settings.as_dict().items() if name not in _FREE}
         if isinstance(settings.network, keras.Layer):
             fixed["network"] = architecture(settings.network)
-        return cls(fixed, optimizer.described(), optimizer.rates())
+        return cls(
+            fixed,
+            optimizer.described(),
+            optimizer.rates(),
+            [settings.steps, settings.tolerance, settings.time_limit, epochs],
+        )
 
     def changed_settings(self, before: Asked) -> list[str]:
         return [k for k, v in before.settings.items() if self.settings.get(k, v) != v]

@@ -19,6 +19,7 @@ from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_OLDER, BA
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.training.asked import Asked, set_rates
+from keras_shotgun.training.rounds import Course
 from keras_shotgun.training.saving import HEADER
 
 
@@ -46,10 +47,11 @@ class Resuming(keras.callbacks.Callback):
 
     def _restore(self, whole: Path, before: Asked | None, latest: str, metadata: str) -> None:
         model, asked = self.model, self.model.asked()
-        seed, (_, first, last) = int(model.seed.numpy()), model.progress.numpy()
+        seed, course = int(model.seed.numpy()), model.course
         if before:
             _refuse(
-                asked.changed_settings(before)
+                ["steps, tolerance or time_limit"] * (asked.extent != before.extent)
+                + asked.changed_settings(before)
                 + ["optimizer"] * (asked.optimizer != before.optimizer)
             )
         if self._writes:
@@ -60,7 +62,14 @@ class Resuming(keras.callbacks.Callback):
         else:
             model.load_weights(whole)
         changed = differences(model.equation, model.findings)
-        if model.progress.numpy()[1:].tolist() != [first, last]:
+        if not before:  # format 2 knew one round only
+            _, first, last = model.progress.numpy().tolist()
+            model.course = Course(first, last - first)
+        if (
+            model.course.start != course.start
+            or model.settings.steps not in (None, model.course.budget)
+            and not before
+        ):
             changed.append("steps")
         if model.settings.random_state is not None and int(model.seed.numpy()) != seed:
             changed.append("random_state")

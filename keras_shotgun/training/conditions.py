@@ -45,15 +45,17 @@ def time_average(inputs: Inputs, squares: Tensor, t: Tensor) -> Tensor:
     return tf.reduce_mean(squares)
 
 
-def condition_loss(solution: Solution, end: State | None, edge: State | None) -> Tensor:
-    """The mismatch of the solution's state `end` with g, and at the boundary's points `edge`."""
-    loss = 0.0 if end is None else _terminal_loss(solution.inputs, end)
-    if edge is not None:
+def condition_loss(solution: Solution, end: State | None, points: Points | None) -> Tensor:
+    """The mismatch of the solution's state `end` with g, and at the boundary's `points`."""
+    loss = (
+        0.0 if end is None else _terminal_loss(solution.inputs, end, points and points.end_weights)
+    )
+    if points and (edge := points.edge) is not None:
         loss += _boundary_loss(solution.inputs, solution.state(edge.t, edge.x, False)[0])
     return loss
 
 
-def _terminal_loss(inputs: Inputs, end: State) -> Tensor:
+def _terminal_loss(inputs: Inputs, end: State, weights: Tensor) -> Tensor:
     """The mismatch with g, and with grad g if `end` has a gradient."""
     scales, equation = inputs.scales, inputs.equation
     if end.grad_u is None:
@@ -62,9 +64,10 @@ def _terminal_loss(inputs: Inputs, end: State) -> Tensor:
         value, gradient = gradient_of(equation.terminal, end.x)
         gap = tf.where(tf.math.is_finite(gradient), gradient, end.grad_u) - end.grad_u
         gap *= scales.units(end.x) / scales.u_scale
-        loss = tf.reduce_mean(tf.reduce_sum(tf.square(gap), axis=1))
+        loss = tf.reduce_sum(tf.square(gap), axis=1)
     weight = _VALUE_WEIGHT if inputs.plan.scaling else 1.0
-    return loss + weight * tf.reduce_mean(tf.square((end.u - value) / scales.u_scale))
+    loss += weight * tf.square((end.u - value) / scales.u_scale)[:, 0]
+    return tf.reduce_mean(loss if weights is None else loss * weights)
 
 
 def _boundary_loss(inputs: Inputs, edge: State) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -24,11 +25,14 @@ from keras_shotgun.training.asked import Asked, blueprint_for
 from keras_shotgun.training.backups import Resuming
 from keras_shotgun.training.gradients import replica_gradients
 from keras_shotgun.training.loop import Epochs
+from keras_shotgun.training.rounds import Course, Rounds, outline
 
 
 class Fitting(DatalessModel):
     plan: Plan
     blueprint: Blueprint
+    _pilot_seconds: float
+    _fixed_length: int | None = None
 
     def compile(
         self,
@@ -77,7 +81,7 @@ class Fitting(DatalessModel):
                 self.make_train_function()
 
     def asked(self) -> Asked:
-        return Asked.of(self.settings, self.blueprint)
+        return Asked.of(self.settings, self.blueprint, self._fixed_length)
 
     @property
     def metrics(self) -> list[Any]:
@@ -121,23 +125,33 @@ class Fitting(DatalessModel):
         callbacks: Any = None,
         verbose: Any = "auto",
     ) -> keras.callbacks.History:
-        """Trains until epoch `epochs`, or by default for the plan's `steps`. It takes no data."""
+        """Trains until epoch `epochs`, or by default as the settings say. It takes no data."""
         if x is not None:
             raise ValueError("The model draws its own data. Pass start points as `starts=`.")
         if not self.compiled:
             self.compile()
         if self.plan.network == "user":
             check_trainable(self.solution.network, self.equation)
-        steps = self.plan.steps
+        steps, budget = outline(self.settings, self.plan)
         per_epoch = steps_per_epoch or min(loop.steps_per_epoch(steps), steps)
+        self._fixed_length = epochs and epochs * per_epoch
         if epochs is None:
-            epochs = initial_epoch - (-steps // per_epoch)
+            # Only a round of whole epochs can be followed by another.
+            steps = min(-(-steps // per_epoch) * per_epoch, budget)
+            epochs = initial_epoch - (-budget // per_epoch)
         else:
-            steps = (epochs - initial_epoch) * per_epoch
+            steps = budget = (epochs - initial_epoch) * per_epoch
         step = int(self.progress.numpy()[0])
         self.progress.assign(np.array([step, step, step + steps]))
+        self.course = Course(step, budget)
+        # The pilot's time counts against the first fit's limit.
+        rounds, self._pilot_seconds = Rounds(per_epoch, time.monotonic() - self._pilot_seconds), 0.0
         epoch_ends = Epochs(initial_epoch, per_epoch)
-        hooks = [*_for_this_worker(callbacks, is_chief(self.distribute_strategy)), epoch_ends]
+        hooks = [
+            *_for_this_worker(callbacks, is_chief(self.distribute_strategy)),
+            rounds,
+            epoch_ends,
+        ]
         try:
             return super().fit(
                 _ticks().repeat(),

@@ -96,13 +96,12 @@ class Epochs(keras.callbacks.Callback):
         self.logs: dict[str, Any] = {}
 
     def _done(self) -> int:
-        step, first, _ = self.model.progress.numpy()
-        return int(step - first)
+        return int(self.model.progress.numpy()[0]) - self.model.course.start
 
     def on_train_begin(self, logs: Any = None) -> None:
         step, _, last = self.model.progress.numpy()
-        passed = self._done() // self._length if step < last else -(-self._done() // self._length)
-        set_first_epoch(self.model, self._first + passed)
+        epoch = self._first + self._done() // self._length
+        set_first_epoch(self.model, epoch if step < last else self.params["epochs"])
         self.is_training = True
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.findings import TINY
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.sampling.sampler import Points
 from keras_shotgun.sampling.shots import pair_products, squared_mean
 from keras_shotgun.settings import ShotgunSettings
 from keras_shotgun.training.conditions import condition_loss, solution_at, time_average
+from keras_shotgun.training.emphasis import focused, response_time
 from keras_shotgun.training.euler_values import propagated_values
 from keras_shotgun.training.path_model import PathModel
 
@@ -31,10 +34,10 @@ class ShotgunModel(PathModel):
         sampler, solution = self.sampler, self.solution
         points = sampler.with_remembered(self._points(stream.fork(0)), memory, stream.fork(1))
         state, centre, end = solution_at(solution, points, self._matches_gradient)
-        residuals = self._residuals(points, state, centre, self.settings.shots)
+        residuals = self._residuals(points, state, centre, self._shots)
         squares = pair_products if self.settings.loss == "pairs" else squared_mean
-        loss = self._time_average(squares(residuals), state.t)
-        loss += condition_loss(solution, end, points.edge)
+        loss = self._average(squares(residuals), points, state)
+        loss += condition_loss(solution, end, points)
         return loss, sampler.next_memory(points, state)
 
     def _validation_loss(self, stream: Stream) -> Tensor:
@@ -42,11 +45,21 @@ class ShotgunModel(PathModel):
         points = self._points(stream)
         state, centre, end = solution_at(self.solution, points, self._matches_gradient)
         residuals = self._residuals(points, state, centre, 4 * self.settings.shots)
-        inside = self._time_average(pair_products(residuals), state.t)
-        return tf.nn.relu(inside) + condition_loss(self.solution, end, points.edge)
+        inside = self._average(pair_products(residuals), points, state)
+        return tf.nn.relu(inside) + condition_loss(self.solution, end, points)
+
+    @property
+    def _shots(self) -> int:
+        return int(self.settings.shots * self.plan.shot_multiple)
 
     def _points(self, stream: Stream) -> Points:
-        return self.sampler.draw(stream, self.plan.boundary_layer and self.settings.time_weights)
+        extra_ends, count = (
+            self.plan.boundary_layer and self.settings.time_weights,
+            self.plan.candidates,
+        )
+        if count == 1:
+            return self.sampler.draw(stream, extra_ends)
+        return focused(self.solution, self.sampler.draw(stream.tile(count), extra_ends), stream)
 
     def _residuals(self, points: Points, state: State, centre: Tensor, shots: int) -> Tensor:
         """Dimensionless residuals, (shots, n)."""
@@ -58,18 +71,37 @@ class ShotgunModel(PathModel):
             solution.residuals(state, centre, directions, self.plan.shot_dt) * self._residual_unit
         )
 
-    def _time_average(self, squares: Tensor, t: Tensor) -> Tensor:
+    def _average(self, squares: Tensor, points: Points, state: State) -> Tensor:
+        inputs = self.solution.inputs
+        if points.weights is not None:
+            squares *= points.weights
+        if self.plan.local_weights:
+            squares *= tf.square(response_time(inputs, state) / self.plan.time_scale)
         if self.settings.time_weights:
-            return time_average(self.solution.inputs, squares, t)
+            return time_average(inputs, squares, state.t)
         return tf.reduce_mean(squares)
+
+    def shot_noise(self) -> float:
+        points = self.sampler.draw(Stream.start(0, 2**31 - 2, tf.range(min(self._chunk, 32))))
+        state, centre, _ = solution_at(self.solution, points._replace(ends=None), False)
+        residuals = self._residuals(points, state, centre, 8)
+        noise = np.mean(np.var(residuals, axis=0)) / self._shots
+        return float(noise / (abs(np.mean(pair_products(residuals))) + TINY))
 
     def _requests(self) -> Requests:
         settings, has_paths = self.settings, self.equation.has_paths
         if settings.coefficient_values == "euler" and not has_paths:
             raise ValueError('`coefficient_values="euler"` needs paths. On a domain use "network".')
         steering = settings.steering and has_paths and settings.coefficient_values == "network"
-        return Requests(settings.shot_dt, settings.align_shots, steering)
+        return Requests(
+            settings.shot_dt,
+            settings.align_shots,
+            steering,
+            focus=settings.time_weights
+            and settings.scaling
+            and settings.coefficient_values == "network",
+        )
 
     def _rows_per_path(self) -> int:
         points = self.settings.path_steps + 1 + self.plan.steering
-        return int(points * (2 * self.settings.shots + 2) + 4)
+        return int(points * (2 * self._shots + 2 + self.plan.candidates - 1) + 4)

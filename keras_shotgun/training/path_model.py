@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
+import math
 import secrets
+import time
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -14,6 +18,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, arguments, full_precisio
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
+from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.pilot.survey import Requests, survey
@@ -24,7 +29,9 @@ from keras_shotgun.settings import Settings
 from keras_shotgun.storage.model_config import shapes_of
 from keras_shotgun.training.asked import blueprint_for
 from keras_shotgun.training.fitting import Fitting
-from keras_shotgun.training.memory import chunk_size
+from keras_shotgun.training.growth import Outgrown
+from keras_shotgun.training.memory import chunk_size, rows_in_memory
+from keras_shotgun.training.rounds import Course
 from keras_shotgun.training.saving import Saving
 
 _VALIDATION_SEED = 2**32 - 1
@@ -47,7 +54,10 @@ class PathModel(Fitting, Saving):
         self.blueprint = blueprint_for(checked)
         self._is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
+        began = time.monotonic()
         inputs = _saved or self._survey(self.checked_starts(starts), self._requests())
+        self._pilot_seconds = time.monotonic() - began
+        self.course, self.outgrown = Course(), Outgrown()
         seed = secrets.randbits(32) if checked.random_state is None else checked.random_state
         self.seed = add_array(self, "seed", np.array(seed, np.int64), False)
         # The next step, and the first and last of the current fit.
@@ -62,6 +72,8 @@ class PathModel(Fitting, Saving):
         if width := self.sampler.memory_width:
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
         self._chunk = chunk_size(self)
+        self._gauge: ErrorGauge | None = None
+        self._measured = "", math.nan, math.nan
 
     def _reshape(self, saved: Inputs) -> None:
         """Takes the plan of some weights about to be loaded, but for what the settings fix."""
@@ -76,7 +88,7 @@ class PathModel(Fitting, Saving):
         for part in (self.solution, self.memory):
             untrack(self, part)
         with self.distribute_strategy.scope():
-            self._assemble(replace(saved, plan=plan), 0)
+            self._assemble(replace(saved, plan=plan), int(self.seed.numpy()))
             self.recompile()
 
     # What a method defines.
@@ -100,8 +112,26 @@ class PathModel(Fitting, Saving):
     def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
         return survey(self.equation, self.settings, starts, requests)
 
+    def shot_noise(self) -> float:
+        """The variance that shots add to a residual, over its mean square."""
+        return 0.0
+
+    def _measure_error(self) -> FitError:
+        rows = functools.partial(rows_in_memory, self)
+        self._gauge = self._gauge or ErrorGauge(self.solution, self.sampler, rows)
+        # About a twentieth of the work of training, and less than that of a very long one.
+        steps = int(self.progress.numpy()[0])
+        return self._gauge.measure(min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2)
+
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return Solution(inputs, self.settings.network, seed)
+
+    def measured_error(self) -> FitError:
+        """Measured once for each state of the weights."""
+        values = b"".join(weight.numpy().tobytes() for weight in self.trainable_weights)
+        if self._measured[0] != (state := hashlib.sha256(values).hexdigest()):
+            self._measured = state, *self._measure_error()
+        return FitError(*self._measured[1:])
 
     # The step.
 

@@ -16,6 +16,7 @@ from keras_shotgun.basics.workers import outside_strategy
 from keras_shotgun.legacy import formats
 from keras_shotgun.problem import PDE, PDEAdapter
 from keras_shotgun.storage import model_config
+from keras_shotgun.training.rounds import Course
 
 HEADER = "header"
 
@@ -44,15 +45,23 @@ class Saving(keras.Model):
             super().load_weights(local, skip_mismatch, **kwargs)
 
     def set_weights(self, weights: Sequence[Array]) -> None:
-        """As in Keras, but steps that were taken stay taken."""
+        """As in Keras, but the count of steps stays, and weights from before a growth still fit."""
         progress = self.progress.numpy()
+        if list(map(np.shape, weights)) != [w.shape for w in self.weights] and (
+            earlier := self.outgrown.fitting(weights)
+        ):
+            self._reshape(earlier)
         super().set_weights(weights)
         self.progress.assign(progress)
 
     def save_own_variables(self, store: Any) -> None:
         """With the plan, so that a file of weights alone opens whatever the defaults are then."""
         super().save_own_variables(store)
-        header = {**model_config.header(self), "asked": dataclasses.asdict(self.asked())}
+        header = {
+            **model_config.header(self),
+            "asked": dataclasses.asdict(self.asked()),
+            "course": dataclasses.asdict(self.course),
+        }
         store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
@@ -61,6 +70,7 @@ class Saving(keras.Model):
         if HEADER in names:
             header = json.loads(np.asarray(store[HEADER]).tobytes())
             self._reshape(model_config.unpack_inputs(formats.upgraded(header), self.equation))
+            self.course = Course(**header["course"] | {"errors": tuple(header["course"]["errors"])})
         elif not self._awaits_weights:
             self._reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False

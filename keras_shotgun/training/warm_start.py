@@ -28,6 +28,7 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
     if changed:
         raise ValueError(
             f"`warm_start` continues the same fit, but {', '.join(changed)} changed. Only `steps`, "
+            "`tolerance`, `time_limit`, "
             "`learning_rate`, `optimizer`, `random_state` and `memory_limit` may. Set "
             "`warm_start=False` to start afresh."
         )
@@ -51,11 +52,12 @@ def undone_on_error(model: PathModel) -> Iterator[None]:
         model.compile()
     solution, optimizer = model.solution, model.optimizer
     values = [variable.numpy() for variable in (*model.weights, *optimizer.variables)]
+    course = model.course
     settings, plan, blueprint, chunk = model.settings, model.plan, model.blueprint, model._chunk
     try:
         yield
     except Exception:
-        model.settings, model.blueprint = settings, blueprint
+        model.settings, model.blueprint, model.course = settings, blueprint, course
         model._reshape(solution.inputs)
         if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
             model.compile(optimizer)

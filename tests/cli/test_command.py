@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 from keras_shotgun import ShotgunSolver, baselines, pdes
 from keras_shotgun.__main__ import main
@@ -36,7 +37,11 @@ def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):
     options += " --export serving/1 --plot fit.png --resume backup"
     command = [sys.executable, "-m", "keras_shotgun", *options.split()]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    # TensorFlow 2.19 prints some notices of its own, whatever the level of its log.
+    noticed = (
+        r"(?m)^(WARNING: All log messages|[EWI]0000 ).*\n" if tf.__version__ < "2.20" else "^$"
+    )
+    assert (done.returncode, re.sub(noticed, "", done.stderr)) == (0, "")
     assert "400/400" in done.stdout and "relative error" in done.stdout
     assert float(re.search(r"u\(0, x0\) +(\S+)", done.stdout)[1]) == pytest.approx(4, rel=0.01)
     low, high = map(float, re.search(r"interval \[(\S+), (\S+)\], reliable", done.stdout).groups())

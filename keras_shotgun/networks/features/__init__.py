@@ -10,6 +10,7 @@ from keras_shotgun.networks.features.base import Feature
 from keras_shotgun.networks.features.extreme import Extreme
 from keras_shotgun.networks.features.hinges import Hinges
 from keras_shotgun.networks.features.index import Index
+from keras_shotgun.networks.features.own import Own
 from keras_shotgun.networks.features.radius import Radius
 from keras_shotgun.networks.features.running_cost import RunningCost
 from keras_shotgun.networks.features.terminal import Terminal
@@ -24,7 +25,10 @@ FEATURES: dict[str, Feature] = {
     "running_cost": RunningCost(),
     "terminal": Terminal(late=False),
     "late_terminal": Terminal(late=True),
+    "own": Own(),
 }
+# The profiles do the work of the others, which only older files use.
+DEFAULT_FEATURES = tuple(name for name in FEATURES if name != "hinges")
 
 
 def raw_summaries(inputs: Inputs, t: Tensor, x: Tensor, z: Tensor) -> list[Tensor]:

@@ -32,6 +32,7 @@ class LogTransform(PDE):
             pde.dim, pde.horizon, pde.x0, pde.spread, pde.noise_dim, domain=pde.domain, **kwargs
         )
         self.pde = pde
+        self._summaries = self._summaries or pde._summaries
         self.transition = pde.transition
         for name in ("drift", "diffusion", "terminal", "boundary"):
             if getattr(pde, name) is not None:

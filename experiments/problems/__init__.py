@@ -1,0 +1,1 @@
+"""Equations with known solutions that the defaults were not shaped on."""

@@ -1,0 +1,60 @@
+"""What `score` measures: the error at the start, and that of the gradient along paths."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, full_precision, traced
+from keras_shotgun.evaluation import newton
+from keras_shotgun.sampling.shots import pair_products
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
+
+
+def path_errors(model: PathModel, paths: int, directions: int, starts: Array | None) -> float:
+    """Runs the Newton step eagerly on a few paths, which is quicker than compiling it."""
+    dtype = model.dtype
+    batch = min(paths, rows_in_memory(model, 4 * directions + 2))
+    steps = 4 * max(2, model.plan.substeps * model.settings.path_steps // 4)
+    walk = newton.walk if steps < 30 else traced(newton.walk)
+    halves = []
+    for first in range(0, paths, batch):
+        stream = Stream.start(0, 2**31 - 2, first + tf.range(batch))
+        x = model.sampler.stepper.start(stream.fork(-2))
+        if starts is not None:
+            x = tf.constant(starts[np.arange(first, first + batch) % len(starts)], dtype)
+        done = walk(model, tf.zeros_like(x[:, :1]), x, stream, steps, tf.constant(1), directions)
+        halves.append(done.corrections.numpy().astype(float))
+    left, right = np.concatenate(halves).T
+    return float(np.sqrt(abs(np.mean(left * right))))
+
+
+def domain_error(model: PathModel) -> float:
+    """A rough error on a domain, from the residual and the edges."""
+    equation, dtype = model.equation, model.dtype
+    points = replace(model.sampler, steps=3).draw(Stream.start(0, 2**31 - 2, tf.range(64)))
+    dt = model.plan.shot_dt
+    t = equation.room_for_shot(points.t, dt)
+    state, centre = model.solution.state(t, points.x, equation.needs_gradient)
+    shots = model.solution.shots(state, points.stream, min(rows_in_memory(model, 512), 16))
+    squares = pair_products(model.solution.residuals(state, centre, shots, dt))
+    total = abs(np.mean(squares)) * model.plan.time_scale**2 / equation.dim
+    if points.edge is not None:
+        edge = points.edge[:2]
+        total += np.mean((model.solution.call(*edge) - equation.boundary(*edge)) ** 2)
+    if points.ends is not None:
+        end = tf.fill((len(points.ends), 1), np.array(equation.horizon, dtype))
+        total += np.mean(
+            (model.solution.call(end, points.ends) - equation.terminal(points.ends)) ** 2
+        )
+    return float(np.sqrt(total))
+
+
+@full_precision()
+def total_error(model: PathModel, starts: Array | None) -> float:
+    if not model.equation.has_paths:
+        return domain_error(model)
+    return path_errors(model, int(np.clip(2**16 // model.equation.dim, 32, 512)), 8, starts)

@@ -1,0 +1,1 @@
+"""Measures how wrong a solution is, without knowing the truth."""

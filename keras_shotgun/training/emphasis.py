@@ -1,0 +1,51 @@
+"""Where the loss looks and how hard, for an equation that is much harder in some places."""
+
+from __future__ import annotations
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.solution import Solution
+from keras_shotgun.problem import State
+from keras_shotgun.problem.rates import local_rates
+from keras_shotgun.sampling.focus import choose
+from keras_shotgun.sampling.sampler import Points
+
+
+def focused(solution: Solution, drawn: Points, stream: Stream) -> Points:
+    """One of the plan's `candidates` for each point, by one shot of its own or the gap to g."""
+    equation, plan = solution.inputs.equation, solution.inputs.plan
+    t = equation.room_for_shot(drawn.t, plan.shot_dt)
+    state, centre = solution.state(t, drawn.x, equation.needs_gradient)
+    shots = solution.shots(state, drawn.stream.fork(0), 1)
+    scores = tf.abs(solution.residuals(state, centre, shots, plan.shot_dt))[0]
+    if plan.local_weights:
+        scores *= response_time(solution.inputs, state)
+    rows, weights = choose(scores, plan.candidates, stream.fork(0))
+    t, x, keys = (tf.gather(part, rows) for part in (drawn.t, drawn.x, drawn.stream.keys))
+    points = Points(t, x, Stream(keys), weights=weights)
+    if drawn.ends is not None:
+        horizon = tf.zeros_like(drawn.ends[:, :1]) + equation.horizon
+        gaps = tf.abs(solution.call(horizon, drawn.ends) - equation.terminal(drawn.ends))
+        rows, weights = choose(gaps, plan.candidates, stream.fork(1))
+        points = points._replace(ends=tf.gather(drawn.ends, rows), end_weights=weights)
+    if drawn.edge is not None:
+        points = points._replace(
+            edge=drawn.edge.map(lambda part: _first(part, plan.candidates, stream))
+        )
+    return points
+
+
+def _first(rows: Tensor, candidates: int, stream: Stream) -> Tensor:
+    shape = (-1, candidates, stream.keys.shape[0], rows.shape[1])
+    return tf.reshape(tf.reshape(rows, shape)[:, 0], (-1, rows.shape[1]))
+
+
+def response_time(inputs: Inputs, state: State) -> Tensor:
+    """For how long a residual adds to the error before it is damped or carried away: shape (n,)."""
+    equation = inputs.equation
+    rates = local_rates(equation, state.map(tf.stop_gradient), inputs.scales.x_unit)
+    escape = 0.0 if equation.has_paths else rates.noise + rates.drift
+    ending = 1 / equation.horizon if equation.timed else 0.01 / inputs.plan.time_scale
+    return tf.stop_gradient(1 / (rates.damping + escape + ending))

@@ -1,0 +1,78 @@
+"""Gives a model more of what it is short of, and keeps the function that it has learned."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from keras_shotgun.basics import Array
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.pilot.budget import SHORTEST_SHOT
+from keras_shotgun.plan import Plan
+from keras_shotgun.storage.optimizers import has_plain_rate, updaters
+from keras_shotgun.training.asked import set_rates
+
+# How far each may grow.
+_LARGEST = {"width": 96, "profile_degree": 24, "profile_times": 10}
+_MOST_SHOT_MULTIPLE, _MOST_PATHS = 4, 256
+
+
+def with_spare_profiles(plan: Plan) -> Plan:
+    return replace(plan, profiles=plan.profiles + plan.spare_profiles, spare_profiles=0)
+
+
+def grown_plan(model: Any, stalled: bool) -> Plan:
+    """If steps have `stalled`: shorter shots, and capacity or paths. More shots if noisy."""
+    plan, settings = model.plan, model.settings
+    if plan.spare_profiles:
+        return with_spare_profiles(plan)
+    options = dict(plan.network_options)
+    larger = options | {name: size for name, size in _LARGEST.items() if name in options}
+    shortest = model.equation.horizon * SHORTEST_SHOT[model.dtype]
+    own_length = getattr(settings, "shot_dt", True) or plan.boundary_layer or not shortest
+    if stalled and not own_length and plan.shot_dt >= 4 * shortest:
+        plan = replace(plan, shot_dt=plan.shot_dt / 4)
+    if stalled and larger != options and not model.solution.start_only:
+        return replace(plan, network_options=tuple(larger.items()))
+    if plan.shot_multiple < _MOST_SHOT_MULTIPLE and model.shot_noise() > 30:
+        return replace(plan, shot_multiple=2 * plan.shot_multiple)
+    if stalled and settings.paths is None and plan.paths < _MOST_PATHS:
+        return replace(plan, paths=2 * plan.paths)
+    return plan
+
+
+def grow(model: Any, plan: Plan) -> None:
+    """The optimizer keeps its rates, and starts afresh otherwise."""
+    solution, memory, optimizer = model.solution, model.memory, model.optimizer
+    optimizer.finalize_variable_values(model.trainable_variables)
+    rates = [float(part.learning_rate) for part in filter(has_plain_rate, updaters(optimizer))]
+    model.outgrown.keep(solution.inputs, model.get_weights())
+    model._reshape(replace(solution.inputs, plan=plan))
+    set_rates(model.optimizer, rates)
+    for new, old in zip(updaters(model.optimizer), updaters(optimizer), strict=True):
+        if not has_plain_rate(new):  # a schedule reads the count
+            new.variables[0].assign(old.variables[0].numpy())
+    if plan.network_options:
+        model.solution.network.adopt(solution.network)
+    else:
+        model.solution.network.set_weights(solution.network.get_weights())
+    if solution.profiles is not None:
+        model.solution.profiles.adopt(solution.profiles)
+    if memory is not None:
+        model.memory.assign(np.resize(memory.numpy(), model.memory.shape))
+
+
+class Outgrown:
+    """The shapes that a model has had, for callbacks that hand its earlier weights back."""
+
+    def __init__(self) -> None:
+        self._inputs: dict[tuple[Any, ...], Inputs] = {}
+
+    def keep(self, inputs: Inputs, weights: Sequence[Array]) -> None:
+        self._inputs[tuple(map(np.shape, weights))] = inputs
+
+    def fitting(self, weights: Sequence[Array]) -> Inputs | None:
+        return self._inputs.get(tuple(map(np.shape, weights)))

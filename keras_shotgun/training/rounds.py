@@ -1,0 +1,140 @@
+"""A fit in rounds: each runs the whole schedule, and the error then decides whether one follows."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.gauge.fit_error import FitError
+from keras_shotgun.plan import Plan
+from keras_shotgun.settings import LEAST_ERROR, Settings
+from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
+
+# With a `tolerance`, the first round is short, so that an easy equation is soon done.
+_SHORT_ROUND = 600
+# Each round takes the steps so far to this multiple.
+_GROWTH = 3
+# Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
+_LONGEST_STRETCH = 100
+# Fewer seconds than this would be spent on compiling a larger model.
+_WORTH_GROWING = 60.0
+
+
+@dataclass(frozen=True)
+class Course:
+    """How a fit has gone. It is saved with the weights, so that a resumed fit decides alike."""
+
+    start: int = 0
+    budget: int = 0
+    errors: tuple[float, ...] = ()
+    seconds: float = 0.0
+    finished: bool = False
+
+
+def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
+    """The steps of the first round, and the most steps of all rounds."""
+    if settings.tolerance is None and settings.time_limit is None:
+        return plan.steps, settings.steps or max(plan.most_steps, plan.steps)
+    budget = settings.steps or (10**8 if settings.time_limit else _LONGEST_STRETCH * plan.steps)
+    return min(_SHORT_ROUND if settings.tolerance else plan.steps, budget), budget
+
+
+class Rounds(keras.callbacks.Callback):
+    """Runs after the user's callbacks, so that these store a model before it grows."""
+
+    def __init__(self, epoch_length: int, began: float) -> None:
+        super().__init__()
+        self._length, self._began = epoch_length, began
+        self._ticks: list[tuple[int, float]] = []
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._began -= self.model.course.seconds
+        self.on_epoch_end(None)
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        """Shortens the round, and so its schedule, to the time that is left."""
+        model = self.model
+        if model.settings.time_limit:
+            (step, first, last), seconds = model.progress.numpy(), self._seconds()
+            model.course = replace(model.course, seconds=seconds)
+            self._ticks.append((step, seconds))
+            affordable = step + self._affordable(seconds)
+            if affordable < last:
+                model.progress.assign(np.array([step, first, affordable]))
+                model.course = replace(model.course, budget=int(affordable) - model.course.start)
+
+    def on_epoch_end(self, epoch: Any, logs: Any = None) -> None:
+        model, (step, _, last) = self.model, self.model.progress.numpy()
+        if step < last or model.course.finished:
+            return
+        length = self._next_round(int(step) - model.course.start)
+        if length:
+            model.progress.assign(np.array([step, step, step + length]))
+            self._ticks.clear()
+        else:
+            model.course, model.stop_training = replace(model.course, finished=True), True
+
+    def _next_round(self, done: int) -> int:
+        """Its steps, or zero. The model grows for it where that is called for."""
+        model, settings, left = self.model, self.model.settings, self.model.course.budget - done
+        if left <= 0 or done % self._length:
+            return 0
+        error = FitError(*map(self._agreed, model.measured_error()))
+        errors = (*model.course.errors, error.relative)
+        model.course = replace(model.course, errors=errors)
+        if settings.tolerance is None and settings.time_limit is None:
+            if not error.unexplained > model.plan.aim:
+                return 0
+            if model.plan.spare_profiles:
+                grow(model, with_spare_profiles(model.plan))
+            return left
+        if not error.relative > (settings.tolerance or LEAST_ERROR[model.dtype]):
+            return 0
+        # Three times the steps would gain a factor of 1.7 against noise alone.
+        stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2.5
+        plan = grown_plan(model, stalled) if done >= model.plan.steps else model.plan
+        if (
+            plan == model.plan
+            and len(errors) > 3
+            and errors[-1] > 0.9 * min(errors[:-2])
+            and settings.tolerance
+        ):
+            return 0
+        if settings.time_limit:
+            seconds = self._seconds()
+            # Until the next round has timed itself, its steps are taken to be no slower.
+            left = min(left, self._affordable(seconds)) if len(self._ticks) > 1 else left
+            if left < done / 2:
+                return 0
+            plan = plan if settings.time_limit - seconds > _WORTH_GROWING else model.plan
+        if plan != model.plan:
+            grow(model, plan)
+        length = (_GROWTH - 1) * done
+        # A last round that is shorter than the one before would gain nothing.
+        return left if left < 3 * length else length
+
+    def _affordable(self, seconds: float) -> int:
+        """The steps that the time left allows, less what measuring the error will take."""
+        left = self.model.settings.time_limit - seconds
+        if len(self._ticks) < 2:  # the first call of a round may have compiled
+            return 10**8 if left > 0 else 0
+        (first, then), (last, now) = self._ticks[0], self._ticks[-1]
+        spare = 1 + min(0.05 * (now - then + left), 10)
+        return max(int((left - spare) * (last - first) / max(now - then, 1e-3)), 0)
+
+    def _seconds(self) -> float:
+        return self._agreed(time.monotonic() - self._began)
+
+    def _agreed(self, value: float) -> float:
+        """The mean over the workers, which must all decide alike."""
+        if not self.model._is_distributed:
+            return value
+        strategy = self.model.distribute_strategy
+        return float(
+            strategy.reduce("MEAN", strategy.run(lambda: tf.constant(value, "float64")), None)
+        )
