@@ -15,7 +15,9 @@ def errors(solver: Any, quick: bool = False, quoted: float | None = None) -> dic
     start, table = pde.x0[None], solver.error_table(time_steps=2 if quick else 100)
     truth = quoted or pde.exact(np.zeros((1, 1)), start)[0]
     value = float(solver.predict()[0])
-    overall = table.attrs if len(table) > 1 else {}  # Deep BSDE has no values along paths
+    overall = {} if solver.model_.solution.start_only else table.attrs
+    # On a domain, u(0, x0) is often zero.
+    on_paths = pde.domain is None
     return {
         "value_error": overall.get("rel_l2_error"),
         "unexplained": overall.get("unexplained"),
@@ -26,8 +28,8 @@ def errors(solver: Any, quick: bool = False, quoted: float | None = None) -> dic
         "mean_rel_error": overall.get("mean_rel_error"),
         "max_abs_error": overall.get("max_abs_error"),
         "x0_value": value,
-        "x0_error": abs(value / truth - 1) if pde.horizon else None,
-        "x0_terminal_error": abs(np.ravel(pde(start))[0] / truth - 1) if pde.horizon else None,
+        "x0_error": abs(value / truth - 1) if on_paths else None,
+        "x0_terminal_error": abs(np.ravel(pde(start))[0] / truth - 1) if on_paths else None,
     }
 
 

@@ -38,6 +38,10 @@ class Settings:
     dtype: Any = "float32"
     random_state: Any = None
 
+    @property
+    def has_goal(self) -> bool:
+        return self.tolerance is not None or self.time_limit is not None
+
     def as_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 

@@ -17,6 +17,7 @@ SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "sizes.sweep(" in p
 MEASURES = {
     "laplace": ["last_error", "constant_error"],
     "benchmark": ["step_ms", "floor_ms"],
+    "defaults": ["estimated_error", "constant_error"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],
     "estimate_cost": ["corrected_error", "variance_over_plain"],

@@ -140,3 +140,8 @@ def test_grid_search_in_joblib_workers_prefers_the_longer_fit():
     search = GridSearchCV(solver, {"steps": [20, 500]}, cv=split, n_jobs=2, refit=False).fit(starts)
     short, long = search.cv_results_["mean_test_score"]
     assert short < 3 * long < 0
+
+
+def test_a_fit_knows_its_own_error(fitted):
+    truth = fitted.error_table(paths=400, time_steps=20).attrs["rel_l2_error"]
+    assert truth / 2 < fitted.error_ < 2 * truth

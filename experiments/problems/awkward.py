@@ -214,7 +214,8 @@ def rare_basket() -> Problem:
     def exact(t, x):
         """In closed form along the basket's main factor, and by Sobol points across it."""
         factor = shares @ loadings / np.linalg.norm(shares @ loadings)
-        noise = special.ndtri(stats.qmc.Sobol(7, seed=0).random(256))
+        noise = special.ndtri(stats.qmc.Sobol(7, seed=0).random(512))
+        noise = np.vstack([noise, -noise])
         noise -= np.outer(noise @ factor, factor)
         left = np.maximum(horizon - t, 1e-12)[:, None]
         slopes, across = np.sqrt(left) * (loadings @ factor), np.sqrt(left) * (noise @ loadings.T)

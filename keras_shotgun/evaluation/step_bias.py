@@ -20,7 +20,7 @@ class StepBias(NamedTuple):
 
 def step_bias(once: Moments, twice: Moments) -> StepBias:
     """The rest of the geometric series whose terms are the changes `twice` and then `once`."""
-    if abs(once.mean) < 3 * once.error:
+    if abs(once.mean) <= 3 * once.error:
         # Noise hides the order, so a slow one is assumed, and the larger change may show more.
         term = min(max(once.size, twice.size / _FIRST_ORDER), abs(once.mean) + 2 * once.error)
         return StepBias(term / (_HALF_ORDER - 1), True)

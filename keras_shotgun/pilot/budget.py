@@ -12,6 +12,7 @@ from keras_shotgun.findings import TINY, Scales
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import evaluate
 from keras_shotgun.sampling.sample import LEGS, Sample
+from keras_shotgun.settings import Settings
 
 # Of the horizon. Shorter shots are lost in the rounding of time.
 SHORTEST_SHOT = {"float32": 4.0**-8, "float64": 4.0**-12}
@@ -52,6 +53,13 @@ def first_steps(plan: Plan) -> int:
     simple = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer
     plain = not plan.profiles and plan.candidates == 1 and "running_cost" not in plan.features
     return 2000 if simple and plain else 3000
+
+
+def planned_steps(plan: Plan, settings: Settings) -> int:
+    """Beside a `tolerance` or a `time_limit`, `steps` is only the most to take."""
+    if settings.steps and settings.has_goal:
+        return min(settings.steps, first_steps(plan))
+    return settings.steps or first_steps(plan)
 
 
 def with_budget(plan: Plan, dim: int, path_steps: int, structured: bool) -> Plan:

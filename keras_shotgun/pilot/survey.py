@@ -15,7 +15,7 @@ from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.profiles import PROFILE_OPTIONS
 from keras_shotgun.pilot import axes, scales
-from keras_shotgun.pilot.budget import first_shot_dt, first_steps, shorter_shot_dt, with_budget
+from keras_shotgun.pilot.budget import first_shot_dt, planned_steps, shorter_shot_dt, with_budget
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
 from keras_shotgun.pilot.ridges import Structure, find_structure
@@ -95,7 +95,7 @@ def survey(
             plan = replace(plan, aligned_axes=rotation.shape[2])
     plan = replace(
         plan,
-        steps=settings.steps or first_steps(plan),
+        steps=planned_steps(plan, settings),
         steering=requests.steering and needs_steering(findings.scales, sample),
         singular_source=is_singular_at_zero_gradient(equation, sample),
         noiseless_coordinates=int(visited.noiseless.sum()),

@@ -38,8 +38,8 @@ class Course:
 
 def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
     """The steps of the first round, and the most steps of all rounds."""
-    if settings.tolerance is None and settings.time_limit is None:
-        return plan.steps, settings.steps or max(plan.most_steps, plan.steps)
+    if not settings.has_goal:
+        return settings.steps or plan.steps, settings.steps or max(plan.most_steps, plan.steps)
     budget = settings.steps or (10**8 if settings.time_limit else _LONGEST_STRETCH * plan.steps)
     return min(_SHORT_ROUND if settings.tolerance else plan.steps, budget), budget
 
@@ -87,7 +87,7 @@ class Rounds(keras.callbacks.Callback):
         error = FitError(*map(self._agreed, model.measured_error()))
         errors = (*model.course.errors, error.relative)
         model.course = replace(model.course, errors=errors)
-        if settings.tolerance is None and settings.time_limit is None:
+        if not settings.has_goal:
             if not error.unexplained > model.plan.aim:
                 return 0
             if model.plan.spare_profiles:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_shotgun.pilot.budget import planned_steps
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, PDEAdapter
 from keras_shotgun.settings import Settings
@@ -33,7 +34,7 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
             "`warm_start=False` to start afresh."
         )
     resized, model.settings = settings.memory_limit != model.settings.memory_limit, settings
-    model.plan = replace(model.plan, steps=settings.steps or model.plan.steps)
+    model.plan = replace(model.plan, steps=planned_steps(model.plan, settings))
     if resized:
         model._chunk, model.train_function = chunk_size(model), None
     if settings.random_state is not None:

@@ -43,6 +43,7 @@ def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):
     )
     assert (done.returncode, re.sub(noticed, "", done.stderr)) == (0, "")
     assert "400/400" in done.stdout and "relative error" in done.stdout
+    assert float(re.search(r"estimated error +(\S+)", done.stdout)[1]) < 0.01
     assert float(re.search(r"u\(0, x0\) +(\S+)", done.stdout)[1]) == pytest.approx(4, rel=0.01)
     low, high = map(float, re.search(r"interval \[(\S+), (\S+)\], reliable", done.stdout).groups())
     assert 3.99 < low < 4 < high < 4.01
@@ -97,3 +98,9 @@ def test_line_ends_are_not_doubled_on_windows(saved, tmp_path, monkeypatch):
     assert main(options) == main([*options, "--output", str(tmp_path / "u.csv")]) == 0
     assert screen.buffer.getvalue() == (tmp_path / "u.csv").read_bytes()
     assert screen.buffer.getvalue().count(b"\r") == 2
+
+
+@pytest.mark.parametrize("option", ["tolerance", "time-limit"])
+def test_a_bad_limit_is_refused_by_name(option, saved, capsys):
+    assert main(["--load", str(saved), f"--{option}=-1"]) == 1
+    assert f"`{option.replace('-', '_')}` must be greater than zero" in capsys.readouterr().err

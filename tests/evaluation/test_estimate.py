@@ -68,7 +68,9 @@ def test_long_work_shows_progress(fitted, monkeypatch, capsys):
 def test_a_linear_equation_is_corrected_from_any_network(tmp_path):
     """Its source has terms in u and grad u, so the discount and the drift must both be right."""
     pde = pdes.BlackScholesBarenblatt(4, rate=0.3, volatility=0.2)
-    table = untrained(tmp_path, pde).estimate(paths=20_000)
+    with pytest.warns(ConvergenceWarning, match="the fit has not converged"):
+        table = untrained(tmp_path, pde).estimate(paths=20_000)
+    assert not table["reliable"][0]
     truth = np.exp(0.34) * 2.5
     assert abs(table["network"][0] - truth) > 0.1
     assert covers(table, truth).all() and table["high"][0] - table["low"][0] < 0.08
@@ -98,3 +100,12 @@ def test_an_error_too_large_to_linearise_is_not_reliable(tmp_path, pde):
 def test_a_domain_is_refused(tmp_path):
     with pytest.raises(ValueError, match="does not apply.*`domain`"):
         untrained(tmp_path, closed_forms.laplace_in_a_ball()).estimate()
+
+
+def test_the_pilots_doubts_reach_the_estimate(tmp_path, monkeypatch):
+    monkeypatch.setattr("keras_shotgun.pilot.motion._MOST_SUBSTEPS", 1)
+    with pytest.warns(RuntimeWarning, match="Paths have not converged"):
+        solver = untrained(tmp_path, closed_forms.heat(1, drift=lambda x: -9 * x))
+    with pytest.warns(ConvergenceWarning) as caught:
+        assert not solver.estimate(paths=1000)["reliable"][0]
+    assert any("pilot's paths have not converged" in str(warning.message) for warning in caught)

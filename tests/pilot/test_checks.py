@@ -54,6 +54,11 @@ def test_a_faulty_equation_is_refused_by_name(fault):
     [
         {"steps": 0},
         {"steps": 1.5},
+        {"tolerance": 0},
+        {"tolerance": 1e-8},
+        {"tolerance": 5},
+        {"time_limit": "1 min"},
+        {"time_limit": float("inf")},
         {"paths": -1},
         {"path_steps": True},
         {"shots": 1},

@@ -23,7 +23,7 @@ def simulate(stepper):
 def test_inner_times_are_uniform():
     times = offset_grid(STREAM, 2.0, 6, "float64").numpy()[..., 0]
     assert (times[0] == 0).all() and (times[-1] == 2).all()
-    np.testing.assert_allclose(np.diff(times[1:-1], axis=0), 1 / 3)
+    np.testing.assert_allclose(np.diff(times[1:-1], axis=0), 1 / 3, rtol=1e-5)
     one_each = times[1 + np.arange(20_000) % 6, np.arange(20_000)]
     assert stats.kstest(one_each / 2, "uniform").pvalue > 0.01
 

@@ -232,7 +232,8 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
     rare = {"terminal": lambda x: ops.relu(x[:, 0] - 2.7)}
     changes = [
         ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
-        ({}, {"noise_dim": 4}), ({}, {"drift": lambda: 0.01}), ({}, {"source": lambda u: 0.01 * u}),
+        ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
+        ({}, {"drift": lambda: 0.01}), ({}, {"source": lambda u: 0.01 * u}),
         ({}, {"diffusion": lambda dw: 1.001 * dw}), ({}, on_paths),
         (rare, {"terminal": lambda x: ops.relu(x[:, 0] - 2.8)}),
         (on_paths, {"transition": None}), (on_paths, {"transition": lambda x, dw: x + 1.01 * dw}),
