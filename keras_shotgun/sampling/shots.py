@@ -75,7 +75,8 @@ def shot_residuals(
         ends = tf.concat([ends, middle], axis=0)
     values = field(tf.tile(state.t + dt, (2 * shots + (factor is not None), 1)), ends)
     changes = tf.reshape(values, (-1, count, 1)) - centre
-    change = (changes[:shots] + changes[shots : 2 * shots]) / 2
+    # As a sum of two slices, XLA can take a minute to compile this.
+    change = tf.reduce_mean(tf.reshape(changes[: 2 * shots], (2, shots, count, 1)), axis=0)
     if factor is not None:
         change = changes[-1] + (change - changes[-1]) / tf.square(factor)
     return operator.residual(equation, state, change / dt)[..., 0]
