@@ -1,7 +1,7 @@
 """Default fits of unlike equations, and whether they know their own error: results/defaults.csv.
 
-The equations are those of `problems` and of the catalogue. All but those held back are also given
-a short fit, which should be poor and say so.
+The equations are those of `problems` and of the catalogue. Some are also given a short fit, which
+should be poor and say so.
 """
 
 from __future__ import annotations
@@ -13,46 +13,57 @@ from typing import Any
 
 import measures
 import numpy as np
+import pandas as pd
 import sizes
 from catalogue import CASES
 
 import keras_shotgun as shotgun
 
 SHORT_STEPS = 200
+BOUNDED_INTERVALS = 5
 # One seed says little about an interval whose bias is close to its width.
 ESTIMATE_SEEDS = {"heston_one_week": 20, "heston_two_days": 5, "heston_one_month": 5}
 
 
 def groups() -> dict[str, dict[str, Any]]:
-    from problems import awkward, coupled
+    from problems import awkward, bounded, coupled
 
     return {
         "awkward": awkward.PROBLEMS,
         "coupled": coupled.PROBLEMS,
+        "bounded": bounded.PROBLEMS,
         "catalogue": {name: case.build for name, case in CASES.items()},
         "awkward, held back": awkward.HELD_BACK,
         "coupled, held back": coupled.HELD_BACK,
+        "bounded, held back": bounded.HELD_BACK,
     }
 
 
-def at_points(solver: Any, problem: Any, seeds: int) -> dict[str, Any]:
-    """The largest error at its points, over the largest value; and intervals at the first."""
+def at_points(solver: Any, problem: Any, seeds: int, places: int) -> dict[str, Any]:
+    """The largest error at its points, over the largest value; and intervals at so many of them."""
     t, x, truth = problem.points()
     row = {"points_error": np.abs(solver.predict(x, t) - truth).max() / np.abs(truth).max()}
-    if solver.pde.domain is not None or not seeds:
+    if not (seeds and places):
         return row
-    tables = [solver.estimate(x[0], t[0], seed=seed).iloc[0] for seed in range(seeds)]
-    misses = [
-        max(r["low"] - truth[0], truth[0] - r["high"]) / (r["high"] - r["low"]) for r in tables
-    ]
+    chosen = np.resize(np.random.default_rng(0).permutation(len(t)), places)
+    chosen[0] = 0
+    # Each row has its own random paths, so a point may come up twice.
+    batches = [chosen[:1]] + [chosen[1:]] * (places > 1)
+    table = pd.concat(
+        solver.estimate(x[rows], t[rows], seed=seed + 100 * batch).assign(truth=truth[rows])
+        for seed in range(seeds)
+        for batch, rows in enumerate(batches)
+    )
+    width = table["high"] - table["low"]
+    miss = np.maximum(table["low"] - table["truth"], table["truth"] - table["high"]) / width
     return row | {
-        "intervals": seeds,
-        "covering": sum(miss <= 0 for miss in misses),
-        "reliable": sum(r["reliable"] for r in tables),
-        "off_by_a_width": sum(
-            r["reliable"] and miss > 1 for r, miss in zip(tables, misses, strict=True)
-        ),
-        "half_width": np.mean([r["high"] - r["low"] for r in tables]) / abs(2 * truth[0]),
+        "intervals": len(table),
+        "covering": (miss <= 0).sum(),
+        "reliable": table["reliable"].sum(),
+        "off_by_a_width": (table["reliable"] & (miss > 1)).sum(),
+        "half_width": (width / table["truth"].abs()).mean() / 2,
+        "reliable_covering": (table["reliable"] & (miss <= 0)).sum(),
+        "corrected_error": abs(table["value"].iloc[0] / truth[0] - 1),
     }
 
 
@@ -75,7 +86,8 @@ def measure(options: sizes.Options, group: str, equation: str, training: str, se
         row |= measures.errors(solver, options.smoke, case and case.quoted)
         if hasattr(built, "points"):
             seeds = ESTIMATE_SEEDS.get(equation, 1) if training == "default" else 1
-            row |= at_points(solver, built, 0 if options.smoke else seeds)
+            places = BOUNDED_INTERVALS if "bounded" in group else int(built.pde.domain is None)
+            row |= at_points(solver, built, 0 if options.smoke else seeds, places)
     columns = ["points_error", "intervals", "covering", "reliable", "off_by_a_width", "half_width"]
     return dict.fromkeys(columns) | row
 
@@ -87,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for training in ("default", "short")
         for group, members in groups().items()
         for name in members
-        if training == "default" or "held back" not in group
+        if training == "default" or group in ("awkward", "coupled", "catalogue")
     ]
     sizes.sweep(options, "defaults", cases[1:2] if options.smoke else cases, measure)
 

@@ -13,7 +13,7 @@ def errors(solver: Any, quick: bool = False, quoted: float | None = None) -> dic
     """On 100 fresh paths at 101 times, or if `quick` at 3. `quoted` stands in for u(0, x0)."""
     pde = getattr(solver.pde, "pde", solver.pde)  # a log transform's original
     start, table = pde.x0[None], solver.error_table(time_steps=2 if quick else 100)
-    truth = quoted or pde.exact(np.zeros((1, 1)), start)[0]
+    truth = quoted or pde.exact(solver.model_.equation.users_time(np.zeros((1, 1))), start)[0]
     value = float(solver.predict()[0])
     overall = {} if solver.model_.solution.start_only else table.attrs
     # On a domain, u(0, x0) is often zero.

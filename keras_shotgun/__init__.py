@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from keras_shotgun.legacy.modules import MovedModules
 
 if TYPE_CHECKING:
-    from keras_shotgun import baselines, callbacks, domains, pdes
+    from keras_shotgun import baselines, boundaries, callbacks, domains, pdes, terms
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
     from keras_shotgun.problem.pde import PDE
+    from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
     from keras_shotgun.sampling.shots import shotgun_residual
     from keras_shotgun.solver import ShotgunSolver
     from keras_shotgun.training.model import ShotgunModel
@@ -22,13 +23,16 @@ __all__ = [
     "PDE",
     "ConvergenceWarning",
     "ExtrapolationWarning",
+    "InitialValueProblem",
     "ShotgunModel",
     "ShotgunSolver",
     "baselines",
+    "boundaries",
     "callbacks",
     "domains",
     "pdes",
     "shotgun_residual",
+    "terms",
 ]
 
 # Names load on first use, so that `--help` does not wait for TensorFlow.
@@ -36,6 +40,7 @@ _HOMES = {
     "PDE": "problem.pde",
     "ConvergenceWarning": "exceptions",
     "ExtrapolationWarning": "exceptions",
+    "InitialValueProblem": "problem.transforms.initial_value",
     "ShotgunModel": "training.model",
     "ShotgunSolver": "solver",
     "shotgun_residual": "sampling.shots",

@@ -21,6 +21,7 @@ from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.evaluation.prediction import Predictor, query_points
 from keras_shotgun.evaluation.score import total_error
+from keras_shotgun.evaluation.stopped import StoppedCorrector
 from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning, NotFittedError
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE
@@ -95,17 +96,18 @@ class Solver:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def predict(self, X: Any = None, t: Any = 0.0) -> Array:
+    def predict(self, X: Any = None, t: Any = None) -> Array:
         """u(t, x), shape (n,).
 
         Args:
             X: Points (n, dim), one point (dim,), or None for `x0`.
-            t: A time in [0, horizon], or one for each point.
+            t: A time in [0, horizon], or one for each point. Default: 0, or the horizon of an
+                `InitialValueProblem`.
         """
         points = query_points(self._model, X, t)
         return self._tool(Predictor)(*points, gradient=False)[:, 0]
 
-    def predict_gradient(self, X: Any = None, t: Any = 0.0) -> Array:
+    def predict_gradient(self, X: Any = None, t: Any = None) -> Array:
         """grad u(t, x), shape (n, dim). The arguments are those of `predict`."""
         points = query_points(self._model, X, t)
         if self.plan_.noiseless_coordinates:
@@ -121,7 +123,7 @@ class Solver:
     def estimate(
         self,
         X: Any = None,
-        t: Any = 0.0,
+        t: Any = None,
         *,
         paths: int | None = None,
         tolerance: float | None = None,
@@ -140,9 +142,10 @@ class Solver:
             seed: Seeds the paths.
         """
         times, points = query_points(self._model, X, t)
+        kind = StoppedCorrector if self._model.equation.is_bounded else Corrector
         with full_precision():
             return intervals.interval_table(
-                self._tool(Corrector), times, points, paths, tolerance, seed, bool(self.verbose)
+                self._tool(kind), times, points, paths, tolerance, seed, bool(self.verbose)
             )
 
     def error_table(
@@ -172,7 +175,7 @@ class Solver:
 
         It needs no `exact`, and uses the same paths whatever the settings. `y` is ignored.
         """
-        starts = None if X is None else query_points(self._model, X, 0.0)[1]
+        starts = None if X is None else query_points(self._model, X, None)[1]
         return -total_error(self._model, starts)
 
     def save(self, path: Any) -> None:

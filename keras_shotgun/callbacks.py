@@ -38,6 +38,8 @@ class TrueError(keras.callbacks.Callback):
         self._batches = []
         for _, time, x, _ in tables.fresh_points(self.model, self.paths, self.time_steps, seed=0):
             t = np.full((len(x), 1), time)
+            alive = self.model.sampler.is_alive(t, x)
+            t, x = t[alive], x[alive]
             truth = tables.exact_values(equation, t, x.numpy())
             self._batches.append((tf.constant(t, x.dtype), x, truth))
 

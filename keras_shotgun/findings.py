@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -91,13 +91,23 @@ class Ridges:
 
 
 @dataclass(frozen=True)
+class Walls:
+    """How far the noise moves each level and each gap to the surface, in `time_scale`."""
+
+    level_scales: Tensor = None
+    facets: Tensor = None  # (2 + dim, k): linear functions of (1, t, x), whose least is the level
+    gap_scales: Tensor = None  # only if g does not meet the surface's conditions
+
+
+@dataclass(frozen=True)
 class Fingerprint:
-    """What the equation returned at the rows (t, x) of `probe`. Format 2 lacks the last two."""
+    """What the equation returned at the rows (t, x) of `probe`. Format 2 has only the first two."""
 
     probe: Tensor
     fingerprint: Tensor
     further_parts: Tensor = None  # rows (code of a part's name, its values), after one of zeros
     outline: Tensor = None  # the means and spreads of points in the domain, and on its surface
+    edge_probe: Tensor = None  # as many points of the surface, for a list of conditions
 
 
 @dataclass(frozen=True)
@@ -110,6 +120,7 @@ class Findings:
     identity: Fingerprint
     summaries: Summaries = Summaries()
     ridges: Ridges = Ridges()
+    walls: Walls = Walls()
     rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
 
     def arrays(self) -> dict[str, Tensor]:
@@ -121,6 +132,7 @@ class Findings:
             self.identity,
             self.summaries,
             self.ridges,
+            self.walls,
         ):
             named |= vars(record)
         del named["numbers"]
@@ -129,9 +141,10 @@ class Findings:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Findings:
         left = dict(arrays)
+        kinds: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges, Walls
         records = [
             kind(**{part.name: left.pop(part.name) for part in fields(kind) if part.name in left})
-            for kind in cast(Any, (Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges))
+            for kind in kinds
         ]
         found = cls(*records)
         rotation = left.pop("rotation", None)

@@ -21,6 +21,8 @@ class Plan:
         scaling: Whether t, x and u are standardised.
         terminal: What g is: "smooth", "kinked", "discontinuous", "constant" or "none".
         terminal_form: "hard" if u = g + (T - t) N, or "soft" if the loss matches g.
+        barrier_form: "hard" if u meets the barriers by construction, "soft" if the loss holds it
+            to them, or "none".
         boundary_layer: Whether u may change fast near the horizon.
         network: Which network is trained: one of the package's, or "user".
         network_options: Its sizes, as (name, value) pairs.
@@ -29,11 +31,13 @@ class Plan:
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
         turned_shots: Whether they are aligned with the gradient of g at each point instead.
+        self_turned_shots: Whether they are aligned with the network's own gradient instead.
         steering: Whether some points follow the drift of the linearised equation.
         singular_source: Whether the source has no derivative at grad u = 0, like |grad u|.
         transient: The time, much shorter than the horizon, in which u may leave g; or 0.
         candidates: Among how many candidates each point is chosen, by the size of its residual.
         local_weights: Whether each residual is weighed by the equation's time scale there.
+        absorption: How much the domain's sides hold u: 1 if it has values there, 0 if none does.
         doubts: What the pilot could not make sure of. `estimate` repeats it.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
@@ -65,6 +69,9 @@ class Plan:
     most_steps: int = 0
     aim: float = 1.0
     shot_multiple: int = 1
+    self_turned_shots: bool = False
+    absorption: float = 1.0
+    barrier_form: str = "none"
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()

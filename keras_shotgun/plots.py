@@ -78,14 +78,18 @@ def plot_slice(
         time: x
         for _, time, x, _ in tables.fresh_points(model, min(200, rows_in_memory(model, 18)), 10, 0)
     }
-    cloud = clouds[min(clouds, key=lambda time: abs(time - t))].numpy().astype(float)
+    cloud = (
+        clouds[min(clouds, key=lambda time: abs(equation.users_time(time) - t))]
+        .numpy()
+        .astype(float)
+    )
     x = np.tile(cloud[0] if equation.has_paths else equation.pde.x0, (101, 1))
     low, high = np.quantile(cloud[:, coordinate], [0.01, 0.99])
     x[:, coordinate] = np.linspace(low, high, len(x))
     values, ax = solver.predict(x, t), _axes(ax)
     ax.plot(x[:, coordinate], values, label="predicted")
     if equation.pde.exact is not None:
-        truth = tables.exact_values(equation, np.full((len(x), 1), t), x)
+        truth = tables.exact_values(equation, np.full((len(x), 1), equation.users_time(t)), x)
         ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8, label="true")
     ax.set(xlabel=f"x[{coordinate}]", ylabel=f"u({t:g}, x)" if equation.timed else "u(x)")
     ax.legend()

@@ -82,7 +82,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
         """Algorithms 1 and 2 as published, with ten path steps a unit of time, and at least ten."""
         horizon = getattr(pde, "horizon", None) or 1.0
         recipe = {**_PAPER, "path_steps": max(round(10 * horizon), 10)}
-        if getattr(pde, "domain", None) is not None:
+        if getattr(pde, "domain", None) is not None or getattr(pde, "_terms", None):
             recipe["coefficient_values"] = "network"
         if not isinstance(overrides.get("optimizer", ""), str):
             recipe["learning_rate"] = None

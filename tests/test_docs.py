@@ -79,10 +79,18 @@ def test_the_example_goes_from_a_crash_to_served_prices():
 
 def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
     equations = [pde for pde in run_page("docs/equations.md").values() if isinstance(pde, PDE)]
-    assert len(equations) == 7
+    assert len(equations) == 6
     for pde in equations:
         ShotgunModel(pde)
         assert_exact_solves(pde)
+
+
+def test_each_problem_with_a_boundary_is_accepted():
+    page = run_page("docs/boundaries.md")
+    for name in ("up_and_out", "poisson", "rod", "ring"):
+        ShotgunModel(page[name])
+    for name in ("poisson", "ring"):
+        assert_exact_solves(page[name])
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from problems import awkward, coupled
+from problems import awkward, bounded, coupled
 from truth import assert_exact_solves
 
 from keras_shotgun.exceptions import ConvergenceWarning
@@ -23,6 +23,16 @@ def test_a_coupled_problems_solution_solves_it(name):
 )
 def test_an_awkward_problems_solution_solves_it(name):
     assert_exact_solves(awkward.HELD_BACK[name]().pde)
+
+
+@pytest.mark.parametrize("name", bounded.PROBLEMS | bounded.HELD_BACK)
+def test_a_bounded_problems_solution_solves_it(name):
+    pde = (bounded.PROBLEMS | bounded.HELD_BACK)[name]().pde
+    assert_exact_solves(pde, reach=0.05, tolerance=1e-4)
+
+
+def test_the_barrier_price_is_haugs():
+    assert bounded.up_and_out().points()[2][0] == pytest.approx(2.3580, abs=5e-5)
 
 
 @pytest.mark.parametrize(

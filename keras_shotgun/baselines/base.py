@@ -20,6 +20,11 @@ class BaselineModel(PathModel):
     _takes_domains: ClassVar[bool] = False
 
     def _requests(self) -> Requests:
+        if self.equation.pde._terms:
+            raise ValueError(
+                f"This method cannot handle a {type(self.equation.pde._terms[0]).__name__}, which "
+                "`pde` has in its `terms`. Use `ShotgunSolver`."
+            )
         if not (self.equation.has_paths or self._takes_domains):
             raise ValueError(
                 "This method follows paths, which do not stop at a boundary, and `pde` has a "

@@ -120,6 +120,6 @@ class DeepBSDESolver(Solver, DeepBSDESettings):
 
     def score(self, X: Any = None, y: Any = None) -> float:
         """Minus the root mean square of Y_N - g(X_N): higher is better."""
-        query_points(self._model, X, 0.0)
+        query_points(self._model, X, None)
         model: Any = self.model_
         return -float(np.sqrt(np.mean(np.subtract(*model.test_ends()) ** 2)))

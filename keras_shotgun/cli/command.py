@@ -153,7 +153,8 @@ def _points(options: Namespace, solver: Solver) -> PointsFile:
                 f"{points.t[outside][0]:g} is outside [0, {pde.horizon:g}]."
             )
     if isinstance(solver, baselines.DeepBSDESolver):
-        check_at_start(pde, np.zeros(1) if points.t is None else points.t, points.x)
+        start = pde._original._clock(np.zeros(1))
+        check_at_start(pde, start if points.t is None else points.t, points.x)
     return points
 
 

@@ -15,11 +15,12 @@ from keras_shotgun.evaluation.tables import exact_values
 
 def print_report(solver: Solver) -> None:
     value = float(solver.predict()[0])
-    lines = {"equation": repr(solver.pde), "u(0, x0)": f"{value:.7g}"}
+    start = solver.model_.equation.users_time(0.0)
+    lines = {"equation": repr(solver.pde), f"u({start:g}, x0)": f"{value:.7g}"}
     lines["estimated error"] = f"{solver.error_:.1e}"
     values = {"network": value}
     whole = not solver.model_.solution.start_only
-    if whole and solver.model_.equation.has_paths:
+    if whole:
         row = solver.estimate().iloc[0]
         values["corrected"] = row["value"]
         lines["corrected"] = (
@@ -43,10 +44,9 @@ def print_report(solver: Solver) -> None:
 
 
 def write_predictions(solver: Solver, points: PointsFile, output: str | None) -> None:
-    t = 0.0 if points.t is None else points.t
-    gradient = solver.predict_gradient(points.x, t)
+    gradient = solver.predict_gradient(points.x, points.t)
     table = as_text(points.cells)
-    results = np.column_stack([solver.predict(points.x, t), gradient])
+    results = np.column_stack([solver.predict(points.x, points.t), gradient])
     names = ["u", *(f"grad_u{i + 1}" for i in range(gradient.shape[1]))]
     table = pd.concat([table, pd.DataFrame(results, table.index, names)], axis=1)
     if output is None:

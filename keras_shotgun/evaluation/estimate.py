@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,8 +20,6 @@ from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 _FEWEST_BATCHES = 2
-# One batch in this many is repeated with longer steps.
-_PROBE_EVERY = 4
 _MORE_TRAINING = "Train for more `steps`."
 
 
@@ -37,6 +36,9 @@ class Estimate:
 
 class Corrector:
     """Compiles the Newton step once for a model, and runs it a batch of paths at a time."""
+
+    # One batch in this many is repeated with longer steps.
+    probe_every = 4
 
     def __init__(self, model: PathModel) -> None:
         self.model = model
@@ -73,6 +75,17 @@ class Corrector:
             self.model, t, x, stream, self.steps, tf.cast(stride, tf.int32), self.directions
         )
 
+    def _run(
+        self, t: Array, x: Array, key: tuple[int, int], number: int, stride: int
+    ) -> newton.Walk:
+        counters = np.array([*key, number, stride], np.int64)
+        walk = self._compiled(*map(tf.constant, (t, x, counters)))
+        return newton.Walk(*(part.numpy().astype(float) for part in walk))
+
+    def _lifetime(self, t: Array) -> float:
+        """For how long the paths from the time `t` run."""
+        return self.model.equation.horizon - float(t[0])
+
     def correct(
         self,
         t: Array,
@@ -87,21 +100,17 @@ class Corrector:
         model, dtype = self.model, self.model.dtype
         t, x = t.astype(dtype), x.astype(dtype)
 
-        def run(number: int, stride: int = 1) -> newton.Walk:
-            counters = np.array([*key, number, stride], np.int64)
-            walk = self._compiled(*map(tf.constant, (t, x, counters)))
-            return newton.Walk(*(part.numpy().astype(float) for part in walk))
-
+        run = functools.partial(self._run, t, x, key)
         correction, products, by_steps, by_longer = (Moments() for _ in range(4))
         for number in range(batches):
-            walk = run(number)
+            walk = run(number, 1)
             values = walk.corrections.mean(axis=1)
             if not np.isfinite(values).all():
                 doubt = f"the correcting paths reach NaN or infinity. {_MORE_TRAINING}"
                 return Estimate(network, np.nan, np.nan, np.inf, (doubt,))
             correction.add(values)
             products.add(walk.corrections.prod(axis=1))
-            if number % _PROBE_EVERY == 0:
+            if number % self.probe_every == 0:
                 coarse, coarser = (run(number, n).corrections.mean(axis=1) for n in (2, 4))
                 by_steps.add(values - coarse)
                 by_longer.add(coarse - coarser)
@@ -113,7 +122,7 @@ class Corrector:
         # Products of independent estimates leave their noise out of the error's mean square.
         spread = math.sqrt(max(products.mean - correction.mean**2, 0) + products.error)
         size = math.hypot(correction.mean, spread)
-        left = model.equation.horizon - float(t[0])
+        left = self._lifetime(t)
         remainder = self._remainder(sample, size, spread, left)
         std_error, value = correction.error, network + correction.mean
         rounding = self._rounding(sample, value, left)
@@ -131,7 +140,7 @@ class Corrector:
 
     def _rounding(self, sample: newton.Walk, value: float, left: float) -> float:
         """Of u itself, and of the time, whose errors do not quite average out along paths."""
-        model, step = self.model, self.model.equation.horizon / 256
+        model, step = self.model, self.model.plan.time_scale / 256
         t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
         t = model.equation.room_for_shot(t, step)
         change = np.abs(model.solution.call(t + step, x) - model.solution.call(t, x)).mean()
@@ -174,7 +183,7 @@ class Corrector:
         if not equation.source_needs_gradient:
             return 0.0
         t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
-        span = equation.horizon / self.steps
+        span = model.plan.time_scale / self.steps
         here = model.solution.state(t, x, True)[0]
         dw = span**0.5 * Stream.start(0, 1, tf.range(len(x))).signs(equation.noise_dim, model.dtype)
         noise, units = equation.diffusion(here, dw), model.findings.scales.units(x)

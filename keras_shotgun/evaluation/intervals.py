@@ -33,11 +33,6 @@ def interval_table(
     verbose: bool,
 ) -> pd.DataFrame:
     equation = corrector.model.equation
-    if not equation.has_paths:
-        raise ValueError(
-            "`estimate` does not apply to an equation on a `domain`: its paths would have to stop "
-            "at the boundary. Use `error_table` for the residuals."
-        )
     arguments.whole_number("seed", seed, minimum=0)
     if tolerance is not None:
         tolerance = arguments.positive_number("tolerance", tolerance)

@@ -16,10 +16,10 @@ from keras_shotgun.training.path_model import PathModel
 
 
 def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
-    """Checks a query, and returns its times (n, 1) and points (n, dim)."""
+    """Checks a query, and returns the solver's times (n, 1) and the points (n, dim)."""
     equation = model.equation
     x = arguments.points("X", equation.pde.x0 if X is None else X, equation.dim)
-    times = arguments.finite_array("t", t)
+    times = arguments.finite_array("t", equation.users_time(0.0) if t is None else t)
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]
     if times.ndim == 1 and len(x) == 1:
@@ -33,17 +33,19 @@ def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
     outside = (times < 0) | (times > equation.horizon * (1 + 1e-6))
     if equation.timed and outside.any():
         raise ValueError(
-            f"`t` must lie in [0, {equation.horizon:g}], from now to the horizon; "
+            f"`t` must lie in [0, {equation.horizon:g}], from the start to the horizon; "
             f"got {times[outside].flat[0]:g}."
         )
     if model.solution.start_only:
         check_at_start(equation.pde, times, x)
-    times = np.clip(times, 0, equation.horizon)
+    times = equation.users_time(np.clip(times, 0, equation.horizon))
     return np.broadcast_to(times.reshape(-1, 1), (len(x), 1)), x
 
 
 def check_at_start(pde: PDE, t: Array, x: Array) -> None:
-    if t.any() or not np.allclose(x, pde.x0, rtol=5e-7, atol=0):
+    """`t` is the user's."""
+    late = np.abs(pde._original._clock(t)) > 1e-6 * (pde.horizon or 0)
+    if late.any() or not np.allclose(x, pde.x0, rtol=5e-7, atol=0):
         raise ValueError(START_ONLY)
 
 
@@ -72,7 +74,7 @@ class Predictor:
             rows = slice(first, first + batch)
             with full_precision(), np.errstate(over="ignore", invalid="ignore"):
                 result[rows] = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
-                far += model.sampler.is_far(t[rows], x[rows]).sum()
+                far += model.sampler.is_untrained(t[rows], x[rows]).sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
                 raise ValueError(
                     f"The solution is not finite at row {first + finite.argmin()} of `X`. The "

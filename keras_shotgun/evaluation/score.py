@@ -9,6 +9,9 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, full_precision, traced
 from keras_shotgun.evaluation import newton
+from keras_shotgun.gauge.error_paths import ErrorPaths
+from keras_shotgun.networks.walls import relevance
+from keras_shotgun.problem import surface
 from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
@@ -20,36 +23,49 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
     batch = min(paths, rows_in_memory(model, 4 * directions + 2))
     steps = 4 * max(2, model.plan.substeps * model.settings.path_steps // 4)
     walk = newton.walk if steps < 30 else traced(newton.walk)
+    stopped = model.equation.is_bounded and ErrorPaths(
+        model.solution, model.sampler, directions, steps, True
+    )
     halves = []
     for first in range(0, paths, batch):
         stream = Stream.start(0, 2**31 - 2, first + tf.range(batch))
         x = model.sampler.stepper.start(stream.fork(-2))
         if starts is not None:
             x = tf.constant(starts[np.arange(first, first + batch) % len(starts)], dtype)
-        done = walk(model, tf.zeros_like(x[:, :1]), x, stream, steps, tf.constant(1), directions)
-        halves.append(done.corrections.numpy().astype(float))
+        t = tf.zeros_like(x[:, :1])
+        if stopped:
+            alive = model.sampler.is_alive(t, x)[:, None]
+            halves.append(alive * stopped.follow(t.numpy(), x.numpy(), first).errors)
+        else:
+            done = walk(model, t, x, stream, steps, tf.constant(1), directions)
+            halves.append(done.corrections.numpy().astype(float))
     left, right = np.concatenate(halves).T
     return float(np.sqrt(abs(np.mean(left * right))))
 
 
 def domain_error(model: PathModel) -> float:
     """A rough error on a domain, from the residual and the edges."""
-    equation, dtype = model.equation, model.dtype
+    equation, dtype, inputs = model.equation, model.dtype, model.solution.inputs
     points = replace(model.sampler, steps=3).draw(Stream.start(0, 2**31 - 2, tf.range(64)))
     dt = model.plan.shot_dt
     t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
     shots = model.solution.shots(state, points.stream, min(rows_in_memory(model, 512), 16))
     squares = pair_products(model.solution.residuals(state, centre, shots, dt))
-    total = abs(np.mean(squares)) * model.plan.time_scale**2 / equation.dim
+    total = (
+        abs(np.mean(squares * relevance(inputs, t, points.x)))
+        * model.plan.time_scale**2
+        / equation.dim
+    )
     if points.edge is not None:
-        edge = points.edge[:2]
-        total += np.mean((model.solution.call(*edge) - equation.boundary(*edge)) ** 2)
+        t, x, normal = points.edge
+        there = model.solution.state(t, x, equation.has_flux)[0]
+        gaps = surface.value_gap(equation, there, normal, inputs.scales.x_unit)
+        total += np.mean(gaps[:, 0] ** 2 * relevance(inputs, t, x))
     if points.ends is not None:
         end = tf.fill((len(points.ends), 1), np.array(equation.horizon, dtype))
-        total += np.mean(
-            (model.solution.call(end, points.ends) - equation.terminal(points.ends)) ** 2
-        )
+        gaps = model.solution.call(end, points.ends) - equation.terminal(points.ends)
+        total += np.mean(gaps[:, 0] ** 2 * relevance(inputs, end, points.ends))
     return float(np.sqrt(total))
 
 

@@ -20,7 +20,10 @@ _TEST_STEP = 2**31 - 1
 
 
 def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
-    values = np.asarray(equation.pde.exact(t.astype(float), x.astype(float)), float)
+    """At the solver's times `t`."""
+    values = np.asarray(
+        equation.pde.exact(equation.users_time(t.astype(float)), x.astype(float)), float
+    )
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
             f"`exact` must return shape (n,), but returned {values.shape} for n = {len(x)}. "
@@ -45,7 +48,7 @@ def fresh_points(
 
 
 def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataFrame:
-    """One row for each path and time: the network, the residual, and the truth if it is known."""
+    """The network, the residual and any truth, for each living path and user's time."""
     equation, solution, dt = model.equation, model.solution, model.plan.shot_dt
     users = equation.users
 
@@ -66,13 +69,17 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
             "nudge": nudge,
         }
 
-    frames = []
+    frames, drawn = [], np.zeros(steps + 1, int)
     for index, time, x, stream in fresh_points(model, paths, steps, seed):
         t = np.full((len(x), 1), time)
         columns = measure(tf.constant(t, x.dtype), x, stream)
-        columns = {name: part.numpy().astype(float) for name, part in columns.items()}
+        alive = model.sampler.is_alive(t, x)
+        columns = {name: part.numpy().astype(float)[alive] for name, part in columns.items()}
+        columns["path"] = drawn[index] + np.flatnonzero(alive)
+        drawn[index] += len(alive)
+        t, x, time = t[alive], x[alive], equation.users_time(time)
         nudge, size = columns.pop("nudge"), 1e-5 * model.plan.time_scale**0.5
-        if users.pde.exact is not None:
+        if users.pde.exact is not None and alive.any():
             x = x.numpy().astype(float)
             columns["exact"] = exact_values(users, t, x)
             if not np.isfinite(columns["exact"]).all():
@@ -82,8 +89,7 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
                     ahead, behind = (exact_values(users, t, x + s * nudge) for s in (size, -size))
                 columns["exact_slope"] = (ahead - behind) / (2 * size)
         frames.append(pd.DataFrame({"t": time, **columns}))
-    records = pd.concat(frames, ignore_index=True)
-    return records.assign(path=records.groupby("t").cumcount())
+    return pd.concat(frames, ignore_index=True)
 
 
 def error_table(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataFrame:

@@ -40,6 +40,8 @@ def linearised_residuals(
         return state.map(lambda part: tf.tile(part, (copies, 1)))
 
     each = repeated(state)
+    # With one length for all rows, x would round the same way each time: a bias.
+    nudge = nudge * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
     moved = each.x + nudge * equation.diffusion(each, directions)
     noise = (moved - each.x) / nudge  # as it was rounded
     bend = (evaluate(solution.varying, each.t, moved, True).grad_u - each.grad_u) / nudge

@@ -20,6 +20,7 @@ from keras_shotgun.findings import TINY
 from keras_shotgun.gauge.derivatives import linearised_residuals
 from keras_shotgun.gauge.error_paths import MOST_STEPS, SEED, ErrorPaths
 from keras_shotgun.networks.solution import Solution
+from keras_shotgun.networks.walls import relevance
 from keras_shotgun.problem import State
 from keras_shotgun.sampling.sampler import Sampler
 
@@ -82,7 +83,7 @@ class ErrorGauge:
                 cloud.weights @ values**2,
                 _variation(cloud, values),
             ]
-            if ends is not None:
+            if ends is not None and len(ends):
                 v = self.solution.call(tf.zeros_like(ends[:, :1]) + self.equation.horizon, ends)
                 g, v = (
                     restored(u.numpy().astype(float)) for u in (self.equation.terminal(ends), v)
@@ -108,12 +109,19 @@ class ErrorGauge:
             weights *= equation.horizon - t[:, 0] + self.plan.transient
         if equation.has_paths:  # each path's first point is at t = 0
             weights[:paths] = _END_SHARE * weights[paths:].sum() / paths
-        return Cloud(t, x, weights / weights.sum()), points.ends
+        alive, ends = self.sampler.is_alive(t, x), points.ends
+        if ends is not None:
+            # One point in the jump at a wall would count for far more than its share.
+            horizon = tf.zeros_like(ends[:, :1]) + equation.horizon
+            ends = ends[relevance(self.solution.inputs, horizon, ends) + 0 * horizon[:, 0] > 1e-4]
+        t, x, weights = t[alive], x[alive], weights[alive]
+        return Cloud(t, x, weights / weights.sum()), ends
 
     def _mean_square_error(self, cloud: Cloud, state: State, work: float) -> float:
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
-        steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer if equation.has_paths else 40
+        steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
+        steps = 40 if equation.is_bounded else steps
         paths = max(int(work / ((directions + 3) * steps)), 64)
         repeats = max(round(paths**0.5 / 3), 4)
         starts = paths // repeats
@@ -127,26 +135,39 @@ class ErrorGauge:
         chosen = np.searchsorted(np.cumsum(chances), (np.arange(starts) + 0.5) / starts)
         weights = cloud.weights[chosen] / chances[chosen] / starts
 
-        rows, follow = np.repeat(chosen, repeats), self._paths(directions).sums
+        rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
         batches = np.array_split(rows, -(-len(rows) // self.rows(2 * directions + 2)))
-        sums = [follow(cloud.t[part], cloud.x[part], n) for n, part in enumerate(batches)]
+        cap = self._largest_residual(cloud, directions)
+        sums = [follow(cloud.t[i], cloud.x[i], n, cap=cap).errors for n, i in enumerate(batches)]
         errors = np.concatenate(sums).reshape(starts, repeats) * slope[chosen, None]
         noise = errors.var(axis=1, ddof=1) / repeats
         # An error that the noise hides is reported as the least that would have shown.
         resolution = math.sqrt(2 * np.sum((weights * noise) ** 2))
         return float(np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution))
 
+    def _largest_residual(self, cloud: Cloud, directions: int) -> float:
+        """Paths may slip through a sampled surface, to where the residual means nothing."""
+        if self.equation.domain is None or not self.equation.domain.roughness:
+            return math.inf
+        residuals = self._residuals(cloud, 512, directions)
+        return float(np.abs(residuals.mean(axis=0)).max())
+
+    def _residuals(self, cloud: Cloud, count: int, directions: int) -> Array:
+        rows = np.linspace(0, len(cloud.t) - 1, min(count, self.rows(2 * directions))).astype(int)
+        t, x = tf.constant(cloud.t[rows]), tf.constant(cloud.x[rows])
+        stream = Stream.start(1, SEED, tf.constant(rows))
+        return (
+            linearised_residuals(self.solution, t, x, stream, directions)[1].numpy().astype(float)
+        )
+
     def _directions(self, cloud: Cloud) -> int:
         """Two, or enough to take the noise out of the curvature if that is worth its cost."""
         most = min(2 ** math.ceil(math.log2(self.equation.noise_dim)), _MOST_DIRECTIONS)
         if most <= 2:
             return most
-        rows = np.linspace(0, len(cloud.t) - 1, min(32, self.rows(2 * most))).astype(int)
-        t, x = tf.constant(cloud.t[rows]), tf.constant(cloud.x[rows])
-        stream = Stream.start(1, SEED, tf.constant(rows))
-        residuals = linearised_residuals(self.solution, t, x, stream, most)[1].numpy().astype(float)
+        residuals = self._residuals(cloud, 32, most)
         costs = {
-            n: (n + 3) * np.mean(residuals.reshape(-1, n, len(rows)).mean(1) ** 2)
+            n: (n + 3) * np.mean(residuals.reshape(-1, n, residuals.shape[2]).mean(1) ** 2)
             for n in (2, most)
         }
         return min(costs, key=costs.__getitem__)

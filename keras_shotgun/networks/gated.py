@@ -41,7 +41,7 @@ class GatedNetwork(keras.layers.Layer):
     """
 
     def __init__(self, inputs: Inputs, seed: int, copies: int | None = None) -> None:
-        dim, dtype, found = inputs.equation.dim, inputs.equation.dtype, inputs.findings.summaries
+        dim, dtype, found = inputs.equation.width, inputs.equation.dtype, inputs.findings.summaries
         super().__init__(dtype=dtype)
         options: dict[str, Any] = dict(inputs.plan.network_options)
         width, gates, moments = options["width"], options["gates"], options["moments"]

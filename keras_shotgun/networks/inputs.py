@@ -76,12 +76,20 @@ class Inputs:
         return tf.where(rate > 0, level + kept * (x - level), x)
 
     def coordinates(self, t: Tensor, x: Tensor) -> Tensor:
-        """Coordinates with mean zero at every time, and variance one on average."""
-        if not self.plan.scaling:
-            return x
-        return (self.scales.warp(x) - self.trend(self.scales.x_trend, t)) * (
-            1 / self.scales.x_scale
-        )
+        """Coordinates with mean zero at every time, and variance one on average.
+
+        The periodic ones come last, as cosines and then sines.
+        """
+        z = x
+        if self.plan.scaling:
+            centred = self.scales.warp(x) - self.trend(self.scales.x_trend, t)
+            z = centred * (1 / self.scales.x_scale)
+        if not self.equation.sides:
+            return z
+        which, low, high = self.equation.sides
+        angles = (tf.gather(x, which, axis=1) - low) * (2 * math.pi / (high - low))
+        walled = tf.gather(z, np.setdiff1d(np.arange(self.equation.dim), which), axis=1)
+        return tf.concat([walled, 2**0.5 * tf.cos(angles), 2**0.5 * tf.sin(angles)], axis=1)
 
     def terminal(self, x: Tensor) -> Tensor:
         """g, with a shot that overshoots zero kept away from the user's roots and logarithms."""

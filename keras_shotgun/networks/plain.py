@@ -19,7 +19,7 @@ from keras_shotgun.problem import PDEAdapter
 def paper_network(equation: PDEAdapter, seed: int) -> keras.Model:
     """Four hidden layers of 512 mish units."""
     dtype = equation.dtype
-    layers = [keras.Input((equation.timed + equation.dim,), dtype=dtype)]
+    layers = [keras.Input((equation.timed + equation.width,), dtype=dtype)]
     for index, (width, activation) in enumerate([(512, "mish")] * 4 + [(1, None)]):
         initializer = keras.initializers.GlorotUniform((5 * seed + index) % 2**31)
         layers.append(
@@ -30,7 +30,11 @@ def paper_network(equation: PDEAdapter, seed: int) -> keras.Model:
 
 def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras.Layer:
     """A built copy of the user's network, with its weights if it has any."""
-    inputs, dtype, rng = equation.timed + equation.dim, equation.dtype, np.random.default_rng(seed)
+    inputs, dtype, rng = (
+        equation.timed + equation.width,
+        equation.dtype,
+        np.random.default_rng(seed),
+    )
 
     def fresh(layer: Any) -> Any:
         # An operation such as a + b, or a Lambda, has no weights and can be shared.
@@ -51,7 +55,8 @@ def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras
     except Exception as error:
         raise ValueError(
             f"`network` must rebuild from its `get_config` and take (n, {inputs}): the time, if "
-            f"there is one, and the coordinates. It raised {type(error).__name__}: {error}"
+            f"there is one, and the coordinates, with two for a periodic one. "
+            f"It raised {type(error).__name__}: {error}"
         ) from error
     if tuple(output.shape) not in ((3,), (3, 1)):
         raise ValueError(f"`network` must return one value a row, got shape {output.shape[1:]}.")
@@ -97,7 +102,7 @@ def _unnamed(config: Any) -> Any:
 
 def check_trainable(network: keras.Layer, equation: PDEAdapter) -> None:
     """Speaks up about what Keras would do in training, and a residual cannot bear."""
-    width, weights = equation.timed + equation.dim, network.get_weights()
+    width, weights = equation.timed + equation.width, network.get_weights()
     rows = Stream.start(0, 0, tf.range(16)).normal(width, equation.dtype)
     trained = network(rows, training=True)
     network.set_weights(weights)

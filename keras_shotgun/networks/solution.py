@@ -18,7 +18,8 @@ from keras_shotgun.networks.gated import GatedNetwork
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.plain import paper_network, private_copy
 from keras_shotgun.networks.profiles import Profiles
-from keras_shotgun.problem import State, evaluate
+from keras_shotgun.networks.walls import held_to_barriers
+from keras_shotgun.problem import State, barriers, evaluate
 from keras_shotgun.sampling.shots import draw_shots, rotate_shots, shot_residuals, turn_shots
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
@@ -83,12 +84,15 @@ class Solution(keras.layers.Layer):
 
     def varying(self, t: Tensor, x: Tensor) -> Tensor:
         """The solution less its `offset`, which would cost digits in a second difference."""
-        inputs = self.inputs
+        inputs, x = self.inputs, self.inputs.equation.wrap(x)
         output = self.scale * self._network(t, x)
         if inputs.plan.terminal_form == "hard":
             left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
             output = inputs.terminal(x) + left * output
-        return output + inputs.trend(inputs.scales.u_trend, t, constant=False)
+        output += inputs.trend(inputs.scales.u_trend, t, constant=False)
+        if inputs.plan.barrier_form == "hard":
+            return held_to_barriers(inputs, t, x, output, self.offset)
+        return output
 
     def call(self, t: Tensor, x: Tensor) -> Tensor:
         return self.offset + self.varying(t, x)
@@ -106,6 +110,9 @@ class Solution(keras.layers.Layer):
 
     def aligned(self, state: State, shots: Tensor) -> Tensor:
         inputs = self.inputs
+        if inputs.plan.self_turned_shots:
+            known = self.state(state.t, state.x, True)[0] if state.grad_u is None else state
+            return turn_shots(inputs.equation, state, shots, tf.stop_gradient(known.grad_u))
         shots = rotate_shots(shots, inputs.findings.rotation)
         return turn_shots(inputs.equation, state, shots) if inputs.plan.turned_shots else shots
 
@@ -115,5 +122,9 @@ class Solution(keras.layers.Layer):
         return shot_residuals(equation, self.varying, centre, state, shots, dt, descent)
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
-        """u as the user knows it."""
-        return self.inputs.equation.pde._restored(self.call(t, x))
+        """u as the user knows it, though at the solver's time."""
+        equation, u = self.inputs.equation, self.call(t, x)
+        if equation.barriers:
+            x = equation.wrap(x)
+            u = tf.where(barriers.alive(equation, t, x), u, barriers.rebate(equation, t, x))
+        return equation.pde._restored(u)

@@ -7,9 +7,9 @@ import tensorflow as tf
 from scipy import linalg
 
 from keras_shotgun.basics import Array
-from keras_shotgun.basics.directions import leading_directions
+from keras_shotgun.basics.directions import leading_directions, unit_rows
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import evaluate
+from keras_shotgun.problem import barriers, evaluate, gradient_of
 from keras_shotgun.sampling.sample import LEGS, Sample
 
 
@@ -22,6 +22,8 @@ def quietest(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | No
 def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
     """Axes for the shots: those along which the noise moves g most, if they help."""
     equation = sample.equation
+    if equation.barriers:
+        return _across_barriers(sample)
     if plan.terminal not in ("smooth", "kinked"):
         return None
     state = evaluate(equation.stand_in, *sample.late(), gradient=True)
@@ -38,9 +40,44 @@ def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
     return rotation if rotated < plain else None
 
 
+def _across_barriers(sample: Sample) -> Array | None:
+    """u bends most across a barrier, whatever g is. Its axes come first, and then g's."""
+    equation, (t, x) = sample.equation, sample.late()
+    state = evaluate(equation.stand_in, t, x, gradient=True)
+    across = gradient_of(lambda x: barriers.lowest_level(equation, t, x), x)[1]
+    rows = [
+        weight * unit_rows(np.nan_to_num(equation.transposed_diffusion(state, slope)))
+        for weight, slope in ((2, across), (1, state.grad_u))
+    ]
+    rotation = shot_rotation(np.vstack(rows))
+    return None if rotation is None else rotation.astype(equation.dtype)
+
+
+def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
+    """Whether u bends across a wall whose normal turns, so that no fixed axes suit the shots.
+
+    Noise of that kind is skewed, and left alone it can make training diverge.
+    """
+    equation, domain = sample.equation, sample.equation.domain
+    t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
+    normals = []
+    if equation.barriers:
+        normals.append(gradient_of(lambda x: barriers.lowest_level(equation, t, x), x)[1])
+    if domain and equation.has_surface and plan.terminal in ("none", "constant"):
+        normals.append(domain.foot(x, tf.argmin(domain.gaps(x), 1, "int32"))[1])
+    state = equation.path_state(equation.stand_in, t, x)
+    for normal in normals if equation.noise_dim > 2 else ():
+        z = unit_rows(equation.transposed_diffusion(state, normal).numpy())
+        # A flat wall has one normal, and each of very many lies along one noise.
+        shared = (np.abs(z @ z.T) > 0.9999).sum(axis=1) > 1
+        if np.mean(shared | (np.abs(z).max(axis=1) > 0.9999)) < 0.7:
+            return True
+    return False
+
+
 def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
     """Whether axes that follow grad g from point to point take most of the noise out of a shot."""
-    if plan.terminal != "smooth":
+    if plan.terminal != "smooth" or sample.equation.barriers:
         return False
     dt = plan.time_scale / 256
     fixed = sample.residuals_of_g(LEGS, dt, rotation)

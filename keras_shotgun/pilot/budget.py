@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_shotgun.findings import TINY, Scales
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import evaluate
+from keras_shotgun.problem import PDEAdapter, evaluate
 from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.settings import Settings
 
@@ -62,8 +62,9 @@ def planned_steps(plan: Plan, settings: Settings) -> int:
     return settings.steps or first_steps(plan)
 
 
-def with_budget(plan: Plan, dim: int, path_steps: int, structured: bool) -> Plan:
+def with_budget(plan: Plan, equation: PDEAdapter, path_steps: int, structured: bool) -> Plan:
     """Allows a second round: to a poor fit, or to one for which the pilot has found a way on."""
+    dim = equation.dim
     profiles = (plan.profiles + plan.spare_profiles) * (
         0.03 + dim / 12_000 * bool(plan.aligned_axes)
     )
@@ -74,5 +75,7 @@ def with_budget(plan: Plan, dim: int, path_steps: int, structured: bool) -> Plan
     most = min(int(_WORK / cost), 5 * plan.steps) // 200 * 200
     # Next to a kink some error stays, however long the fit.
     aim = 3e-3 if structured or plan.candidates > 1 else 0.04 if plan.boundary_layer else 0.015
+    if equation.barriers or equation.has_flux or equation.sides:
+        aim = 1e-3  # each condition slows the others down, and more steps do help
     worth_it = most >= 2 * plan.steps or plan.spare_profiles
     return replace(plan, most_steps=max(most, 2 * plan.steps) if worth_it else plan.steps, aim=aim)

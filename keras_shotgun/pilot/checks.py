@@ -10,7 +10,6 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, traced
 from keras_shotgun.problem import PDEAdapter, evaluate
-from keras_shotgun.problem.adapter import ARGUMENTS, VECTOR_VALUED
 
 
 def check_definition(equation: PDEAdapter) -> None:
@@ -27,7 +26,10 @@ def check_definition(equation: PDEAdapter) -> None:
     probe["x"] = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
     for name in _defined(equation):
         output = _traced(equation, name, probe)
-        if name == "summaries" and np.shape(output) == (rows, rows):  # maybe by coincidence
+        if equation.parts[name].returns == "columns" and np.shape(output) == (
+            rows,
+            rows,
+        ):  # by chance?
             fewer = {key: part[1:] for key, part in probe.items()}
             _check_output(equation, name, rows - 1, equation.raw(name, **fewer))
         else:
@@ -42,15 +44,16 @@ def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
     equation.pde._check_points(t, x, edge)
     inside, outside = plausible_arguments(equation, t, x), plausible_arguments(equation, t, edge)
     for name in _defined(equation):
-        given = outside if name == "boundary" else inside
+        label = equation.parts[name].label
+        given = outside if equation.parts[name].on_surface else inside
         values = equation.call(name, **given).numpy()
         if not np.isfinite(values).all():
-            raise ValueError(not_finite_message(name))
+            raise ValueError(not_finite_message(label))
         rows = [len(x) - 1, len(x) // 2 + 1, len(x) - 4]
         subset = {key: tf.gather(value, rows) for key, value in given.items()}
         if not _agree(equation.call(name, **subset).numpy(), values[rows], values):
             raise ValueError(
-                f"A row of `{name}` depends on the other rows of the batch, or on chance. Each "
+                f"A row of `{label}` depends on the other rows of the batch, or on chance. Each "
                 "row is one point: reduce over `axis=-1` only, give a per-row value the shape "
                 "(n, 1) with `keepdims=True`, and draw no random numbers."
             )
@@ -67,25 +70,36 @@ def not_finite_message(name: str) -> str:
 
 def _defined(equation: PDEAdapter) -> list[str]:
     # g and the boundary values come first, since they stand in for u in the others.
-    return sorted(filter(equation.has, ARGUMENTS), key=lambda n: n not in ("terminal", "boundary"))
+    return sorted(
+        filter(equation.has, equation.parts),
+        key=lambda name: name != "terminal" and not equation.parts[name].on_surface,
+    )
 
 
 def _check_presence(equation: PDEAdapter) -> None:
-    domain = equation.domain
     if not equation.has("diffusion"):
         raise TypeError("The equation has no `diffusion`. Define one, such as `lambda dw: dw`.")
     if equation.timed and not equation.has("terminal"):
-        raise TypeError("The equation has no `terminal`. Define u(horizon, x), a function of x.")
+        label, time = equation.parts["terminal"].label, equation.users_time(equation.horizon)
+        raise TypeError(
+            f"The equation has no `{label}`. Define u({'horizon' if time else 0}, x), a function "
+            "of x."
+        )
     if not equation.timed and equation.has("terminal"):
         raise ValueError("`terminal` needs a `horizon`. Set one, or remove `terminal`.")
     naming_t = [name for name, names in equation.names.items() if "t" in names]
     if naming_t and not equation.timed:
         raise ValueError(f"`{naming_t[0]}` names `t`, but `horizon` is None. Remove one of them.")
-    bounded = domain is not None and domain.has_boundary
-    if bounded and not equation.has("boundary"):
+    has_conditions = equation.has("boundary") or equation.conditions
+    if equation.has_surface and not has_conditions:
         raise ValueError("The `domain` has no values. Define `boundary`: u on its surface.")
-    if equation.has("boundary") and not bounded:
-        raise ValueError("`boundary` needs a `domain` with a surface. Pass a Box or a Ball.")
+    if has_conditions and not equation.has_surface:
+        raise ValueError(
+            "`boundary` needs a `domain` with a surface. Pass a Ball, or a Box with a side that is "
+            "not periodic; or remove `boundary`."
+        )
+    if equation.has_flux and not (equation.domain and equation.domain.knows_its_normals):
+        raise ValueError("A `Flux` needs the surface's normals. Give `Sampled` a `normal`.")
     if equation.has("transition") and equation.coupled:
         raise ValueError(
             "`transition` cannot describe a drift or diffusion that depends on u. Remove it."
@@ -126,7 +140,7 @@ def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
         shapes = ", ".join(f"{key} (n, {probe[key].shape[1]})" for key in equation.names[name])
         cause = str(error).strip().split("\n")[0][:300]
         raise TypeError(
-            f"`{name}` failed on {equation.dtype} tensors [{shapes}]: "
+            f"`{equation.parts[name].label}` failed on {equation.dtype} tensors [{shapes}]: "
             f"{type(error).__name__}: {cause}\n"
             "A coefficient is compiled for any batch size n. Use `keras.ops` in place of NumPy "
             "or `math`, and `ops.where` or `ops.maximum` in place of `if`, `max` and `min`. "
@@ -135,10 +149,11 @@ def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
 
 
 def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
-    width = equation.dim if name in VECTOR_VALUED else 1
+    label, returns = equation.parts[name].label, equation.parts[name].returns
+    width = equation.dim if returns == "vector" else 1
     if output is None or isinstance(output, str | dict):
-        raise TypeError(f"`{name}` returned {output!r}. It must return a tensor.")
-    if name == "summaries" and np.ndim(output) == 2 and np.shape(output)[1] != rows:
+        raise TypeError(f"`{label}` returned {output!r}. It must return a tensor.")
+    if returns == "columns" and np.ndim(output) == 2 and np.shape(output)[1] != rows:
         width = np.shape(output)[1]
     constant = not (tf.is_tensor(output) and equation.names[name])
     shape = tuple(np.shape(output))
@@ -160,13 +175,13 @@ def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> No
             cure = (
                 "Return one column for each coordinate; multiply by `ops.ones_like(x)` to repeat."
             )
-        expected = f"(n, {width})" if name in VECTOR_VALUED else "(n,) or (n, 1)"
+        expected = f"(n, {width})" if returns == "vector" else "(n,) or (n, 1)"
         raise ValueError(
-            f"`{name}` must return shape {expected}, but returned {shape} for n = {rows}. {cure}"
+            f"`{label}` must return shape {expected}, but returned {shape} for n = {rows}. {cure}"
         )
     if not constant and equation.dtype == "float64" and output.dtype == tf.float32:
         warnings.warn(
-            f"`{name}` returns float32 in a float64 fit, which may limit the accuracy. "
+            f"`{label}` returns float32 in a float64 fit, which may limit the accuracy. "
             "Cast to `x.dtype` instead.",
             RuntimeWarning,
             stacklevel=2,

@@ -11,7 +11,6 @@ from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import Findings, Fingerprint
 from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, evaluate
-from keras_shotgun.problem.adapter import ARGUMENTS
 from keras_shotgun.sampling.sample import Sample
 
 # Saved solvers hold these columns, in this order. Any other part is stored with its name.
@@ -25,10 +24,11 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
     order = np.argsort(equation.stand_in(*map(tf.constant, (sample.t, sample.x)))[:, 0])
     rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
-    parts = _parts(equation, probe)
+    edge = np.resize(sample.edge, probe[:, 1:].shape) if equation.conditions else None
+    parts = _parts(equation, probe, edge)
     columns = np.transpose([parts.pop(name) for name in _PARTS])
     further = [np.zeros(1 + len(probe)), *([_code(name), *v] for name, v in parts.items())]
-    return Fingerprint(probe, columns, np.array(further), _outline(equation))
+    return Fingerprint(probe, columns, np.array(further), _outline(equation), edge)
 
 
 def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
@@ -36,21 +36,27 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
     identity = findings.identity
     if identity.probe.shape[1] != 1 + equation.dim:
         return ["dim"]
-    parts = _parts(equation, identity.probe.numpy())
+    parts = _parts(equation, identity.probe.numpy(), identity.edge_probe)
     expected = dict(zip(_PARTS, identity.fingerprint.numpy().T, strict=True))
-    if identity.further_parts is not None:
-        stored = {row[0]: row[1:] for row in identity.further_parts.numpy()}
-        expected |= {n: stored.get(_code(n), 0.0) for n in ARGUMENTS if n not in _PARTS}
+    further = [name for name in parts if name not in _PARTS]
+    if identity.further_parts is None:  # an older file knows nothing of its `transition`
+        unmatched = [name for name in further if name != "transition"]
+    else:
+        stored = {row[0]: row[1:] for row in identity.further_parts.numpy()[1:]}
+        expected |= {name: stored.pop(_code(name)) for name in further if _code(name) in stored}
+        unmatched = [name for name in further if name not in expected]
+        lost = {_code(name): name for name in ("transition", "summaries", "periodic")}
+        unmatched += sorted({lost.get(code, "terms or boundary") for code in stored})
     changed = [
         name
         for name, values in expected.items()
-        if np.abs(parts.get(name, 0.0) - values).max() > 2e-5 * np.abs(values).max()
+        if np.abs(parts[name] - values).max() > 2e-5 * np.abs(values).max()
     ]
-    return changed + ["domain"] * _is_another_domain(equation, findings)
+    return changed + unmatched + ["domain"] * _is_another_domain(equation, findings)
 
 
-def _parts(equation: PDEAdapter, probe: Array) -> dict[str, Array]:
-    """One number for each part of the equation and each row (t, x) of `probe`."""
+def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, Array]:
+    """One number for each part of the equation and each row (t, x) of `probe`, or of `edge`."""
     t, x = tf.constant(probe[:, :1]), tf.constant(probe[:, 1:])
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
     weights = rng.uniform(0.5, 1.5, equation.dim)
@@ -60,11 +66,17 @@ def _parts(equation: PDEAdapter, probe: Array) -> dict[str, Array]:
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)
     z, dt = equation.transposed_diffusion(state, state.grad_u), 0 * t + equation.horizon / 16
     given = {**state._asdict(), "z": z, "dt": dt, "dw": dw}
-    outputs = {
-        name: equation.call(name, **given | ({"dw": tf.sqrt(dt) * dw} if "dt" in takes else {}))
-        for name, takes in ARGUMENTS.items()
-        if name in _PARTS or equation.has(name)
-    }
+    outputs = {}
+    for name, part in equation.parts.items():
+        if name in _PARTS or equation.has(name):
+            own = {"dw": tf.sqrt(dt) * dw} if "dt" in part.takes else {}
+            if part.on_surface and edge is not None:
+                own["x"] = tf.convert_to_tensor(edge)
+            # The same number means something else as a flux.
+            kind = " as a flux" * (part.on_surface and part.returns == "slope")
+            outputs[name + kind] = equation.call(name, **given | own)
+    if equation.sides:
+        outputs["periodic"] = np.isin(np.arange(equation.dim), equation.sides[0])[None]
     outputs |= {"x0": equation.pde.x0[None], "spread": equation.pde.spread[None]}
     outputs["horizon"] = np.array([[equation.horizon]])
     parts = {}

@@ -12,7 +12,7 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import leading_directions
 from keras_shotgun.findings import Summaries
 from keras_shotgun.networks.features import FEATURES, raw_summaries
-from keras_shotgun.networks.features.base import Evidence
+from keras_shotgun.networks.features.base import Evidence, Finding
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.pilot.ridges import Structure
 from keras_shotgun.problem import State, gradient_of
@@ -29,7 +29,8 @@ def choose_inputs(
         slopes = gradient_of(equation.terminal, x)[1].numpy()
     evidence = Evidence(inputs, sample, t, x, slopes, _cost_slopes(inputs, sample, t, x))
     for name in tried:
-        if finding := FEATURES[name].detect(evidence):
+        finding = FEATURES[name].detect(evidence)
+        if finding and (name == "own" or _is_seamless(evidence, name, finding)):
             evidence.found[name] = finding
 
     names, numbers = tuple(evidence.found), {k: f.numbers for k, f in evidence.found.items()}
@@ -46,8 +47,31 @@ def choose_inputs(
     return names, replace(found, summary_trend=trend, summary_scale=spread)
 
 
+def _is_seamless(evidence: Evidence, name: str, finding: Finding) -> bool:
+    """Whether a feature and its slope are the same on both sides of every periodic coordinate."""
+    inputs = evidence.inputs
+    if not inputs.equation.sides:
+        return True
+    numbers = None if finding.numbers is None else tf.constant(finding.numbers, evidence.x.dtype)
+
+    def values_and_slopes(t: Array, x: Array) -> Array:
+        def total(x: Tensor) -> Tensor:
+            columns = FEATURES[name].columns(inputs, numbers, t, x, inputs.coordinates(t, x))
+            return tf.reduce_sum(columns, axis=1, keepdims=True)
+
+        values, slopes = gradient_of(total, tf.convert_to_tensor(x))
+        return np.hstack([values, slopes * inputs.scales.x_unit])
+
+    t, *sides = evidence.sample.across_sides()
+    low, high = (values_and_slopes(tf.constant(t), x) for x in sides)
+    size = np.abs(values_and_slopes(evidence.t, evidence.x)).max()
+    return bool(np.abs(low - high).max() <= 1e-4 * size)
+
+
 def _first_projections(evidence: Evidence) -> Array:
     inputs, costs, dim = evidence.inputs, evidence.cost_slopes, evidence.x.shape[1]
+    if inputs.equation.sides:
+        return _directions(np.zeros((8, inputs.equation.width)), min(48, 8 + 4 * dim))
     unit = inputs.scales.x_scale.numpy() * np.where(inputs.logarithmic_mask(), evidence.x, 1)
     rows = [evidence.slopes * unit] + ([] if costs is None else [costs * unit])
     if inputs.plan.terminal == "discontinuous":

@@ -40,6 +40,8 @@ def find_structure(inputs: Inputs, sample: Sample) -> Structure:
     equation, plan, units = inputs.equation, inputs.plan, inputs.scales.x_unit.numpy()
     if equation.dim < _SMALLEST_DIM or plan.fast_coordinates or plan.terminal == "discontinuous":
         return Structure()
+    if equation.sides:  # only profiles of the cosines and sines are periodic
+        return Structure(equation.width, sure=False)
     if plan.terminal == "kinked":
         kinks = find_kinks(sample, units)
         if kinks and len(kinks[1]) > 2:

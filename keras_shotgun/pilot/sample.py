@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.pilot import checks, motion
+from keras_shotgun.pilot import boundary_checks, checks, motion
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.sampling.stepper import Stepper
@@ -35,7 +35,9 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
     count = 2 * int(np.clip(2**18 // dim, 32, 256))
     stream, bounds = Stream.start(0, 0, tf.range(count)), PathBounds(starts)
     times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
+    normals = None
     if domain is None:
+        boundary_checks.check_starts(equation, starts)
         first = first_points(equation, bounds, count)
         if (positive := motion.positive_coordinates(equation, first, rng)).any():
             bounds = replace(bounds, positive=positive)
@@ -45,15 +47,26 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         )
         if reach_zero and positive.any():
             bounds = replace(bounds, descent=motion.descent(equation, positive, first))
-        substeps, paths, converged = motion.pilot_paths(Stepper(equation, bounds), first, LEGS, rng)
+        free = Stepper(equation, bounds, rebounds=False)
+        substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
         edge = paths[-1]
     else:
         substeps, converged = 1, True
         paths = first_points(equation, bounds, count).reshape(LEGS + 1, count, dim)
         edge = domain.surface(stream, dim, dtype).numpy() if domain.has_boundary else paths[0]
-    sample = Sample(equation, times, paths, edge, bounds, substeps, converged)
+        normals = domain.normals(stream, dim, dtype).numpy() if equation.has_flux else None
+    sample = Sample(equation, times, paths, edge, bounds, substeps, converged, normals)
+    boundary_checks.check_levels(sample)
+    if equation.barriers and domain is None:
+        grid = tf.constant(times[:, None, None] + 0 * first[:, :1])
+        stepper = Stepper(equation, bounds, substeps)
+        paths = stepper.simulate(equation.stand_in, grid, stream, tf.constant(first)).numpy()
+        sample = replace(sample, paths=paths, edge=paths[-1])
     rows = slice(None, None, 1 if equation.dim < 1000 else LEGS + 1)
     checks.check_values(
-        equation, sample.t[rows], sample.x[rows], np.resize(edge, sample.x[rows].shape)
+        equation, sample.t[rows], sample.x[rows], np.resize(sample.edge, sample.x[rows].shape)
     )
+    boundary_checks.check_surface(sample)
+    boundary_checks.check_periodic_data(sample)
+    boundary_checks.check_constant_is_fixed(sample)
     return sample

@@ -9,8 +9,9 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds, Scales, Visited, warp
+from keras_shotgun.pilot import fluxes
 from keras_shotgun.pilot.motion import noise_is_proportional
-from keras_shotgun.problem import PDEAdapter, State, gradient_of
+from keras_shotgun.problem import PDEAdapter, State, barriers, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.sampling.sample import LEGS, Sample
 
@@ -99,22 +100,41 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     edge_values = np.concatenate(
         [equation.boundary(sample.time_at(k), tf.constant(sample.edge)) for k in range(LEGS + 1)]
     )
+    given = np.ravel(surface.stops(equation, sample.time_at(0), tf.constant(sample.edge)))
+    given = np.tile(given & equation.has_surface, LEGS + 1)
+    doubt = 0.0
     if equation.timed:
         values = [equation.terminal(tf.constant(sample.paths[-1])).numpy()]
         for leg in range(LEGS, 0, -1):
             middle = (sample.times[leg] + sample.times[leg - 1]) / 2
             values.append(step_back(middle, sample.paths[leg], values[-1], time_scale / LEGS))
         values.reverse()
+    elif equation.has_flux or equation.sides:
+        span = time_scale / np.sqrt(equation.dim)
+        start = np.full_like(sample.edge[:, :1], fluxes.steady_level(sample, span))
+        moves = [step_back(0, x, start, span) - start for x in sample.paths]
+        values = [start + move - move.mean() for move in moves]
+        # The level is only a guess, and the longer paths live, the more the source adds to it.
+        doubt = np.mean(moves) / (fluxes.absorption(sample, start[0, 0]) + 0.01)
+        doubt = 0.3 * min(abs(doubt), abs(start[0, 0]))
     else:
-        span = time_scale / np.sqrt(equation.dim) if equation.has("boundary") else 1e3 * time_scale
+        bounded = equation.has_surface or equation.barriers
+        span = time_scale / np.sqrt(equation.dim) if bounded else 1e3 * time_scale
         start = edge_values[: len(sample.edge)]
         values = [step_back(0, x, start, span) for x in sample.paths]
     trend, spread = sample.standardise(values)
     means = np.mean(values, axis=1, dtype=float)
-    variance = spread**2 + 0.01 * means.var()
-    if equation.has("boundary"):
+    variance = spread**2 + 0.01 * means.var() + doubt**2
+    if given.any():
         # On a domain the source acts only until a path would leave, so trust the edge's level.
+        edge_values = edge_values[given]
         variance += edge_values.var(dtype=float) + 0.1 * (means.mean() - edge_values.mean()) ** 2
+    if equation.has_flux:
+        crossings = time_scale / crossing_time(equation, sample) if equation.timed else 4.0
+        variance += fluxes.flux_variance(sample, means.mean(), crossings)
+    if equation.barriers:
+        rebates = barriers.rebate(equation, tf.constant(sample.t), tf.constant(sample.x))
+        variance += 0.1 * np.mean((rebates.numpy().astype(float) - means.mean()) ** 2)
     level = np.abs(means).max()
     scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
     return trend, scale

@@ -14,7 +14,7 @@ from keras_shotgun.networks.features import DEFAULT_FEATURES
 from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.profiles import PROFILE_OPTIONS
-from keras_shotgun.pilot import axes, scales
+from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import first_shot_dt, planned_steps, shorter_shot_dt, with_budget
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
@@ -51,6 +51,7 @@ def survey(
     plan = _outline(equation, settings, sample, requests)
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     _warn_about_rounding(equation, sample, sizes)
+    plan = replace(plan, absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]))
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
         sizes, fast = replace(sizes, relaxation=relaxation), int(np.count_nonzero(relaxation[1]))
         plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
@@ -59,6 +60,13 @@ def survey(
     if not settings.scaling:
         sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
     findings = Findings(sizes, bounds, visited, take_fingerprint(sample)).as_tensors(equation.dtype)
+    plan, found_walls = walls.with_barriers(plan, sample, findings.scales)
+    if requests.focus and (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
+        plan, found_walls = (
+            replace(plan, boundary_layer=True),
+            replace(found_walls, gap_scales=gaps),
+        )
+    findings = replace(findings, walls=found_walls).as_tensors(equation.dtype)
 
     if requests.focus:
         plan = plan_for_unevenness(plan, sample, findings.scales)
@@ -84,7 +92,9 @@ def survey(
         else:
             plan = replace(plan, spare_profiles=structure.profiles)
         findings = replace(findings, summaries=found, ridges=structure.ridges)
-    if requests.align_shots:
+    if requests.align_shots and requests.focus and axes.follows_curved_walls(plan, sample):
+        plan = replace(plan, self_turned_shots=True)
+    elif requests.align_shots:
         rotation = axes.choose_rotation(plan, sample)
         if structure.axes is not None:
             rotation = axes.quietest(plan, sample, rotation, structure.axes)
@@ -102,7 +112,7 @@ def survey(
     )
     if requests.focus:
         structured = bool(plan.profiles or structure.subspace is not None)
-        plan = with_budget(plan, equation.dim, settings.path_steps, structured)
+        plan = with_budget(plan, equation, settings.path_steps, structured)
     return Inputs(equation, plan, findings)
 
 
@@ -116,7 +126,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
-        shot_dt = first_shot_dt(shortest, rough, sample)
+        shot_dt = first_shot_dt(shortest, rough and not equation.barriers, sample)
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
             f"`shot_dt` must be shorter than the horizon, {equation.horizon}; got {shot_dt}."
@@ -126,6 +136,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
             f'`terminal_form="hard"` needs a smooth `terminal`, and this one is {terminal}: '
             'u would inherit its corners at all times. Use "soft".'
         )
+    if settings.terminal_form == "hard" and equation.sides:
+        raise ValueError('`terminal_form="hard"` cannot promise a periodic u. Use "soft".')
     own = "user" if isinstance(settings.network, keras.Layer) else settings.network
     return Plan(
         time_scale=time_scale,

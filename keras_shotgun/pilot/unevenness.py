@@ -40,7 +40,7 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     return replace(
         plan,
         transient=float(transient),
-        local_weights=bool(transient or contrast),
+        local_weights=bool(transient or contrast or (not equation.timed and plan.absorption < 0.5)),
         candidates=_CANDIDATES if transient or contrast or concentrated else 1,
     )
 

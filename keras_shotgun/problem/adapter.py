@@ -2,54 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
+from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
-
-_STATE = ("t", "x", "u", "grad_u")
-ARGUMENTS = {
-    "drift": _STATE,
-    "diffusion": (*_STATE, "dw"),
-    "source": (*_STATE, "z"),
-    "terminal": ("x",),
-    "boundary": ("t", "x"),
-    "transition": ("t", "x", "dt", "dw"),
-    "summaries": ("t", "x"),
-}
-VECTOR_VALUED = ("drift", "diffusion", "transition")
-
-
-def named_arguments(name: str, function: object) -> tuple[str, ...]:
-    """The arguments that a coefficient asks for."""
-    if function is None:
-        return ()
-    known = ARGUMENTS[name]
-    if not callable(function):
-        raise TypeError(
-            f"`{name}` must be a function, got {function!r}. Write a constant as `lambda: 0.1`, "
-            "and a constant diffusion as `lambda dw: 0.1 * dw`."
-        )
-    names = []
-    for parameter in inspect.signature(function).parameters.values():
-        by_name = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
-        if by_name and parameter.name in known:
-            names.append(parameter.name)
-        elif parameter.default is parameter.empty:
-            raise TypeError(
-                f"`{name}` has the argument `{parameter}`, which the solver cannot supply. "
-                f"Name its arguments from: {', '.join(known)}."
-            )
-    if name in ("diffusion", "transition") and "dw" not in names:
-        raise TypeError(
-            f"`{name}` must name `dw`, the Brownian increment. A diffusion returns sigma "
-            "times dw, for example `lambda x, dw: 0.2 * x * dw`."
-        )
-    return tuple(names)
+from keras_shotgun.problem.terms.barrier import Barrier
 
 
 class PDEAdapter:
@@ -64,7 +26,16 @@ class PDEAdapter:
         self.has_paths = pde.domain is None
         self.timed = pde.horizon is not None
         self.horizon = pde.horizon or 0.0
-        self.names = {name: named_arguments(name, self._function(name)) for name in ARGUMENTS}
+        self.parts, added = pde._coefficients(), pde._additions()
+        self.names = {name: part.named_arguments() for name, part in self.parts.items()}
+        self.conditions = {k: part for k, part in added.items() if isinstance(part, Condition)}
+        self.barriers = [place for place, part in added.items() if isinstance(part, Barrier)]
+        self.has_surface = pde.domain is not None and pde.domain.has_boundary
+        self.is_bounded = pde.domain is not None or bool(self.barriers)
+        self.has_flux = not all(part._stops for part in self.conditions.values())
+        self.sides = None if pde.domain is None else pde.domain.sides(pde.dim)
+        # A network sees a periodic coordinate as a cosine and a sine.
+        self.width = pde.dim + (len(self.sides[0]) if self.sides else 0)
         motion = {*self.names["drift"], *self.names["diffusion"]}
         self.paths_need_gradient = "grad_u" in motion
         self.coupled = self.paths_need_gradient or "u" in motion
@@ -77,22 +48,27 @@ class PDEAdapter:
         original = self.pde._original
         return self if original is self.pde else PDEAdapter(original, self.dtype)
 
-    def _function(self, name: str) -> Any:
-        return self.pde._summaries if name == "summaries" else getattr(self.pde, name)
-
     def has(self, name: str) -> bool:
-        return self._function(name) is not None
+        return self.parts[name].function is not None
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output, as it comes."""
-        return self._function(name)(**{key: available[key] for key in self.names[name]})
+        given = {key: available[key] for key in self.names[name]}
+        if "t" in given:
+            given["t"] = self.pde._clock(given["t"])
+        return self.parts[name].function(**given)
 
     def call(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output with shape (n, dim) or (n, 1); zero if it is not defined."""
-        width = self.dim if name in VECTOR_VALUED else 1
+        output = self._shaped(name, available)
+        return -output if self.parts[name].sign < 0 else output
+
+    def _shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
+        returns = self.parts[name].returns
+        width = self.dim if returns == "vector" else 1
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
         if tf.is_tensor(output) and self.names[name]:
-            width = output.shape[1] if name == "summaries" and output.shape.rank == 2 else width
+            width = output.shape[1] if returns == "columns" and output.shape.rank == 2 else width
             return tf.reshape(tf.cast(output, self.dtype), (-1, width))
         constant = tf.cast(tf.convert_to_tensor(output, dtype_hint=self.dtype), self.dtype)
         return tf.broadcast_to(constant, (tf.shape(available["x"])[0], width))
@@ -116,7 +92,27 @@ class PDEAdapter:
         return self.call("terminal", x=x)
 
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.call("boundary", t=t, x=x)
+        """The values given on the surface, and zero where a flux is."""
+
+        def given(place: str, condition: Condition) -> Tensor:
+            return self.call(f"{place}.value", t=t, x=x) if condition._stops else 0.0
+
+        return self.applying(t, x, given) if self.conditions else self.call("boundary", t=t, x=x)
+
+    def applying(self, t: Tensor, x: Tensor, of: Callable[[str, Condition], Tensor]) -> Tensor:
+        """Row by row, `of` the first condition that applies; zero if none does. Shape (n, 1)."""
+        chosen = zeros = tf.zeros_like(x[:, :1])
+        for place, condition in reversed(self.conditions.items()):
+            holds = self.call(f"{place}.where", t=t, x=x) != 0 if condition.where else True
+            chosen = tf.where(holds, zeros + of(place, condition), chosen)
+        return chosen
+
+    def users_time(self, t: Any) -> Any:
+        """The time as the user counts it, from the solver's, and back again."""
+        return self.pde._original._clock(t)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return x if self.domain is None else self.domain.wrap(x)
 
     def room_for_shot(self, t: Tensor, dt: Tensor) -> Tensor:
         """`t`, moved back where a shot of length `dt` would pass the horizon."""

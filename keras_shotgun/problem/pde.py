@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -12,8 +12,12 @@ import numpy as np
 from keras_shotgun.basics import Array, Tensor, arguments
 from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
+from keras_shotgun.problem.boundaries.base import Condition
+from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
+from keras_shotgun.problem.coefficients import STANDARD, Coefficient
+from keras_shotgun.problem.terms.base import Term
 
-Coefficient = Callable[..., Any]
+Function = Callable[..., Any]
 
 
 class PDE(keras.layers.Layer):
@@ -27,7 +31,8 @@ class PDE(keras.layers.Layer):
     - `diffusion` also names `dw` (n, noise_dim) and returns sigma times `dw`, (n, dim).
     - `source` may also name `z` = sigma^T grad u, and returns (n,) or (n, 1). Default: zero.
     - `terminal(x)` returns (n,) or (n, 1).
-    - `boundary(t, x)` gives the Dirichlet values, on a `domain`.
+    - `boundary(t, x)` gives u on the surface of a `domain`. It may also be a `Dirichlet` or `Flux`
+      condition, or a list of them.
     - `transition(t, x, dt, dw)`, optional, returns the state after a step `dt` (n, 1) with
       Brownian increment `dw`, in place of an Euler step.
     - `exact(t, x)`, optional, serves evaluation only: NumPy float64 in, shape (n,) out.
@@ -42,6 +47,8 @@ class PDE(keras.layers.Layer):
         summaries: A smooth function of `t` and `x` that returns (n,) or (n, k): whatever you know
             that u depends on, such as a basket's level or a rough price. The default network
             sees it.
+        terms: A list of terms from `keras_shotgun.terms`, such as a `Barrier`.
+        boundary: In place of a method of that name.
     """
 
     # Any signature is a valid override, so these are declared as plain attributes.
@@ -53,6 +60,7 @@ class PDE(keras.layers.Layer):
     transition: Any = None
     exact: Any = None
     _summaries: Any = None
+    _terms: tuple[Term, ...] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__new__(cls)
@@ -69,7 +77,9 @@ class PDE(keras.layers.Layer):
         noise_dim: int | None = None,
         *,
         domain: Domain | None = None,
-        summaries: Coefficient | None = None,
+        summaries: Function | None = None,
+        terms: Sequence[Term] = (),
+        boundary: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -86,8 +96,13 @@ class PDE(keras.layers.Layer):
             raise TypeError("`x0` is required: the point where paths start.")
         centre = None if domain is None else domain.centre(self.dim)
         self.domain = domain
-        # Under a private name, since a subclass may have `summaries` of its own.
+        # Under private names, since a subclass may have `summaries` or `terms` of its own.
         self._summaries = summaries
+        object.__setattr__(self, "_terms", _checked_terms(terms))
+        if boundary is not None:
+            self.boundary = boundary
+        if self._terms and getattr(self.exact, "__module__", "").startswith("keras_shotgun."):
+            self.exact = None  # a built-in solution knows nothing of them
         self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
         self.x0 = arguments.vector("x0", centre if x0 is None else x0, self.dim)
         self.spread = arguments.vector("spread", spread, self.dim)
@@ -106,17 +121,20 @@ class PDE(keras.layers.Layer):
         noise_dim: int | None = None,
         *,
         domain: Domain | None = None,
-        drift: Coefficient | None = None,
-        diffusion: Coefficient | None = None,
-        source: Coefficient | None = None,
-        terminal: Coefficient | None = None,
-        boundary: Coefficient | None = None,
-        transition: Coefficient | None = None,
-        exact: Coefficient | None = None,
-        summaries: Coefficient | None = None,
+        drift: Function | None = None,
+        diffusion: Function | None = None,
+        source: Function | None = None,
+        terminal: Function | None = None,
+        boundary: Any = None,
+        transition: Function | None = None,
+        exact: Function | None = None,
+        summaries: Function | None = None,
+        terms: Sequence[Term] = (),
     ) -> PDE:
         """An equation whose coefficients are plain functions."""
-        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, summaries=summaries)
+        pde = PDE(
+            dim, horizon, x0, spread, noise_dim, domain=domain, summaries=summaries, terms=terms
+        )
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source
         pde.terminal, pde.boundary = terminal, boundary
         pde.transition, pde.exact = transition, exact
@@ -124,11 +142,40 @@ class PDE(keras.layers.Layer):
 
     def call(self, x: Tensor) -> Tensor:
         """As a layer, the equation maps points to their terminal values."""
-        if "x" in inspect.signature(self.terminal).parameters:
-            return self.terminal(x=x)
-        return keras.ops.zeros_like(x[:, 0]) + self.terminal()
+        terminal = self._coefficients()["terminal"].function
+        if "x" in inspect.signature(terminal).parameters:
+            return terminal(x=x)
+        return keras.ops.zeros_like(x[:, 0]) + terminal()
 
-    # A transform overrides these four.
+    def _additions(self) -> dict[str, Any]:
+        """The boundary's conditions and the terms, by the names that messages give them."""
+        listed = [self.boundary] if isinstance(self.boundary, Condition) else self.boundary
+        listed = listed if isinstance(listed, list | tuple) else ()
+        conditions = [part if isinstance(part, Condition) else Dirichlet(part) for part in listed]
+        return {
+            f"{place}[{index}]": part
+            for place, parts in (("boundary", conditions), ("terms", self._terms))
+            for index, part in enumerate(parts)
+        }
+
+    # A transform overrides these.
+
+    def _coefficients(self) -> dict[str, Coefficient]:
+        """Every function of the problem, by the name that the solver knows it by."""
+        functions = {name: getattr(self, name) for name in STANDARD if name != "summaries"}
+        functions["summaries"] = self._summaries
+        if isinstance(self.boundary, Condition | list | tuple):
+            functions["boundary"] = None
+        found = {name: part._replace(function=functions[name]) for name, part in STANDARD.items()}
+        for place, addition in self._additions().items():
+            for part in addition._coefficients():
+                name = f"{place}.{part.label}"
+                found[name] = part._replace(label=name)
+        return found
+
+    def _clock(self, t: Tensor) -> Tensor:
+        """The time that this equation's functions take, from the solver's, and back again."""
+        return t
 
     @property
     def _original(self) -> PDE:
@@ -160,7 +207,7 @@ class PDE(keras.layers.Layer):
     def __reduce__(self) -> tuple[Any, ...]:
         # Keras copies a layer through its config, which cannot hold functions.
         state = {
-            name: value
+            name: list(value) if name == "boundary" and isinstance(value, list) else value
             for name, value in vars(self).items()
             if name not in self._keras_attributes and name != "_keras_attributes"
             if not name.startswith(LATE_ATTRIBUTES)
@@ -175,6 +222,16 @@ class PDE(keras.layers.Layer):
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
     __str__ = __repr__
+
+
+def _checked_terms(terms: Any) -> tuple[Term, ...]:
+    terms = [terms] if isinstance(terms, Term) else () if terms is None else terms
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
+        raise TypeError(
+            f"`terms` must be a list of terms from keras_shotgun.terms, got {terms!r}. "
+            "A `Dirichlet` or `Flux` condition goes in `boundary`."
+        )
+    return tuple(terms)
 
 
 def _construct(cls: type[PDE], args: tuple[Any, ...], kwargs: dict[str, Any]) -> PDE:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
-from keras_shotgun.problem.state import gradient_of
+from keras_shotgun.problem.state import Field, gradient_of
 
 
 def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
@@ -33,3 +33,15 @@ def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
         if fine > 0.3 * coarse + rounding:
             return name
     return "smooth"
+
+
+def regularity_in_time(function: Field, t: Array, x: Array) -> str:
+    """That of a function of (t, x) with any number of columns."""
+    spreads = np.std(function(tf.constant(t), tf.constant(x)), axis=0)
+    # Unequal, so that the kinks of two columns do not cancel.
+    weights = np.linspace(1, 1.7, len(spreads)) / np.where(spreads > 0, spreads, 1)
+
+    def combined(rows: Tensor) -> Tensor:
+        return tf.reduce_sum(function(rows[:, :1], rows[:, 1:]) * weights, 1, keepdims=True)
+
+    return regularity(combined, np.hstack([t, x]))

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.domains import Domain
-from keras_shotgun.problem import State
+from keras_shotgun.problem.surface import Edge
 from keras_shotgun.sampling.sampler import Points, Sampler
 from keras_shotgun.sampling.stepper import times_at
 
@@ -36,7 +36,9 @@ class RegionSampler(Sampler):
         if equation.timed:
             points = points._replace(ends=domain.inside(stream.fork(1).tile(2), dim, dtype))
         if domain.has_boundary:
-            points = points._replace(edge=State(edge_t, domain.surface(many.fork(3), dim, dtype)))
+            normal = domain.normals(many.fork(3), dim, dtype) if equation.has_flux else None
+            edge = Edge(edge_t, domain.surface(many.fork(3), dim, dtype), normal)
+            points = points._replace(edge=edge)
         return points
 
     def one_each(self, stream: Stream, extra_ends: bool) -> Points:

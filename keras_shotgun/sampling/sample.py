@@ -29,6 +29,7 @@ class Sample:
     bounds: PathBounds
     substeps: int
     converged: bool
+    normals: Array | None = None  # at `edge`, if a flux needs them
 
     @property
     def t(self) -> Array:
@@ -46,6 +47,16 @@ class Sample:
         count, dim = self.paths.shape[1:]
         rows = slice(-int(np.clip(2**18 // dim, count, LEGS * count)), None)
         return tf.constant(self.t[rows]), tf.constant(self.x[rows])
+
+    def across_sides(self) -> tuple[Array, Array, Array]:
+        """Times, and pairs of points that face each other across a periodic coordinate."""
+        assert self.equation.sides
+        which, *ends = self.equation.sides
+        rows = np.linspace(0, len(self.x) - 1, max(256, len(which))).astype(int)
+        low, high = self.x[rows], self.x[rows]
+        for points, end in zip((low, high), ends, strict=True):
+            points[np.arange(len(rows)), np.resize(which, len(rows))] = np.resize(end, len(rows))
+        return self.t[rows], low, high
 
     def standardise(self, values: Tensor) -> tuple[Array, Array]:
         """A quadratic trend in the time left, and the spread about it, for each column."""

@@ -13,7 +13,8 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import Findings
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import Field, PDEAdapter, State
+from keras_shotgun.problem import Field, PDEAdapter, State, barriers
+from keras_shotgun.problem.surface import Edge
 from keras_shotgun.sampling.sample import LEGS
 from keras_shotgun.sampling.stepper import Stepper
 
@@ -25,7 +26,7 @@ class Points(NamedTuple):
     x: Tensor
     stream: Stream
     ends: Tensor = None
-    edge: State | None = None
+    edge: Edge | None = None
     # What the points and the ends count for in the loss, (n,), if they were not drawn evenly.
     weights: Tensor = None
     end_weights: Tensor = None
@@ -98,6 +99,17 @@ class Sampler:
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
         """One point for each row of `stream`, at each of the even `times`."""
         raise NotImplementedError
+
+    def is_alive(self, t: Array, x: Array) -> Array:
+        """Marks rows that lie within every barrier: shape (n,)."""
+        if not self.equation.barriers:
+            return np.ones(len(x), bool)
+        t, x = (tf.constant(np.asarray(part, self.equation.dtype)) for part in (t, x))
+        return np.ravel(barriers.alive(self.equation, t, self.equation.wrap(x)))
+
+    def is_untrained(self, t: Array, x: Array) -> Array:
+        """Beyond a barrier u is known, however far the point is."""
+        return self.is_far(t, x) & self.is_alive(t, x)
 
     def is_far(self, t: Array, x: Array) -> Array:
         """Marks rows well beyond every trained point at about their time: shape (n,)."""

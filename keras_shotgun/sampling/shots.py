@@ -29,12 +29,16 @@ def rotate_shots(directions: Tensor, rotation: Tensor) -> Tensor:
     return directions - tf.matmul(directions @ rotation[1], rotation[0], transpose_b=True)
 
 
-def turn_shots(equation: PDEAdapter, state: State, directions: Tensor) -> Tensor:
-    """Reflects each point's directions so that their first axis lies along sigma^T grad g there.
+def turn_shots(
+    equation: PDEAdapter, state: State, directions: Tensor, slope: Tensor = None
+) -> Tensor:
+    """Reflects each point's directions so that their first axis lies along sigma^T `slope`.
 
     The Hessian of a radial function is diagonal in those axes, so sign shots have no noise.
+    The default `slope` is grad g.
     """
-    z = equation.transposed_diffusion(state, gradient_of(equation.terminal, state.x)[1])
+    slope = gradient_of(equation.terminal, state.x)[1] if slope is None else slope
+    z = equation.transposed_diffusion(state, slope)
     z = tf.math.divide_no_nan(z, tf.norm(z, axis=1, keepdims=True))
     # Of the two mirrors, this one has a normal that cannot vanish.
     normal = tf.one_hot(0, equation.noise_dim, dtype=z.dtype) + tf.where(z[:, :1] > 0, z, -z)
@@ -115,7 +119,8 @@ def shotgun_residual(
 
     Args:
         pde: The equation.
-        function: Maps `t` (n, 1) and `x` (n, dim) to n values. It is also called at t + shot_dt.
+        function: Maps `t` (n, 1) and `x` (n, dim) to n values. It is also called at t + shot_dt,
+            or for an `InitialValueProblem` at t - shot_dt.
         t: A number, or one time for each point.
         x: The points, (n, dim). Their dtype is the working precision.
         seed: An integer or an integer tensor. Pass a new one, such as the step, at every call.
@@ -134,10 +139,10 @@ def shotgun_residual(
             f"got {x.dtype.name} with shape {x.shape}."
         )
     t = tf.cast(tf.convert_to_tensor(t, dtype_hint=x.dtype), x.dtype)
-    t = tf.broadcast_to(tf.reshape(t, (-1, 1)), tf.shape(x[:, :1]))
+    t = tf.broadcast_to(tf.reshape(equation.users_time(t), (-1, 1)), tf.shape(x[:, :1]))
 
     def field(t: Tensor, x: Tensor) -> Tensor:
-        return tf.reshape(function(t, x), tf.shape(t))
+        return tf.reshape(function(equation.users_time(t), x), tf.shape(t))
 
     state = evaluate(field, t, x, equation.needs_gradient)
     stream = Stream.start(seed, 0, tf.range(tf.shape(x)[0]))

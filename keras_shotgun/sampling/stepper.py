@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.problem import Field, PDEAdapter, State
+from keras_shotgun.problem import Field, PDEAdapter, State, barriers, gradient_of
 from keras_shotgun.sampling.zero import step_above_zero
 
 
@@ -30,11 +30,15 @@ def offset_grid(stream: Stream, horizon: float, steps: int, dtype: str) -> Tenso
 
 @dataclass(frozen=True)
 class Stepper:
-    """Moves every path of the package. `substeps` Euler steps lie between two times of a grid."""
+    """Moves every path of the package. `substeps` Euler steps lie between two times of a grid.
+
+    A path that `rebounds` from barriers goes wherever a stopped one can, and is never lost.
+    """
 
     equation: PDEAdapter
     bounds: PathBounds = PathBounds()
     substeps: int = 1
+    rebounds: bool = True
 
     def start(self, stream: Stream) -> Tensor:
         pde, dtype = self.equation.pde, self.equation.dtype
@@ -42,7 +46,11 @@ class Stepper:
             return tf.gather(starts, stream.integers(starts.shape[0]))
         if not pde.spread.any():
             return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
-        return self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+        x = self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+        if self.equation.barriers:
+            for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):
+                x = tf.where(barriers.alive(self.equation, 0 * x[:, :1], x), x, other)
+        return x
 
     def increment(self, stream: Stream, dt: Tensor) -> Tensor:
         return tf.sqrt(dt) * stream.normal(self.equation.noise_dim, self.equation.dtype)
@@ -60,7 +68,21 @@ class Stepper:
                 x = step_above_zero(equation, descent, state, x, dw)
             x = self.bounds.confine(x)
         x = x if shift is None else self.bounds.confine(x + shift)
+        if self.rebounds and equation.barriers:
+            x = self._mirrored(state, state.t + dt, x)
         return tf.ensure_shape(x, state.x.shape)
+
+    def _mirrored(self, before: State, t: Tensor, x: Tensor) -> Tensor:
+        """Along the noise that moves the level, which leaves the law of all the rest as it is."""
+        equation = self.equation
+        for _ in range(2):
+            level, slope = gradient_of(lambda x: barriers.lowest_level(equation, t, x), x)
+            z = equation.transposed_diffusion(before, slope)
+            depth = tf.math.divide_no_nan(level, tf.reduce_sum(tf.square(z), 1, keepdims=True))
+            x = tf.where(
+                level > 0, x, self.bounds.confine(x - 2 * equation.diffusion(before, depth * z))
+            )
+        return tf.where(barriers.alive(equation, t, x), x, before.x)
 
     def advance(self, field: Field, t: Tensor, x: Tensor, span: Tensor, stream: Stream) -> Tensor:
         """The states a time `span` later. Only a coupled system calls `field`."""

@@ -30,7 +30,7 @@ def export(solution: Solution, directory: Any) -> None:
             message = f"t must lie in [0, {equation.horizon:g}]."
             checks.append(tf.debugging.Assert(tf.reduce_all(inside), [message]))
         with tf.control_dependencies(checks):
-            times = tf.clip_by_value(t, 0, equation.horizon)[:, None]
+            times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
         state = evaluate(solution.reported, times, x, gradient=True)
         return {"u": state.u[:, 0], "grad_u": state.grad_u}
 

@@ -7,8 +7,10 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
-from keras_shotgun.problem import State, gradient_of
+from keras_shotgun.networks.walls import barrier_depths, relevance
+from keras_shotgun.problem import State, barriers, gradient_of, surface
 from keras_shotgun.sampling.sampler import Points
+from keras_shotgun.training.emphasis import flux_reach
 
 # Against the residual, in the pilot's units. The paper weighs every term alike.
 _VALUE_WEIGHT = 3.0
@@ -51,7 +53,9 @@ def condition_loss(solution: Solution, end: State | None, points: Points | None)
         0.0 if end is None else _terminal_loss(solution.inputs, end, points and points.end_weights)
     )
     if points and (edge := points.edge) is not None:
-        loss += _boundary_loss(solution.inputs, solution.state(edge.t, edge.x, False)[0])
+        loss += _boundary_loss(solution, edge)
+    if points and solution.inputs.plan.barrier_form == "soft":
+        loss += _barrier_loss(solution, points.t, points.x)
     return loss
 
 
@@ -67,9 +71,33 @@ def _terminal_loss(inputs: Inputs, end: State, weights: Tensor) -> Tensor:
         loss = tf.reduce_sum(tf.square(gap), axis=1)
     weight = _VALUE_WEIGHT if inputs.plan.scaling else 1.0
     loss += weight * tf.square((end.u - value) / scales.u_scale)[:, 0]
+    loss *= relevance(inputs, end.t, end.x)
     return tf.reduce_mean(loss if weights is None else loss * weights)
 
 
-def _boundary_loss(inputs: Inputs, edge: State) -> Tensor:
-    gap = (edge.u - inputs.equation.boundary(edge.t, edge.x)) / inputs.scales.u_scale
-    return (_BOUNDARY_WEIGHT if inputs.plan.scaling else 1.0) * tf.reduce_mean(tf.square(gap))
+def _boundary_loss(solution: Solution, edge: surface.Edge) -> Tensor:
+    inputs, equation = solution.inputs, solution.inputs.equation
+    state = solution.state(edge.t, edge.x, equation.has_flux)[0]
+    units = inputs.scales.x_unit * (flux_reach(inputs, state) if equation.has_flux else 1)
+    gaps = surface.value_gap(equation, state, edge.normal, units)
+    return _held(inputs, gaps, relevance(inputs, edge.t, edge.x))
+
+
+def _barrier_loss(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+    """At the point of the barrier that is nearest to each, as far as paths may get there."""
+    inputs, equation = solution.inputs, solution.inputs.equation
+
+    def depth(x: Tensor) -> Tensor:
+        return tf.reduce_min(barrier_depths(inputs, t, x), axis=1, keepdims=True)
+
+    feet = barriers.onto_zero(depth, x, inputs.scales.units(x))
+    found = tf.abs(depth(feet)) < 1e-3
+    feet = tf.where(found, feet, x)
+    weights = tf.cast(found, x.dtype) * tf.exp(-tf.square(depth(x)))
+    gaps = solution.call(t, feet) - barriers.rebate(equation, t, feet)
+    return _held(inputs, gaps, weights[:, 0] * relevance(inputs, t, feet, on_barrier=True))
+
+
+def _held(inputs: Inputs, gaps: Tensor, weights: Tensor) -> Tensor:
+    squares = tf.square(gaps / inputs.scales.u_scale)[:, 0] * weights
+    return (_BOUNDARY_WEIGHT if inputs.plan.scaling else 1.0) * tf.reduce_mean(squares)

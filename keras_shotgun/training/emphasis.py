@@ -7,6 +7,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
+from keras_shotgun.networks.walls import relevance
 from keras_shotgun.problem import State
 from keras_shotgun.problem.rates import local_rates
 from keras_shotgun.sampling.focus import choose
@@ -20,6 +21,7 @@ def focused(solution: Solution, drawn: Points, stream: Stream) -> Points:
     state, centre = solution.state(t, drawn.x, equation.needs_gradient)
     shots = solution.shots(state, drawn.stream.fork(0), 1)
     scores = tf.abs(solution.residuals(state, centre, shots, plan.shot_dt))[0]
+    scores *= relevance(solution.inputs, t, drawn.x)
     if plan.local_weights:
         scores *= response_time(solution.inputs, state)
     rows, weights = choose(scores, plan.candidates, stream.fork(0))
@@ -28,6 +30,7 @@ def focused(solution: Solution, drawn: Points, stream: Stream) -> Points:
     if drawn.ends is not None:
         horizon = tf.zeros_like(drawn.ends[:, :1]) + equation.horizon
         gaps = tf.abs(solution.call(horizon, drawn.ends) - equation.terminal(drawn.ends))
+        gaps = gaps[:, 0] * relevance(solution.inputs, horizon, drawn.ends)
         rows, weights = choose(gaps, plan.candidates, stream.fork(1))
         points = points._replace(ends=tf.gather(drawn.ends, rows), end_weights=weights)
     if drawn.edge is not None:
@@ -47,5 +50,16 @@ def response_time(inputs: Inputs, state: State) -> Tensor:
     equation = inputs.equation
     rates = local_rates(equation, state.map(tf.stop_gradient), inputs.scales.x_unit)
     escape = 0.0 if equation.has_paths else rates.noise + rates.drift
+    if (absorption := inputs.plan.absorption) < 1:
+        # Sides that reflect let nothing escape, but each age has its own share of the points.
+        age = equation.horizon - state.t[:, 0] + inputs.plan.transient
+        ageing = tf.minimum(escape, 1 / age) if equation.timed else 0.0
+        escape = absorption * escape + (1 - absorption) * ageing
     ending = 1 / equation.horizon if equation.timed else 0.01 / inputs.plan.time_scale
     return tf.stop_gradient(1 / (rates.damping + escape + ending))
+
+
+def flux_reach(inputs: Inputs, state: State) -> Tensor:
+    """Over how many units of x a flux adds to u, (n, 1): more, the longer paths come back."""
+    noise = local_rates(inputs.equation, state.map(tf.stop_gradient), inputs.scales.x_unit).noise
+    return tf.maximum(tf.stop_gradient(noise) * response_time(inputs, state) / 3, 1)[:, None]

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import TINY
+from keras_shotgun.networks.walls import relevance
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.sampling.sampler import Points
@@ -73,6 +74,7 @@ class ShotgunModel(PathModel):
 
     def _average(self, squares: Tensor, points: Points, state: State) -> Tensor:
         inputs = self.solution.inputs
+        squares *= relevance(inputs, state.t, state.x)
         if points.weights is not None:
             squares *= points.weights
         if self.plan.local_weights:
@@ -90,8 +92,11 @@ class ShotgunModel(PathModel):
 
     def _requests(self) -> Requests:
         settings, has_paths = self.settings, self.equation.has_paths
-        if settings.coefficient_values == "euler" and not has_paths:
-            raise ValueError('`coefficient_values="euler"` needs paths. On a domain use "network".')
+        if settings.coefficient_values == "euler" and self.equation.is_bounded:
+            raise ValueError(
+                '`coefficient_values="euler"` needs paths that never stop. On a domain, or with a '
+                'barrier, use "network".'
+            )
         steering = settings.steering and has_paths and settings.coefficient_values == "network"
         return Requests(
             settings.shot_dt,

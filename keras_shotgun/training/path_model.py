@@ -164,7 +164,7 @@ class PathModel(Fitting, Saving):
     def call(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
         """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1)."""
         t, x = inputs
-        return self.solution.reported(tf.reshape(t, (-1, 1)), x)
+        return self.solution.reported(self.equation.users_time(tf.reshape(t, (-1, 1))), x)
 
     @property
     def findings(self) -> Findings:

@@ -97,11 +97,6 @@ def test_an_error_too_large_to_linearise_is_not_reliable(tmp_path, pde):
         assert not untrained(tmp_path, pde).estimate(paths=2000)["reliable"][0]
 
 
-def test_a_domain_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="does not apply.*`domain`"):
-        untrained(tmp_path, closed_forms.laplace_in_a_ball()).estimate()
-
-
 def test_the_pilots_doubts_reach_the_estimate(tmp_path, monkeypatch):
     monkeypatch.setattr("keras_shotgun.pilot.motion._MOST_SUBSTEPS", 1)
     with pytest.warns(RuntimeWarning, match="Paths have not converged"):

@@ -10,6 +10,7 @@ from keras_shotgun.networks.features.base import Feature
 from keras_shotgun.networks.features.extreme import Extreme
 from keras_shotgun.networks.features.hinges import Hinges
 from keras_shotgun.networks.features.index import Index
+from keras_shotgun.networks.features.layers import Layers
 from keras_shotgun.networks.features.own import Own
 from keras_shotgun.networks.features.radius import Radius
 from keras_shotgun.networks.features.running_cost import RunningCost
@@ -26,6 +27,8 @@ FEATURES: dict[str, Feature] = {
     "terminal": Terminal(late=False),
     "late_terminal": Terminal(late=True),
     "own": Own(),
+    "barrier": Layers(at_barriers=True),
+    "surface": Layers(at_barriers=False),
 }
 # The profiles do the work of the others, which only older files use.
 DEFAULT_FEATURES = tuple(name for name in FEATURES if name != "hinges")

@@ -12,6 +12,7 @@ from keras.saving import register_keras_serializable
 
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.problem.adapter import PDEAdapter
+from keras_shotgun.problem.coefficients import STANDARD, Coefficient
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import State
 
@@ -25,32 +26,46 @@ class LogTransform(PDE):
     """
 
     def __init__(self, pde: PDE, **kwargs: Any) -> None:
-        names = PDEAdapter(pde, "float32").names
+        original = PDEAdapter(pde, "float32")
         if isinstance(pde, LogTransform):
             raise ValueError("`pde` is already a LogTransform. Wrap the equation once.")
-        super().__init__(
-            pde.dim, pde.horizon, pde.x0, pde.spread, pde.noise_dim, domain=pde.domain, **kwargs
-        )
-        self.pde = pde
-        self._summaries = self._summaries or pde._summaries
-        self.transition = pde.transition
-        for name in ("drift", "diffusion", "terminal", "boundary"):
-            if getattr(pde, name) is not None:
-                wanted = {"x", *names[name], *(["u"] if "grad_u" in names[name] else [])}
-                setattr(self, name, _naming(sorted(wanted), self._translation(name)))
+        if misplaced := sorted({"terms", "boundary"} & kwargs.keys()):
+            raise TypeError(f"Give `{misplaced[0]}` to the equation that LogTransform wraps.")
+        kwargs |= {"domain": pde.domain, "terms": pde._terms}
+        super().__init__(pde.dim, pde.horizon, pde.x0, pde.spread, pde.noise_dim, **kwargs)
+        self.pde, self.boundary = pde, pde.boundary
+        for name in ("drift", "diffusion", "terminal", "boundary", "transition"):
+            if original.has(name):
+                setattr(self, name, self._translation(original, name))
+        if self._summaries is None and original.has("summaries"):
+            self._summaries = self._translation(original, "summaries")
         if pde.exact is not None:
             self.exact = self._log_exact
 
-    def _translation(self, name: str) -> Callable[..., Tensor]:
+    def _coefficients(self) -> dict[str, Coefficient]:
+        original, found = PDEAdapter(self.pde, "float32"), super()._coefficients()
+        for name in filter(original.has, found.keys() - STANDARD.keys()):
+            found[name] = found[name]._replace(function=self._translation(original, name))
+        return found
+
+    def _translation(self, original: PDEAdapter, name: str) -> Callable[..., Tensor]:
+        names, returns = original.names[name], original.parts[name].returns
+
         def coefficient(**given: Tensor) -> Tensor:
             if "u" in given:
                 given["u"] = tf.exp(given["u"])
             if "grad_u" in given:
                 given["grad_u"] = given["u"] * given["grad_u"]
             value = PDEAdapter(self.pde, given["x"].dtype.name).call(name, **given)
-            return tf.math.log(value) if name in ("terminal", "boundary") else value
+            if returns == "slope":
+                return value / given["u"]
+            return tf.math.log(value) if returns == "value" else value
 
-        return coefficient
+        needs_u = "grad_u" in names or returns == "slope"
+        return _naming(sorted({"x", *names, *["u"] * needs_u}), coefficient)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return super().__reduce__()[:2]  # the translations are made again
 
     def source(self, t: Tensor, x: Tensor, u: Tensor, grad_u: Tensor) -> Tensor:
         original = PDEAdapter(self.pde, x.dtype.name)
@@ -69,12 +84,13 @@ class LogTransform(PDE):
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
         original = PDEAdapter(self.pde, x.dtype.name)
-        for name, points in (("terminal", x), ("boundary", edge)):
-            if original.has(name):
+        for name, part in original.parts.items():
+            if original.has(name) and part.returns == "value":
+                points = edge if part.on_surface else x
                 lowest = np.min(original.call(name, t=tf.constant(t), x=tf.constant(points)))
                 if lowest <= 0:
                     raise ValueError(
-                        f"LogTransform needs a positive solution, but `{name}` reaches "
+                        f"LogTransform needs a positive solution, but `{part.label}` reaches "
                         f"{lowest:.3g} on the pilot paths. Solve it without the transform."
                     )
 

@@ -1,0 +1,114 @@
+"""What a path meets between two nodes: a barrier or a value that stops it, or a flux.
+
+Between the nodes, the gap to each wall is taken for a Brownian bridge, whose lowest point has a
+known law (Lépingle, 1995). A path that dips below zero there has touched the wall, by that much.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.gauge.derivatives import frames
+from keras_shotgun.networks.solution import Solution
+from keras_shotgun.problem import Field, PDEAdapter, State, barriers, gradient_of, surface
+
+# Up to so many walls get a gradient each. More share a few random directions.
+_FEW, _MOST_DIRECTIONS = 4, 8
+
+
+class Crossing(NamedTuple):
+    """Where a step ends, what it adds to the error, and the logarithm of its weight's factor."""
+
+    x: Tensor
+    stopped: Tensor
+    gain: Tensor
+    growth: Tensor
+
+
+def crossing(solution: Solution, state: State, span: Tensor, x: Tensor, stream: Stream) -> Crossing:
+    """For the free step from `state` to `x`."""
+    equation, zeros = solution.inputs.equation, tf.zeros_like(span)
+    found = Crossing(x, zeros > 0, zeros, zeros)
+    if equation.has_surface:
+        found = _at_surface(solution, state, span, x, stream.fork(0))
+    if equation.barriers:
+
+        def levels(t: Tensor, x: Tensor) -> Tensor:
+            return barriers.levels(equation, t, equation.wrap(x))
+
+        depth, _, t, at = _dips(equation, levels, state, span, x, stream.fork(1))
+        units = solution.inputs.scales.units(at)
+        at = barriers.onto_zero(lambda x: tf.reduce_min(levels(t, x), 1, True), at, units)
+        gap = barriers.rebate(equation, t, equation.wrap(at)) - solution.call(t, at)
+        touched = tf.reduce_any(depth > 0, axis=1, keepdims=True)
+        found = found._replace(
+            stopped=found.stopped | touched, gain=tf.where(touched, gap, found.gain)
+        )
+    return found._replace(x=equation.wrap(found.x))
+
+
+def _at_surface(
+    solution: Solution, state: State, span: Tensor, x: Tensor, stream: Stream
+) -> Crossing:
+    equation, domain = solution.inputs.equation, solution.inputs.equation.domain
+    assert domain is not None
+    depth, piece, t, at = _dips(equation, lambda t, x: domain.gaps(x), state, span, x, stream)
+    at, normal = domain.foot(at, piece)
+    there = solution.state(t, at, equation.has_flux)[0]
+    gap, slope = surface.mismatch_and_slope(equation, there, normal)
+    pushed = tf.reduce_sum(depth, axis=1, keepdims=True)
+    stopped = (pushed > 0) & surface.stops(equation, t, at)
+    growth = tf.where(stopped, 0 * pushed, slope * pushed)
+    # The weight changes while the path is pushed.
+    mean_weight = tf.where(tf.abs(growth) > 1e-6, tf.math.expm1(growth) / growth, 1 + growth)
+    x += gradient_of(lambda x: depth * domain.gaps(x), x)[1]
+    return Crossing(
+        domain.confine(x),
+        stopped,
+        gap * tf.where(stopped, 1 + growth, pushed * mean_weight),
+        growth,
+    )
+
+
+def _dips(
+    equation: PDEAdapter, gaps: Field, state: State, span: Tensor, x: Tensor, stream: Stream
+) -> tuple[Tensor, ...]:
+    """How far the path goes beyond each wall, (n, k); one of those walls; about when and where."""
+    before, after = tf.nn.relu(gaps(state.t, state.x)), gaps(state.t + span, x)
+    count = before.shape[1]
+    chance = stream.fork(0).uniform(count, equation.dtype)
+    variance = span * _variances(equation, gaps, state, count, span, stream.fork(1))
+    reach = tf.sqrt(tf.square(after - before) - 2 * variance * tf.math.log(chance))
+    depth = tf.nn.relu(reach - before - after) / 2
+    # Chosen by their depths, so that one wall's flux stands for those of all.
+    draw = stream.fork(2).uniform(1, equation.dtype) * tf.reduce_sum(depth, 1, keepdims=True)
+    piece = tf.reduce_sum(tf.cast(tf.cumsum(depth, axis=1)[:, :-1] < draw, "int32"), axis=1)
+    share = tf.gather(
+        tf.math.divide_no_nan(before, before + tf.abs(after)), piece[:, None], batch_dims=1
+    )
+    return depth, piece, state.t + share * span, state.x + share * (x - state.x)
+
+
+def _variances(
+    equation: PDEAdapter, gaps: Field, state: State, count: int, span: Tensor, stream: Stream
+) -> Tensor:
+    """|sigma^T grad gap|² for each wall."""
+    if count <= _FEW:
+
+        def gap(column: int, x: Tensor) -> Tensor:
+            return gaps(state.t, x)[:, column]
+
+        slopes = (gradient_of(functools.partial(gap, k), state.x)[1] for k in range(count))
+        noises = [equation.transposed_diffusion(state, slope) for slope in slopes]
+        return tf.stack([tf.reduce_sum(tf.square(z), axis=1) for z in noises], axis=1)
+    copies = min(2 ** math.ceil(math.log2(equation.noise_dim)), _MOST_DIRECTIONS)
+    each, nudge = state.map(lambda part: tf.tile(part, (copies, 1))), tf.sqrt(span) / 8
+    dw = tf.tile(nudge, (copies, 1)) * frames(stream, copies, equation.noise_dim, equation.dtype)
+    moved = tf.reshape(gaps(each.t, each.x + equation.diffusion(each, dw)), (copies, -1, count))
+    squares = tf.reduce_mean(tf.square(moved - gaps(state.t, state.x)), axis=0)
+    return tf.math.divide_no_nan(squares, tf.square(nudge))

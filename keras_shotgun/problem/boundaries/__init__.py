@@ -1,0 +1,1 @@
+"""The kinds of condition on a domain's surface, one file each."""

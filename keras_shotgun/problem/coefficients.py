@@ -1,0 +1,80 @@
+"""The functions that state a problem, and what each may name."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from keras_shotgun.basics import arguments
+
+_STATE = ("t", "x", "u", "grad_u")
+
+
+class Coefficient(NamedTuple):
+    """One of the user's functions. The checks, the fingerprint and transforms read the rest.
+
+    A "value" is one of u, and a "slope" one of its derivatives; "columns" may be any number.
+    """
+
+    label: str  # what the user calls it
+    function: Any
+    takes: tuple[str, ...]
+    returns: Literal["vector", "columns", "value", "slope", "number"]
+    on_surface: bool = False
+    sign: int = 1
+
+    def named_arguments(self) -> tuple[str, ...]:
+        """The arguments that the function asks for."""
+        if self.function is None:
+            return ()
+        if not callable(self.function):
+            raise TypeError(
+                f"`{self.label}` must be a function, got {self.function!r}. Write a constant as "
+                "`lambda: 0.1`, and a constant diffusion as `lambda dw: 0.1 * dw`."
+            )
+        names = []
+        for parameter in inspect.signature(self.function).parameters.values():
+            by_name = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+            if by_name and parameter.name in self.takes:
+                names.append(parameter.name)
+            elif parameter.default is parameter.empty:
+                raise TypeError(
+                    f"`{self.label}` has the argument `{parameter}`, which the solver cannot "
+                    f"supply. Name its arguments from: {', '.join(self.takes)}."
+                )
+        if "dw" in self.takes and "dw" not in names:
+            raise TypeError(
+                f"`{self.label}` must name `dw`, the Brownian increment. A diffusion returns sigma "
+                "times dw, for example `lambda x, dw: 0.2 * x * dw`."
+            )
+        return tuple(names)
+
+
+# Those that any equation may have, still without their functions.
+STANDARD = {
+    part.label: part
+    for part in (
+        Coefficient("drift", None, _STATE, "vector"),
+        Coefficient("diffusion", None, (*_STATE, "dw"), "vector"),
+        Coefficient("source", None, (*_STATE, "z"), "slope"),
+        Coefficient("terminal", None, ("x",), "value"),
+        Coefficient("boundary", None, ("t", "x"), "value", on_surface=True),
+        Coefficient("transition", None, ("t", "x", "dt", "dw"), "vector"),
+        Coefficient("summaries", None, ("t", "x"), "columns"),
+    )
+}
+
+
+def function_or_number(name: str, value: Any) -> Callable[..., Any]:
+    if isinstance(value, numbers.Real):
+        return functools.partial(_constant, arguments.real_number(name, value))
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function or a number, got {value!r}.")
+    return value
+
+
+def _constant(number: float) -> float:
+    return number

@@ -1,0 +1,1 @@
+"""What may be added to an equation, one file each."""

@@ -1,0 +1,65 @@
+"""An equation that runs forward from initial values, solved as one that runs back from the end."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from keras_shotgun.basics import Tensor, arguments
+from keras_shotgun.problem.coefficients import Coefficient
+from keras_shotgun.problem.pde import PDE, Function
+
+_FORWARD_NAMES = {"terminal": "initial", "source": "reaction"}
+
+
+class InitialValueProblem(PDE):
+    """du/dt = drift . grad u + 1/2 Tr(sigma sigma^T Hess u) + reaction, u(0, x) = initial(x).
+
+    It is written like a `PDE`, with `initial` and `reaction` for `terminal` and `source`. Every
+    `t` that you give or see runs forward, from 0 to `horizon`. `x0` and `spread` say where u is
+    wanted at the horizon, which is the default `t` of every query.
+    """
+
+    initial: Any = None
+    reaction: Any = None
+
+    def __init__(self, dim: int, horizon: float, *args: Any, **kwargs: Any) -> None:
+        _refuse_backward_names(kwargs)
+        super().__init__(dim, arguments.positive_number("horizon", horizon), *args, **kwargs)
+
+    @staticmethod
+    def from_functions(  # type: ignore[override]
+        dim: int,
+        horizon: float,
+        *args: Any,
+        initial: Function | None = None,
+        reaction: Function | None = None,
+        drift: Function | None = None,
+        diffusion: Function | None = None,
+        transition: Function | None = None,
+        exact: Function | None = None,
+        **kwargs: Any,
+    ) -> InitialValueProblem:
+        """A problem whose coefficients are plain functions. The other arguments are `PDE`'s."""
+        pde = InitialValueProblem(dim, horizon, *args, **kwargs)
+        pde.initial, pde.reaction, pde.exact = initial, reaction, exact
+        pde.drift, pde.diffusion, pde.transition = drift, diffusion, transition
+        return pde
+
+    def _coefficients(self) -> dict[str, Coefficient]:
+        found = super()._coefficients()
+        _refuse_backward_names({name: found[name].function for name in _FORWARD_NAMES})
+        for name, own in _FORWARD_NAMES.items():
+            found[name] = found[name]._replace(label=own, function=getattr(self, own))
+        return found | {"source": found["source"]._replace(sign=-1)}
+
+    def _clock(self, t: Tensor) -> Tensor:
+        return self.horizon - t
+
+
+def _refuse_backward_names(given: dict[str, Any]) -> None:
+    for name, own in _FORWARD_NAMES.items():
+        if given.get(name) is not None:
+            raise TypeError(
+                f"An InitialValueProblem has no `{name}`. Define `{own}`, as in du/dt = ... + "
+                "reaction, u(0, x) = initial(x); or use `PDE` for values at the final time."
+            )
