@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import pytest
 import stored
+import stored_3
 import surface
 import tensorflow as tf
 
@@ -15,6 +16,7 @@ from keras_shotgun import ShotgunModel, ShotgunSolver
 from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
+ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
 RELEASED = json.loads((stored.FOLDER / "surface.json").read_text())
 
 pytestmark = [
@@ -65,6 +67,24 @@ def test_a_saved_solver_opens_and_trains_further(name, tmp_path):
     tf.config.run_functions_eagerly(solver.plan_.substeps < 8)
     assert_gives(solver, name)
     assert_trains_further(solver, name)
+
+
+@pytest.mark.parametrize("name", stored_3.EQUATIONS)
+def test_format_3_opens_and_trains_further(name):
+    solver = ShotgunSolver.load(stored_3.FOLDER / f"{name}.keras", stored_3.EQUATIONS[name]())
+    assert_gives(solver, name)
+    assert solver.set_params(warm_start=True, steps=1).fit().history_["step"].iloc[-1] == 13
+
+
+def test_the_format_3_fixtures_cover_what_it_added():
+    plans = [
+        ShotgunSolver.load(stored_3.FOLDER / f"{name}.keras", build()).plan_
+        for name, build in stored_3.EQUATIONS.items()
+    ]
+    assert {"own", "barrier", "surface"} <= {name for plan in plans for name in plan.features}
+    assert {plan.barrier_form for plan in plans} == {"none", "hard", "soft"}
+    assert all(plan.profiles for plan in plans[:2]) and plans[2].candidates > 1
+    assert plans[3].transient and plans[-1].absorption < 1
 
 
 def test_pickles_open_and_train_further():
