@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 
 import common
-from reporting import figures, own, paper, rivals
+from reporting import figures, own, paper, rivals, unlike
 
 PAGE = common.RESULTS / "README.md"
-TABLES = own.TABLES | paper.TABLES | rivals.TABLES
+TABLES = own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES
 
 
 def refreshed(page: str) -> str:

@@ -16,10 +16,12 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
-def eager():
+def eager(monkeypatch):
     """For tests of a few steps, where compiling would take most of the time."""
     import tensorflow as tf
 
+    # Measuring the error of such a fit would take most of the rest.
+    monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 8)
     tf.config.run_functions_eagerly(True)
     warnings.filterwarnings("ignore", ".*run_functions_eagerly")
     yield

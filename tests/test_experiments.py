@@ -31,7 +31,9 @@ def test_every_table_has_a_script_that_is_run():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_a_smoke_run_writes_its_rows_once(name, tmp_path):
+def test_a_smoke_run_writes_its_rows_once(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("keras_shotgun.evaluation.estimate._FEWEST_STEPS", 0)
+    monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 8)
     script, options = importlib.import_module(name), ["--size=smoke", f"--folder={tmp_path}"]
     script.main(options)
     written = (tmp_path / f"{name}.csv").read_text()

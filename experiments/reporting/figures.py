@@ -50,4 +50,16 @@ def work_precision() -> Figure:
     return figure
 
 
-FIGURES = {"laplace": laplace, "work_precision": work_precision}
+def more_time() -> Figure:
+    defaults = read("defaults").query("training == 'default'").set_index("equation")
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    ax = figure.subplots()
+    for equation, rounds in read("more_time").query("setting == 'time_limit'").groupby("equation"):
+        (line,) = ax.loglog(rounds["seconds"], rounds["unexplained"], ".-", label=equation)
+        ax.plot(*defaults.loc[equation, ["seconds", "unexplained"]], "x", color=line.get_color())
+    ax.set(xlabel="seconds (x: the default fit)", ylabel="unexplained")
+    figure.legend(loc="outside right center")
+    return figure
+
+
+FIGURES = {"laplace": laplace, "more_time": more_time, "work_precision": work_precision}

@@ -19,7 +19,7 @@ from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
-_FEWEST_BATCHES = 2
+_FEWEST_BATCHES, _FEWEST_STEPS = 2, 8
 _MORE_TRAINING = "Train for more `steps`."
 
 
@@ -46,7 +46,7 @@ class Corrector:
         self.batch = min(512, rows_in_memory(model, 6), max(2**18 // model.equation.dim, 32))
         nonlinear = 2 if plan.steering or plan.boundary_layer else 1
         # Finer steps cost little in few dimensions, where no noise hides their bias.
-        fewest = 8 * nonlinear * (4 if model.equation.dim <= 4 else 1)
+        fewest = _FEWEST_STEPS * nonlinear * (4 if model.equation.dim <= 4 else 1)
         self.steps = 4 * -(-max(fewest, plan.substeps * model.settings.path_steps) // 2)
         self.dt = min(plan.shot_dt, plan.time_scale * 4.0**-5)
         # A whole frame has no noise, and is cheap for a few noises.

@@ -16,6 +16,7 @@ from keras import ops
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.domains import Ball, Box, Sampled
+from keras_shotgun.terms import Barrier
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 POINTS = np.random.default_rng(0).standard_normal((7, 10))
@@ -233,6 +234,7 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
     changes = [
         ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
         ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
+        ({}, {"terms": [Barrier(lambda x: 9 - x)]}),
         ({}, {"drift": lambda: 0.01}), ({}, {"source": lambda u: 0.01 * u}),
         ({}, {"diffusion": lambda dw: 1.001 * dw}), ({}, on_paths),
         (rare, {"terminal": lambda x: ops.relu(x[:, 0] - 2.8)}),

@@ -1,0 +1,75 @@
+"""The tables about equations that are unlike the catalogue's, and about `error_`."""
+
+from __future__ import annotations
+
+import pandas as pd
+from common import read
+
+ERRORS = {"value_error": "Value", "estimated_error": "`error_`", "unexplained": "Unexplained"}
+TRIVIAL = {"constant_error": "Constant", "terminal_error": "g"}
+COST = {"steps": "Steps", "seconds": "Seconds"}
+
+
+def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
+    runs = read("defaults").query("training == 'default'")
+    runs = runs[runs["group"].str.startswith(kind)].sort_values("group", kind="stable")
+    held_back = runs["group"].str.contains("held back").map({True: " †", False: ""})
+    runs["covering"] = runs["reliable_covering"].fillna(runs[["covering", "reliable"]].min(axis=1))
+    counts = runs[["covering", "reliable", "intervals"]].astype("Int64").astype(str)
+    runs = runs.assign(
+        equation=runs["equation"] + held_back,
+        warned=runs["warned"].map({True: "yes", False: ""}),
+        counts=counts.agg(" / ".join, axis=1).where(runs["intervals"].notna(), ""),
+    )
+    names = {"equation": "Equation", "dim": "dim", **columns, **COST, "warned": "Warned"}
+    return runs[list(names)].rename(columns=names)
+
+
+def self_knowledge() -> pd.DataFrame:
+    runs = read("defaults").dropna(subset="value_error")
+    ratio, poor = runs["estimated_error"] / runs["value_error"], runs["unexplained"] > 0.1
+    counts = pd.DataFrame(
+        {
+            "Fits": 1,
+            "`error_` within a factor of 3": ratio.between(1 / 3, 3),
+            "Too low by more": ratio < 1 / 3,
+            "Over 10 % unexplained": poor,
+            "Of those, warned": poor & runs["warned"],
+            "Under 2.5 %, yet warned": (runs["unexplained"] < 0.025) & runs["warned"],
+            "Reliable intervals": runs["reliable"].fillna(0),
+            "Off by a width": runs["off_by_a_width"].fillna(0),
+        }
+    ).astype(int)
+    table = counts.groupby(runs["group"] + ", " + runs["training"]).sum()
+    table.loc["all"] = counts.sum()
+    return table.rename_axis("Equations, training").reset_index()
+
+
+def longer_fits(setting: str) -> pd.DataFrame:
+    last = read("more_time").query("setting == @setting").groupby("equation", sort=False).tail(1)
+    defaults = read("defaults").query("training == 'default'").set_index("equation")
+    columns = {"equation": "Equation", "limit": f"`{setting}`", **ERRORS, **TRIVIAL, **COST}
+    table = last[list(columns)].rename(columns=columns)
+    if setting == "time_limit":
+        before = defaults.loc[last["equation"]]
+        table["Time over the default's"] = last["seconds"] / before["seconds"].to_numpy()
+        table["Gain"] = before["unexplained"].to_numpy() / last["unexplained"]
+    return table
+
+
+TABLES = {
+    "awkward": lambda: default_fits(
+        "awkward",
+        {"points_error": "At its points", **ERRORS, **TRIVIAL}
+        | {"counts": "Intervals: reliable and covering / reliable / all"},
+    ),
+    "coupled": lambda: default_fits("coupled", ERRORS | TRIVIAL),
+    "bounded": lambda: default_fits(
+        "bounded",
+        {"points_error": "At its points", "corrected_error": "Corrected", **ERRORS, **TRIVIAL}
+        | {"counts": "Intervals: reliable and covering / reliable / all"},
+    ),
+    "self_knowledge": self_knowledge,
+    "tolerance": lambda: longer_fits("tolerance"),
+    "time_limit": lambda: longer_fits("time_limit"),
+}
