@@ -158,7 +158,9 @@ class ErrorPaths:
             return cell
         remaining = tf.nn.relu(equation.horizon - state.t - ahead)
         if plan.boundary_layer or plan.transient:
-            cell = tf.minimum(cell, stretch * (remaining / 3 + 2 * plan.shot_dt))
+            # Next to a kink the residual is a spike, and one reading of it must not count for long.
+            shortest = plan.shot_dt * (0.125 if self.precise else 2)
+            cell = tf.minimum(cell, stretch * (remaining / 3 + shortest))
         return tf.minimum(cell, remaining)
 
 
