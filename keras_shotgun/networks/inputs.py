@@ -50,7 +50,7 @@ class Inputs:
         columns = [3.5 * (0.5 - self.remaining(t))]
         if self.plan.boundary_layer and self.plan.features:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
-        if self.plan.transient:
+        if self.plan.transient and self.plan.network_options:  # other networks take one column
             lapses = tf.abs(self.remaining(t) * (self.plan.time_scale / self.plan.transient) + 1)
             half = math.log1p(self.plan.time_scale / self.plan.transient) / 2
             columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]

@@ -1,5 +1,7 @@
 """Steps and shots near zero, and points chosen by their scores."""
 
+import closed_forms
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -81,3 +83,9 @@ def test_chosen_points_do_not_depend_on_how_a_step_is_split():
         weights.append(model.solution.network.first.numpy())
     assert model._chunk < 8 and model.plan.candidates > 1 and model.plan.local_weights
     np.testing.assert_allclose(*weights, rtol=1e-7)
+
+
+def test_a_users_network_still_takes_one_column_of_time_beside_a_transient():
+    network = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
+    model = ShotgunModel(closed_forms.heat(1, source=lambda u: 40 * u), network=network)
+    assert model.plan.transient and model((tf.zeros((3, 1)), tf.ones((3, 1)))).shape == (3, 1)
