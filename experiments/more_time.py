@@ -11,15 +11,12 @@ from catalogue import CASES
 
 import keras_shotgun as shotgun
 
-# Seconds: about ten times a default fit's, and five times for the last two.
+# Seconds: about ten times a default fit's.
 TIME_LIMITS = {
     "waves": 450,
     "AnisotropicHJB": 470,
     "MaxCall": 370,
     "option_book": 750,
-    "mixture": 870,
-    "double_wells": 620,
-    "dense_regulator": 570,
 }
 TOLERANCES = {"HJB": 1e-4, "waves": 3e-3, "GeometricBasket": 3e-3, "bumps": 1.5e-3}
 

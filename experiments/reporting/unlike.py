@@ -15,7 +15,7 @@ def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
     runs = runs[runs["group"].str.startswith(kind)].sort_values("group", kind="stable")
     held_back = runs["group"].str.contains("held back").map({True: " †", False: ""})
     runs["covering"] = runs["reliable_covering"].fillna(runs[["covering", "reliable"]].min(axis=1))
-    counts = runs[["covering", "reliable", "intervals"]].astype("Int64").astype(str)
+    counts = runs[["covering", "reliable", "intervals"]].fillna(0).astype(int).astype(str)
     runs = runs.assign(
         equation=runs["equation"] + held_back,
         warned=runs["warned"].map({True: "yes", False: ""}),
