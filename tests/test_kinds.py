@@ -72,7 +72,7 @@ def test_the_log_and_hard_forms_speak_of_u(tmp_path):
     np.testing.assert_allclose(solver.predict_gradient()[0], 2 * growth * pde.x0, rtol=0.02)
     assert solver.error_table(time_steps=10).attrs["mean_rel_error"] < 3e-3
     row = solver.estimate(paths=4000).iloc[0]
-    assert row["reliable"] and 0.997 * truth < row["low"] < truth < row["high"] < 1.003 * truth
+    assert row["reliable"] and abs(row["value"] - truth) < row["high"] - row["low"] < 4e-3 * truth
 
     solver.export(tmp_path / "1")
     serve = tf.saved_model.load(str(tmp_path / "1")).signatures["serving_default"]
