@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 _EQUATIONS = (
     "hjb, allen-cahn, black-scholes-barenblatt, anisotropic-hjb, max-call, geometric-basket, "
-    "default-risk, different-rates, reaction-diffusion, burgers, bender-zhang, linear-quadratic"
+    "default-risk, different-rates, reaction-diffusion, burgers, bender-zhang, linear-quadratic, "
+    "bermudan-max-call, uncertain-volatility, merton-portfolio"
 )
 
 _METHODS = [

@@ -19,6 +19,7 @@ from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.callbacks import Record, with_own_callbacks
 from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
+from keras_shotgun.evaluation.exercise_bounds import ExerciseCorrector
 from keras_shotgun.evaluation.prediction import Predictor, query_points
 from keras_shotgun.evaluation.score import total_error
 from keras_shotgun.evaluation.stopped import StoppedCorrector
@@ -105,7 +106,7 @@ class Solver:
                 `InitialValueProblem`.
         """
         points = query_points(self._model, X, t)
-        return self._tool(Predictor)(*points, gradient=False)[:, 0]
+        return self._tool(Predictor)(*points, "u")[:, 0]
 
     def predict_gradient(self, X: Any = None, t: Any = None) -> Array:
         """grad u(t, x), shape (n, dim). The arguments are those of `predict`."""
@@ -118,7 +119,21 @@ class Solver:
                 ExtrapolationWarning,
                 stacklevel=2,
             )
-        return self._tool(Predictor)(*points, gradient=True)
+        return self._tool(Predictor)(*points, "grad_u")
+
+    def predict_control(self, X: Any = None, t: Any = None) -> Array:
+        """The best control, (n, the `Control`'s dim). The arguments are those of `predict`."""
+        if self._model.equation.control is None:
+            raise ValueError("`predict_control` needs an equation with a `Control` in its `terms`.")
+        return self._tool(Predictor)(*query_points(self._model, X, t), "control")
+
+    def predict_exercise(self, X: Any = None, t: Any = None) -> Array:
+        """Whether to stop now: booleans, shape (n,). The arguments are those of `predict`."""
+        if not self._model.equation.exercise:
+            raise ValueError(
+                "`predict_exercise` needs an equation with `EarlyExercise` in `terms`."
+            )
+        return self._tool(Predictor)(*query_points(self._model, X, t), "exercise")[:, 0] > 0
 
     def estimate(
         self,
@@ -132,7 +147,8 @@ class Solver:
         """u(t, x), corrected by Monte Carlo, with a 95 % interval: one row for each point.
 
         The columns are `network`, `value`, `std_error`, `low`, `high` and `reliable`. A
-        `ConvergenceWarning` says why a row is not reliable.
+        `ConvergenceWarning` says why a row is not reliable. With decisions, `value` is what the
+        learned ones earn, and the interval reaches out to what the best ones might.
 
         Args:
             X: As in `predict`.
@@ -143,6 +159,7 @@ class Solver:
         """
         times, points = query_points(self._model, X, t)
         kind = StoppedCorrector if self._model.equation.is_bounded else Corrector
+        kind = ExerciseCorrector if self._model.equation.exercise else kind
         with full_precision():
             return intervals.interval_table(
                 self._tool(kind), times, points, paths, tolerance, seed, bool(self.verbose)
@@ -196,7 +213,10 @@ class Solver:
         return solver
 
     def export(self, directory: Any) -> None:
-        """Writes a SavedModel that maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`."""
+        """Writes a SavedModel that maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`.
+
+        With the terms for them, it also returns `control` and `exercise`.
+        """
         if is_chief(self._model.distribute_strategy):
             serving.export(self.model_.solution, directory)
 

@@ -62,11 +62,14 @@ class Guard(keras.callbacks.Callback):
 
     def _check(self, loss: float) -> None:
         if not math.isfinite(loss):
+            control = self.model.equation.control
             raise FloatingPointError(
                 f"The loss became {loss} by step {self.model.progress.numpy()[0]}. Try a lower "
                 '`learning_rate`, more `substeps` or `dtype="float64"`, and make sure that the '
                 "coefficients and their derivatives are finite for any u and grad_u: guard "
                 "roots, logarithms and divisions."
+                + " If the control runs away, give `Control` bounds."
+                * (control is not None)
             )
 
 

@@ -53,6 +53,7 @@ class PathBounds:
     # If some coordinate can touch zero: rows (the share of itself that each may lose in a step, or
     # zero if it is free; a floor just above zero).
     descent: Tensor = None
+    exploration: Tensor = None  # the spread of the random controls that plain paths try
 
     def reflect(self, x: Tensor) -> Tensor:
         return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
@@ -100,6 +101,20 @@ class Walls:
 
 
 @dataclass(frozen=True)
+class Controls:
+    """The sizes of a `Control`. The last axis of each has one entry for each control."""
+
+    resting_control: Tensor = None  # about the best constant one
+    control_units: Tensor = None  # a change that moves x or u by their own scales
+    noise_controls: Tensor = None  # marks those that the diffusion depends on
+    # Rows (low, high): one over the distance to a bound at which the equation is singular, or zero.
+    open_bounds: Tensor = None
+    # Rows (what standardises the Hamiltonian's slope; what weighs its change over a short step
+    # into a curvature that is 1 on average, or zero for a control without one).
+    slope_gains: Tensor = None
+
+
+@dataclass(frozen=True)
 class Fingerprint:
     """What the equation returned at the rows (t, x) of `probe`. Format 2 has only the first two."""
 
@@ -121,6 +136,7 @@ class Findings:
     summaries: Summaries = Summaries()
     ridges: Ridges = Ridges()
     walls: Walls = Walls()
+    controls: Controls = Controls()
     rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
 
     def arrays(self) -> dict[str, Tensor]:
@@ -133,6 +149,7 @@ class Findings:
             self.summaries,
             self.ridges,
             self.walls,
+            self.controls,
         ):
             named |= vars(record)
         del named["numbers"]
@@ -141,7 +158,7 @@ class Findings:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Findings:
         left = dict(arrays)
-        kinds: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges, Walls
+        kinds: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges, Walls, Controls
         records = [
             kind(**{part.name: left.pop(part.name) for part in fields(kind) if part.name in left})
             for kind in kinds

@@ -38,6 +38,7 @@ class Plan:
         candidates: Among how many candidates each point is chosen, by the size of its residual.
         local_weights: Whether each residual is weighed by the equation's time scale there.
         absorption: How much the domain's sides hold u: 1 if it has values there, 0 if none does.
+        exercise_rate: How fast u is drawn up to the value of an exercise that is always allowed.
         doubts: What the pilot could not make sure of. `estimate` repeats it.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
@@ -72,6 +73,7 @@ class Plan:
     self_turned_shots: bool = False
     absorption: float = 1.0
     barrier_form: str = "none"
+    exercise_rate: float = 0.0
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()

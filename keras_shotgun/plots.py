@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from keras_shotgun.base_solver import Solver
-from keras_shotgun.basics import arguments
+from keras_shotgun.basics import Array, arguments
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -17,9 +19,9 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib. Install the `[plot]` extra.") from error
 
 from keras_shotgun.evaluation import tables
-from keras_shotgun.exceptions import START_ONLY
+from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
 
-__all__ = ["plot_error", "plot_history", "plot_paths", "plot_slice"]
+__all__ = ["plot_error", "plot_exercise", "plot_history", "plot_paths", "plot_slice"]
 
 
 def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
@@ -71,27 +73,65 @@ def plot_slice(
     """u along one coordinate, through a typical point at time `t` (default: half the horizon)."""
     model = _whole_model(solver)
     equation = model.equation.users
-    if arguments.whole_number("coordinate", coordinate, minimum=0) >= equation.dim:
-        raise ValueError(f"`coordinate` must be below dim = {equation.dim}, got {coordinate}.")
+    _check_coordinate("coordinate", coordinate, equation.dim)
     t = equation.horizon / 2 if t is None else arguments.real_number("t", t)
-    clouds = {
-        time: x
-        for _, time, x, _ in tables.fresh_points(model, min(200, rows_in_memory(model, 18)), 10, 0)
-    }
-    cloud = (
-        clouds[min(clouds, key=lambda time: abs(equation.users_time(time) - t))]
-        .numpy()
-        .astype(float)
-    )
+    cloud = _cloud(model, t)
     x = np.tile(cloud[0] if equation.has_paths else equation.pde.x0, (101, 1))
-    low, high = np.quantile(cloud[:, coordinate], [0.01, 0.99])
-    x[:, coordinate] = np.linspace(low, high, len(x))
+    x[:, coordinate] = _across(cloud, coordinate)
     values, ax = solver.predict(x, t), _axes(ax)
     ax.plot(x[:, coordinate], values, label="predicted")
     if equation.pde.exact is not None:
         truth = tables.exact_values(equation, np.full((len(x), 1), equation.users_time(t)), x)
         ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8, label="true")
     ax.set(xlabel=f"x[{coordinate}]", ylabel=f"u({t:g}, x)" if equation.timed else "u(x)")
+    ax.legend()
+    return ax
+
+
+def plot_exercise(
+    solver: Solver,
+    ax: Axes | None = None,
+    *,
+    coordinate: int = 0,
+    against: int | None = None,
+    t: float | None = None,
+) -> Axes:
+    """Where to exercise, along one coordinate and against the time, with the others at `x0`.
+
+    With `against`, a second coordinate takes the place of the time, which is then `t`: by default
+    half the horizon, or the date of exercise closest to that.
+    """
+    model = solver._model
+    equation, dates = model.equation, model.equation.dates
+    if not equation.exercise:
+        raise ValueError("`plot_exercise` needs an equation with `EarlyExercise` in its `terms`.")
+    _check_coordinate("coordinate", coordinate, equation.dim)
+    times = np.linspace(0, equation.horizon, 101) if dates is None else equation.users_time(dates)
+    if t is None:
+        t = times[np.abs(times - equation.horizon / 2).argmin()]
+    cloud = _cloud(model, arguments.real_number("t", t))
+    if against is not None:
+        _check_coordinate("against", against, equation.dim)
+    along = times if against is None else _across(cloud, against)
+    left, up = (part.ravel() for part in np.meshgrid(np.unique(along), _across(cloud, coordinate)))
+    x = np.tile(equation.pde.x0, (len(up), 1))
+    x[:, coordinate] = up
+    if against is not None:
+        x[:, against] = left
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # such points are drawn grey
+        taken = solver.predict_exercise(x, when := left if against is None else t + 0 * left)
+    far, ax = model.sampler.is_untrained(equation.users_time(when)[:, None], x), _axes(ax)
+    for label, rows, colour in (
+        ("exercise", taken & ~far, "C3"),
+        ("hold", ~taken & ~far, "C0"),
+        ("not trained", far, "0.85"),
+    ):
+        if rows.any():
+            ax.plot(left[rows], up[rows], "s", color=colour, markersize=2.5, label=label)
+    ax.set(
+        xlabel="t" if against is None else f"x[{against}], at t = {t:g}", ylabel=f"x[{coordinate}]"
+    )
     ax.legend()
     return ax
 
@@ -113,11 +153,30 @@ def overview(solver: Solver) -> Figure:
     if not solver._model.solution.start_only:
         plots += [plot_slice] + [plot_error] * (solver.pde.horizon is not None)
         plots += [plot_paths] * solver._model.equation.has_paths
+        plots += [plot_exercise] * bool(solver._model.equation.exercise)
     figure = Figure(figsize=(10, 3.5 * -(-len(plots) // 2)), layout="constrained")
     for position, plot in enumerate(plots, start=1):
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))
     figure.suptitle(repr(solver.pde))
     return figure
+
+
+def _check_coordinate(name: str, value: int, dim: int) -> None:
+    if arguments.whole_number(name, value, minimum=0) >= dim:
+        raise ValueError(f"`{name}` must be below dim = {dim}, got {value}.")
+
+
+def _cloud(model: PathModel, t: float) -> Array:
+    """Fresh points at about the user's time `t`."""
+    paths = min(200, rows_in_memory(model, 18))
+    clouds = {time: x for _, time, x, _ in tables.fresh_points(model, paths, 10, 0)}
+    nearest = min(clouds, key=lambda time: abs(model.equation.users_time(time) - t))
+    return clouds[nearest].numpy().astype(float)
+
+
+def _across(cloud: Array, coordinate: int) -> Array:
+    low, high = np.quantile(cloud[:, coordinate], [0.01, 0.99])
+    return np.linspace(low, high, 101)
 
 
 def _whole_model(solver: Solver) -> PathModel:

@@ -13,7 +13,7 @@ import stored
 import tensorflow as tf
 from problems import awkward, bounded, coupled
 
-from keras_shotgun import ShotgunSolver
+from keras_shotgun import ShotgunSolver, pdes
 
 FOLDER = stored.FOLDER.with_name("format-3")
 EQUATIONS = {
@@ -24,6 +24,8 @@ EQUATIONS = {
     "facets": lambda: bounded.corridor(3).pde,
     "soft_barrier": lambda: bounded.closing_ball(3).pde,
     "mixed_conditions": lambda: bounded.cooled_rod().pde,
+    "dates": lambda: pdes.BermudanMaxCall(2, dates=3),
+    "policy": pdes.MertonPortfolio,
     "periodic": lambda: bounded.channel().pde,
 }
 

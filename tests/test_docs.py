@@ -110,6 +110,16 @@ def test_the_feedback_control_costs_what_was_predicted():
 
 
 @pytest.mark.slow
+def test_the_put_and_the_investor_decide_as_the_theory_says():
+    page = run_page("docs/decisions.md")
+    np.testing.assert_allclose(page["prices"], [4.4867, 2.3196, 1.1130], rtol=0.01)
+    assert page["stops"].tolist() == [True, False]
+    low, high = page["bounds"].loc[0, ["low", "high"]]
+    assert 2.305 < low < 2.3196 < high < 2.335
+    assert (page["risky"], page["consumed"]) == pytest.approx((0.75, 0.508), rel=0.02)
+
+
+@pytest.mark.slow
 def test_the_baselines_page_checks_an_answer():
     page = run_page("docs/baselines.md")
     truth = page["pde"].exact(np.zeros((1, 1)), page["pde"].x0[None])

@@ -18,6 +18,7 @@ MEASURES = {
     "laplace": ["last_error", "constant_error"],
     "benchmark": ["step_ms", "floor_ms"],
     "defaults": ["estimated_error", "constant_error"],
+    "longstaff_schwartz": ["value", "std_error"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],
     "estimate_cost": ["corrected_error", "variance_over_plain"],
@@ -32,6 +33,8 @@ def test_every_table_has_a_script_that_is_run():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_smoke_run_writes_its_rows_once(name, tmp_path, monkeypatch):
+    if name == "longstaff_schwartz":
+        pytest.importorskip("QuantLib")
     monkeypatch.setattr("keras_shotgun.evaluation.estimate._FEWEST_STEPS", 0)
     monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 8)
     script, options = importlib.import_module(name), ["--size=smoke", f"--folder={tmp_path}"]

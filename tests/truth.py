@@ -7,7 +7,7 @@ from keras_shotgun.problem.adapter import PDEAdapter
 from keras_shotgun.problem.state import State
 
 
-def assert_exact_solves(pde, reach=0.2, tolerance=3e-5):
+def assert_exact_solves(pde, reach=0.2, tolerance=3e-5, control=None):
     """By central differences of `exact` in float64, with the equation's own coefficients."""
     equation, rng = PDEAdapter(pde, "float64"), np.random.default_rng(0)
 
@@ -21,6 +21,8 @@ def assert_exact_solves(pde, reach=0.2, tolerance=3e-5):
     differences = [exact(t, x + s) - exact(t, x - s) for s in np.diag(0.1 * h * size)]
     gradient = np.transpose(differences) / (0.2 * h * size)
     state = State(*map(tf.constant, (t, x, u[:, None], gradient)))
+    if control:
+        state = state._replace(control=tf.constant(control(t, x)))
     terms = [(exact(t + h, x) - exact(t - h, x)) / (2 * h)]
     terms += [np.sum(equation.drift(state) * gradient, 1), -equation.source(state).numpy()[:, 0]]
     for axis in np.eye(pde.noise_dim):

@@ -22,7 +22,7 @@ class BaselineModel(PathModel):
     def _requests(self) -> Requests:
         if self.equation.pde._terms:
             raise ValueError(
-                f"This method cannot handle a {type(self.equation.pde._terms[0]).__name__}, which "
+                f"This method cannot handle the {type(self.equation.pde._terms[0]).__name__} that "
                 "`pde` has in its `terms`. Use `ShotgunSolver`."
             )
         if not (self.equation.has_paths or self._takes_domains):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from keras_shotgun.base_solver import Solver
-from keras_shotgun.basics import files
+from keras_shotgun.basics import Array, files
 from keras_shotgun.cli.points_file import PointsFile, as_text
 from keras_shotgun.evaluation.tables import exact_values
 
@@ -18,6 +18,10 @@ def print_report(solver: Solver) -> None:
     start = solver.model_.equation.users_time(0.0)
     lines = {"equation": repr(solver.pde), f"u({start:g}, x0)": f"{value:.7g}"}
     lines["estimated error"] = f"{solver.error_:.1e}"
+    if solver.model_.equation.control is not None:
+        lines["control"] = np.array2string(solver.predict_control()[0], precision=4, threshold=8)
+    if solver.model_.equation.exercise:
+        lines["exercise"] = "now" if solver.predict_exercise()[0] else "not yet"
     values = {"network": value}
     whole = not solver.model_.solution.start_only
     if whole:
@@ -43,12 +47,19 @@ def print_report(solver: Solver) -> None:
         print(f"{name:<21}{text}")
 
 
+def _numbered(name: str, rows: Array) -> dict[str, Array]:
+    return {f"{name}{number}": column for number, column in enumerate(rows.T, start=1)}
+
+
 def write_predictions(solver: Solver, points: PointsFile, output: str | None) -> None:
-    gradient = solver.predict_gradient(points.x, points.t)
+    equation, query = solver.model_.equation, (points.x, points.t)
+    results = {"u": solver.predict(*query), **_numbered("grad_u", solver.predict_gradient(*query))}
+    if equation.control is not None:
+        results |= _numbered("control", solver.predict_control(*query))
+    if equation.exercise:
+        results["exercise"] = solver.predict_exercise(*query)
     table = as_text(points.cells)
-    results = np.column_stack([solver.predict(points.x, points.t), gradient])
-    names = ["u", *(f"grad_u{i + 1}" for i in range(gradient.shape[1]))]
-    table = pd.concat([table, pd.DataFrame(results, table.index, names)], axis=1)
+    table = pd.concat([table, pd.DataFrame(results, table.index)], axis=1)
     if output is None:
         # The stream turns each "\n" into the platform's line end itself.
         table.to_csv(sys.stdout, index=False, lineterminator="\n")

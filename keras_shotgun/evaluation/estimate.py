@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import tensorflow as tf
@@ -14,8 +14,9 @@ from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.evaluation import newton
 from keras_shotgun.evaluation.moments import Moments
 from keras_shotgun.evaluation.step_bias import step_bias
+from keras_shotgun.gauge import shortfall
 from keras_shotgun.problem import State
-from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.problem.operator import steering
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -32,6 +33,9 @@ class Estimate:
     std_error: float
     half_width: float
     doubts: tuple[str, ...]
+    # How much lower and higher the best decisions might take `value`, that of the learned ones.
+    below: float = 0.0
+    above: float = 0.0
 
 
 class Corrector:
@@ -47,6 +51,7 @@ class Corrector:
         nonlinear = 2 if plan.steering or plan.boundary_layer else 1
         # Finer steps cost little in few dimensions, where no noise hides their bias.
         fewest = _FEWEST_STEPS * nonlinear * (4 if model.equation.dim <= 4 else 1)
+        fewest *= 1 if model.equation.control is None else 2
         self.steps = 4 * -(-max(fewest, plan.substeps * model.settings.path_steps) // 2)
         self.dt = min(plan.shot_dt, plan.time_scale * 4.0**-5)
         # A whole frame has no noise, and is cheap for a few noises.
@@ -64,7 +69,7 @@ class Corrector:
 
     def network(self, t: Array, x: Array) -> float:
         t, x = (tf.constant(part[None], self.model.dtype) for part in (t, x))
-        return float(self.model.solution.call(t, x)[0, 0])
+        return float(self.model.solution.answer(t, x)[0, 0])
 
     def _walk(self, t: Tensor, x: Tensor, counters: Tensor) -> newton.Walk:
         seed, row, number, stride = tf.unstack(counters)
@@ -111,7 +116,7 @@ class Corrector:
             correction.add(values)
             products.add(walk.corrections.prod(axis=1))
             if number % self.probe_every == 0:
-                coarse, coarser = (run(number, n).corrections.mean(axis=1) for n in (2, 4))
+                coarse, coarser = self._with_longer_steps(run, number, values)
                 by_steps.add(values - coarse)
                 by_longer.add(coarse - coarser)
                 sample = walk
@@ -136,7 +141,49 @@ class Corrector:
             doubts.append(f"the fit has not converged: {unfit}. {_MORE_TRAINING}")
         if not math.isfinite(half_width):
             doubts.append(f"the bias of the steps cannot be bounded. {_MORE_TRAINING}")
-        return Estimate(network, value, std_error, half_width, tuple(doubts))
+        found = Estimate(network, value, std_error, half_width, tuple(doubts))
+        if (control := model.equation.control) is None:
+            return found
+        allowance = self._shortfall(sample, spread, left)
+        return (
+            replace(found, above=allowance)
+            if control._sense > 0
+            else replace(found, below=allowance)
+        )
+
+    def _with_longer_steps(
+        self, run: Callable[..., newton.Walk], number: int, values: Array
+    ) -> list[Array]:
+        return [run(number, stride).corrections.mean(axis=1) for stride in (2, 4)]
+
+    def _shortfall(self, sample: newton.Walk, spread: float, left: float) -> float:
+        """Twice what other controls would add along the policy's paths, which are not the best."""
+        model, rows = self.model, slice(min(256, rows_in_memory(self.model, 64)))
+        if left <= 0:
+            return 0.0
+        t, x = (tf.constant(part[rows], model.dtype) for part in (sample.t, sample.x))
+        errors = self._gradient_errors(model.solution.state(t, x, True)[0], spread, left)
+        gaps = shortfall.gaps(model.solution, t, x, (*errors, *(-error for error in errors)))
+        weights = sample.weight[rows, 0] * self._time_weights(sample.t[rows, 0], left)
+        return 2 * left * float(np.mean(weights * gaps))
+
+    def _time_weights(self, t: Array, left: float) -> Array | float:
+        """What undoes the crowding of the nodes in a boundary layer."""
+        crowded, horizon = self.model.plan.boundary_layer, self.model.equation.horizon
+        return 2 * np.sqrt(np.abs(horizon - t) / left) if crowded else 1.0
+
+    def _gradient_errors(self, state: State, spread: float, left: float) -> list[Tensor]:
+        """By Itô's isometry the variance of the corrections is ∫ |sigma^T grad e|² dt.
+
+        The direction of grad e is unknown, so this gives grad u's own and a random one.
+        """
+        equation, errors = self.model.equation, []
+        signs = Stream.start(0, 0, tf.range(len(state.x))).signs(equation.dim, equation.dtype)
+        for direction in (state.grad_u, signs / self.model.findings.scales.x_unit):
+            z = equation.transposed_diffusion(state, direction).numpy().astype(float)
+            size = spread / math.sqrt(left * np.mean(np.sum(z**2, 1)) + 1e-300) * z.any()
+            errors.append(direction * size)
+        return errors
 
     def _rounding(self, sample: newton.Walk, value: float, left: float) -> float:
         """Of u itself, and of the time, whose errors do not quite average out along paths."""
@@ -180,7 +227,7 @@ class Corrector:
         their agreement proves nothing.
         """
         model, equation = self.model, self.model.equation
-        if not equation.source_needs_gradient:
+        if not equation.source_needs_gradient and equation.control is None:
             return 0.0
         t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
         span = model.plan.time_scale / self.steps
@@ -188,16 +235,12 @@ class Corrector:
         dw = span**0.5 * Stream.start(0, 1, tf.range(len(x))).signs(equation.noise_dim, model.dtype)
         noise, units = equation.diffusion(here, dw), model.findings.scales.units(x)
         there = model.solution.state(t, model.findings.bounds.reflect(x + noise), True)[0]
-        change = source_slopes(equation, there)[1] - source_slopes(equation, here)[1]
+        change = steering(equation, there) - steering(equation, here)
         undone = span * np.sum(change * noise / units**2, axis=1)
         return float(np.quantile(np.abs(undone) / (np.sum((noise / units) ** 2, 1) + 1e-30), 0.9))
 
     def _remainder(self, sample: newton.Walk, size: float, spread: float, left: float) -> float:
-        """The second-order term: the residual's curvature, across an error of the size seen.
-
-        By Itô's isometry the variance of the corrections is ∫ |sigma^T grad e|² dt. The direction
-        of grad e is unknown, so this takes the worse of grad u's own and a random one.
-        """
+        """The second-order term: the residual's curvature, across an error of the size seen."""
         model, equation = self.model, self.model.equation
         if left <= 0:
             return 0.0
@@ -216,13 +259,8 @@ class Corrector:
             def residual(state: State) -> Tensor:
                 return equation.source(state)[:, 0]
 
-        random = stream.signs(equation.dim, model.dtype) / model.findings.scales.x_unit
         middle, worst = residual(state).numpy().astype(float), 0.0
-        for direction in (state.grad_u, random):
-            z = equation.transposed_diffusion(state, direction).numpy().astype(float)
-            change = direction * (
-                spread / math.sqrt(left * np.mean(np.sum(z**2, 1)) + 1e-300) * z.any()
-            )
+        for change in self._gradient_errors(state, spread, left):
             for sign in (1, -1):
                 ends = [
                     residual(

@@ -81,6 +81,15 @@ def interval_table(
 def _row(estimate: Estimate, pde: PDE) -> list[float | bool]:
     value, error, half = estimate.value, estimate.std_error, estimate.half_width
     with np.errstate(over="ignore"):
-        numbers = pde._restored(np.array([estimate.network, value, value - half, value + half]))
+        numbers = pde._restored(
+            np.array(
+                [
+                    estimate.network,
+                    value,
+                    value - half - estimate.below,
+                    value + half + estimate.above,
+                ]
+            )
+        )
         error *= pde._restored_slope(value)
     return [*numbers[:2], error, *numbers[2:], not estimate.doubts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from typing import Any
 
@@ -56,19 +57,25 @@ class Predictor:
         self.model = model
         signature = [tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim)]
 
-        def gradient(t: Tensor, x: Tensor) -> Tensor:
-            return evaluate(model.solution.reported, t, x, gradient=True).grad_u
+        def output(name: str, t: Tensor, x: Tensor) -> Tensor:
+            if name == "u":
+                return model.solution.reported(t, x)
+            if name == "grad_u":
+                return evaluate(model.solution.reported, t, x, gradient=True).grad_u
+            return tf.cast(model.solution.decisions(t, x)[name], model.dtype)
 
-        self._value, self._gradient = (
-            traced(function, input_signature=signature)
-            for function in (model.solution.reported, gradient)
-        )
+        control = model.equation.control
+        self._widths = {"u": 1, "grad_u": model.equation.dim, "exercise": 1}
+        self._widths |= {} if control is None else {"control": control.dim}
+        self._functions = {
+            name: traced(functools.partial(output, name), input_signature=signature)
+            for name in self._widths
+        }
 
-    def __call__(self, t: Array, x: Array, gradient: bool) -> Array:
-        """Shape (n, dim) for the gradient, and (n, 1) for the value."""
-        model, dtype = self.model, self.model.dtype
-        function = self._gradient if gradient else self._value
-        result = np.empty((len(x), model.equation.dim if gradient else 1), dtype)
+    def __call__(self, t: Array, x: Array, name: str) -> Array:
+        """One row of the output `name` for each point."""
+        model, dtype, function = self.model, self.model.dtype, self._functions[name]
+        result = np.empty((len(x), self._widths[name]), dtype)
         batch, far = min(rows_in_memory(model, 8), 2**14), 0
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)

@@ -23,7 +23,7 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
     batch = min(paths, rows_in_memory(model, 4 * directions + 2))
     steps = 4 * max(2, model.plan.substeps * model.settings.path_steps // 4)
     walk = newton.walk if steps < 30 else traced(newton.walk)
-    stopped = model.equation.is_bounded and ErrorPaths(
+    stopped = bool(model.equation.is_bounded or model.equation.exercise) and ErrorPaths(
         model.solution, model.sampler, directions, steps, True
     )
     halves = []
@@ -35,7 +35,8 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
         t = tf.zeros_like(x[:, :1])
         if stopped:
             alive = model.sampler.is_alive(t, x)[:, None]
-            halves.append(alive * stopped.follow(t.numpy(), x.numpy(), first).errors)
+            followed = stopped.follow(t.numpy(), x.numpy(), first)
+            halves.append(alive * (followed.errors + followed.surplus[:, None] / 2))
         else:
             done = walk(model, t, x, stream, steps, tf.constant(1), directions)
             halves.append(done.corrections.numpy().astype(float))

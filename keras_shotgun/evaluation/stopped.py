@@ -12,7 +12,6 @@ from keras_shotgun.basics import Array
 from keras_shotgun.evaluation import newton
 from keras_shotgun.evaluation.estimate import Corrector, Estimate
 from keras_shotgun.gauge.error_paths import ErrorPaths, Followed
-from keras_shotgun.problem import barriers
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -29,18 +28,14 @@ class StoppedCorrector(Corrector):
         most = 2048 if model.plan.absorption > 0.25 else 512
         self.batch = min(most, rows_in_memory(model, calls), max(2**17 // model.equation.dim, 32))
         self._paths = ErrorPaths(
-            model.solution, model.sampler, self.directions, self.steps // 2, True
+            model.solution, model.sampler, self.directions, self._cells(), True
         )
+
+    def _cells(self) -> int:
+        return self.steps // 2
 
     def default_paths(self, points: int) -> int:
         return max(2 * self.batch // points, 1)
-
-    def network(self, t: Array, x: Array) -> float:
-        if self.model.sampler.is_alive(t[None], x[None])[0]:
-            return super().network(t, x)
-        equation = self.model.equation
-        t, x = (tf.constant(part[None], equation.dtype) for part in (t, x))
-        return float(barriers.rebate(equation, t, equation.wrap(x))[0, 0])
 
     def _run(
         self, t: Array, x: Array, key: tuple[int, int], number: int, stride: int
@@ -52,6 +47,9 @@ class StoppedCorrector(Corrector):
         if stride == 1:
             self._last = followed
         return newton.Walk(followed.errors, followed.t, followed.x, followed.weight[:, None])
+
+    def _time_weights(self, t: Array, left: float) -> float:
+        return 1.0
 
     def _lifetime(self, t: Array) -> float:
         return float(self._last.lifetime.mean())

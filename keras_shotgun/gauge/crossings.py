@@ -15,7 +15,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.gauge.derivatives import frames
 from keras_shotgun.networks.solution import Solution
-from keras_shotgun.problem import Field, PDEAdapter, State, barriers, gradient_of, surface
+from keras_shotgun.problem import Field, PDEAdapter, State, barriers, exercise, gradient_of, surface
 
 # Up to so many walls get a gradient each. More share a few random directions.
 _FEW, _MOST_DIRECTIONS = 4, 8
@@ -44,7 +44,7 @@ def crossing(solution: Solution, state: State, span: Tensor, x: Tensor, stream: 
         depth, _, t, at = _dips(equation, levels, state, span, x, stream.fork(1))
         units = solution.inputs.scales.units(at)
         at = barriers.onto_zero(lambda x: tf.reduce_min(levels(t, x), 1, True), at, units)
-        gap = barriers.rebate(equation, t, equation.wrap(at)) - solution.call(t, at)
+        gap = exercise.at_barrier(equation, t, equation.wrap(at)) - solution.call(t, at)
         touched = tf.reduce_any(depth > 0, axis=1, keepdims=True)
         found = found._replace(
             stopped=found.stopped | touched, gain=tf.where(touched, gap, found.gain)

@@ -18,8 +18,9 @@ from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.findings import TINY
 from keras_shotgun.gauge.crossings import crossing
 from keras_shotgun.gauge.derivatives import linearised_residuals
+from keras_shotgun.gauge.stopping import Ledger, offer
 from keras_shotgun.networks.solution import Solution
-from keras_shotgun.problem import State
+from keras_shotgun.problem import State, exercise
 from keras_shotgun.problem.rates import local_rates
 from keras_shotgun.sampling.sampler import Sampler
 
@@ -38,6 +39,7 @@ class Followed(NamedTuple):
     weight: Array
     lifetime: Array
     unfinished: float  # the mean weight that is not accounted for, if the steps ran out
+    surplus: Array  # what the best exercise could add to `errors`, which are the policy's
 
 
 class ErrorPaths:
@@ -45,6 +47,7 @@ class ErrorPaths:
 
     For the error's size, each cell of time has its residual read at its start. A `precise` walk
     reads it at a random time in the cell, which has no bias, and makes two independent estimates.
+    Exercise needs that: the policy looks at the node, and the residual jumps where it stops.
     """
 
     def __init__(
@@ -55,7 +58,8 @@ class ErrorPaths:
         steps: int,
         precise: bool = False,
     ) -> None:
-        self.solution, self.directions, self.precise = solution, directions, precise
+        self.solution, self.directions = solution, directions
+        self.precise = precise or bool(sampler.equation.exercise)
         self.stepper = replace(sampler.stepper, rebounds=False)
         self.equation, self.plan = equation, plan = sampler.equation, sampler.plan
         # Asked for here, since a sampled surface cannot be outlined within a trace.
@@ -76,15 +80,32 @@ class ErrorPaths:
         total, lifetime = np.zeros((count, 1 + self.precise)), np.zeros(count)
         owner, weight, cells = np.arange(count), np.ones(count), np.zeros((count, 2), t.dtype)
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
-        quarter = int(MOST_STEPS * (1 + 2 * (self.precise and equation.timed)) / (4 * stretch))
+        quarter = int(
+            MOST_STEPS
+            * (1 + 2 * (self.precise and (equation.timed or equation.is_american)))
+            / (4 * stretch)
+        )
+        quarter += len(equation.breaks)
+        ledger = None
+        if equation.exercise:
+            ledger = Ledger(count, total.shape[1], equation.is_american)
+            start = tf.constant(t), tf.constant(x)
+            total += (self.solution.call(*start) - self.solution.answer(*start)).numpy()
         for index in range(4 * quarter):
             if index % quarter == 0:
                 marks.append((total.copy(), float(weight.sum() / count)))
             keys = Stream.start(label, SEED - index, tf.range(len(t))).keys
             given = (tf.constant(part, t.dtype) for part in (t, x, cells, stretch))
-            share, residuals, rate, span, cells, after, stopped, gain, growth = (
-                part.numpy() for part in self._step(*given, keys)
+            rest = cells[:, 1:]
+            step, passed = self._step(*given, keys)
+            share, residuals, rate, span, cells, after, stopped, gain, growth = map(
+                np.asarray, step
             )
+            if ledger:
+                t, jump, offered, taken = map(np.asarray, passed)
+                total[owner] += weight[:, None] * jump
+                sums = total[owner] + weight[:, None] * ((share - rest) * residuals + offered)
+                ledger.enter(index, owner, sums, taken[:, 0])
             np.add.at(lifetime, owner, share[:, 0])
             chosen = rng.random(len(t)) * lifetime[owner] < share[:, 0]
             for kept, now in zip(seen, (t, x, weight), strict=True):
@@ -101,14 +122,16 @@ class ErrorPaths:
                 break
             # Where errors grow, as at a shock, a few heavy paths would be all the noise.
             copies = ~over & ~stopped[:, 0] & (weight > _LIGHT)
-            copies = copies * (1 + (weight > _HEAVY) * (len(t) < 4 * count))
+            copies = copies * (1 + (weight > _HEAVY) * (len(t) < 4 * count and not ledger))
             t, x, cells, owner, weight = (
                 np.repeat(part, copies, 0) for part in (t, x, cells, owner, weight / copies.clip(1))
             )
             if not len(t):
                 break
         unfinished = float(weight.sum() / count)
-        if len(t) and equation.timed:  # paths that are cut short are taken to go on as they began
+        if ledger:
+            unfinished = float(weight @ ~ledger.stopped[owner] / count)
+        elif len(t) and equation.timed:  # paths that are cut short are taken to go on as they began
             ahead = np.bincount(owner, (equation.horizon - t[:, 0]) * weight.clip(0, 1), count)
             total *= 1 + (ahead / (lifetime + TINY))[:, None]
         elif len(t) and len(marks) == 4:
@@ -120,13 +143,18 @@ class ErrorPaths:
                 0 * ends[:, :1] + equation.horizon, ends
             )
             np.add.at(total, owner, weight[:, None] * gaps.numpy())
-        return Followed(total, *seen, lifetime, unfinished)
+        total, surplus = ledger.close(total) if ledger else (total, np.zeros(count))
+        return Followed(total, *seen, lifetime, unfinished, surplus)
 
     def _advance(
         self, t: Tensor, x: Tensor, cells: Tensor, stretch: Tensor, keys: Tensor
     ) -> tuple[Tensor, ...]:
-        """`cells` holds the length of each node's cell of time, and what is left of it."""
-        equation, stream = self.equation, Stream(keys)
+        """The step; and with exercise the node's time, the network's jump to it, and the offer.
+
+        `cells` holds the length of each node's cell of time, and what is left of it.
+        """
+        equation, stream, before = self.equation, Stream(keys), t
+        t = exercise.just_after(equation, t)
         state, residuals, rate, push = linearised_residuals(
             self.solution, t, x, stream.fork(0), self.directions, 1 + self.precise
         )
@@ -140,7 +168,13 @@ class ErrorPaths:
         dw = self.stepper.increment(stream.fork(1), span)
         x = self.stepper.step(state, span, dw, span * push)
         met = crossing(self.solution, state, span, x, stream.fork(3))
-        return share, tf.transpose(tf.reduce_mean(residuals, 0)), rate, span, cells, *met
+        step = share, tf.transpose(tf.reduce_mean(residuals, 0)), rate, span, cells, *met
+        if not equation.exercise:
+            return step, ()
+        jump = 0 * t
+        if len(equation.breaks):
+            jump = tf.where(t > before, state.u - self.solution.call(before, state.x), jump)
+        return step, (t, jump, *offer(self.solution, state))
 
     def _cell(
         self, state: State, rate: Tensor, push: Tensor, ahead: Tensor, stretch: Tensor
@@ -161,6 +195,9 @@ class ErrorPaths:
             # Next to a kink the residual is a spike, and one reading of it must not count for long.
             shortest = plan.shot_dt * (0.125 if self.precise else 2)
             cell = tf.minimum(cell, stretch * (remaining / 3 + shortest))
+        if len(equation.breaks):  # so that a node falls on each date
+            remaining = tf.nn.relu(equation.period_end(state.t) - state.t - ahead)
+            cell = tf.minimum(cell, remaining / 2 + equation.horizon / 1024)
         return tf.minimum(cell, remaining)
 
 

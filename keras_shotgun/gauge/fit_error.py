@@ -17,8 +17,9 @@ from scipy import stats
 
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
 from keras_shotgun.findings import TINY
+from keras_shotgun.gauge import shortfall
 from keras_shotgun.gauge.derivatives import linearised_residuals
-from keras_shotgun.gauge.error_paths import MOST_STEPS, SEED, ErrorPaths
+from keras_shotgun.gauge.error_paths import MOST_STEPS, SEED, ErrorPaths, Followed
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.networks.walls import relevance
 from keras_shotgun.problem import State
@@ -27,6 +28,7 @@ from keras_shotgun.sampling.sampler import Sampler
 # A fit that leaves more than this share of u's variation unexplained gets a warning.
 TOO_MUCH = 0.05
 _CLOUD = 4096
+_EXERCISE_STEPS = 128
 _MOST_DIRECTIONS = 128
 # As in `error_table`, each end of the horizon counts for one of a hundred times.
 _END_SHARE = 0.01
@@ -66,6 +68,7 @@ class ErrorGauge:
         self.equation, self.plan = sampler.equation, sampler.plan
         steps = min(self.plan.substeps * sampler.steps, MOST_STEPS // 2)
         self.steps = max(8 * (1 + self.plan.boundary_layer), steps)
+        self.steps = max(self.steps, _EXERCISE_STEPS * bool(self.equation.exercise))
         self._paths = functools.cache(lambda n: ErrorPaths(solution, sampler, n, self.steps))
         self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
 
@@ -121,7 +124,7 @@ class ErrorGauge:
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
         steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
-        steps = 40 if equation.is_bounded else steps
+        steps = 40 if equation.is_bounded or equation.exercise else steps
         paths = max(int(work / ((directions + 3) * steps)), 64)
         repeats = max(round(paths**0.5 / 3), 4)
         starts = paths // repeats
@@ -138,12 +141,23 @@ class ErrorGauge:
         rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
         batches = np.array_split(rows, -(-len(rows) // self.rows(2 * directions + 2)))
         cap = self._largest_residual(cloud, directions)
-        sums = [follow(cloud.t[i], cloud.x[i], n, cap=cap).errors for n, i in enumerate(batches)]
+        sums = [
+            self._sums(follow(cloud.t[i], cloud.x[i], n, cap=cap)) for n, i in enumerate(batches)
+        ]
         errors = np.concatenate(sums).reshape(starts, repeats) * slope[chosen, None]
         noise = errors.var(axis=1, ddof=1) / repeats
         # An error that the noise hides is reported as the least that would have shown.
         resolution = math.sqrt(2 * np.sum((weights * noise) ** 2))
         return float(np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution))
+
+    def _sums(self, paths: Followed) -> Array:
+        """The truth lies between what the learned decisions earn and what the best ones might."""
+        sums = paths.errors.mean(axis=1) + paths.surplus / 2
+        if self.equation.control is None:
+            return sums
+        rows = slice(None, None, -(-len(sums) // min(256, self.rows(64))))
+        gap = np.mean(shortfall.gaps(self.solution, paths.t[rows], paths.x[rows]))
+        return sums + self.equation.control._sense * gap * paths.lifetime
 
     def _largest_residual(self, cloud: Cloud, directions: int) -> float:
         """Paths may slip through a sampled surface, to where the residual means nothing."""

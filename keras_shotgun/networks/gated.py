@@ -17,12 +17,12 @@ from keras_shotgun.networks.inputs import Inputs
 GATED_OPTIONS = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
 
 
-def _affine(inputs: Tensor, kernel: Tensor) -> Tensor:
+def affine(inputs: Tensor, kernel: Tensor) -> Tensor:
     """The bias is the kernel's last row, so that SOAP preconditions the two together."""
     return inputs @ kernel[:-1] + kernel[-1]
 
 
-def _silu(values: Tensor) -> Tensor:
+def silu(values: Tensor) -> Tensor:
     return values * tf.sigmoid(values)
 
 
@@ -102,9 +102,9 @@ class GatedNetwork(keras.layers.Layer):
                 self.gain / 2 * (tf.square(projected) - 1),
                 (tf.square(coordinates) - 1) @ moments / coordinates.shape[1] ** 0.5,
             ]
-        mixed = _affine(tf.concat([*inputs, others], axis=1), first)
+        mixed = affine(tf.concat([*inputs, others], axis=1), first)
         hidden, linear = tf.split(mixed, [self.width, self.gates], axis=1)
         for kernel in (second, third):
-            hidden = _affine(_silu(hidden), kernel)
-        level, gates = tf.split(_affine(_silu(hidden), last), [1, self.gates], axis=1)
+            hidden = affine(silu(hidden), kernel)
+        level, gates = tf.split(affine(silu(hidden), last), [1, self.gates], axis=1)
         return level + tf.reduce_sum(gates * linear, axis=1, keepdims=True) / self.gates**0.5

@@ -46,8 +46,8 @@ class Inputs:
         if not self.equation.timed:
             return t[:, :0]
         if not self.plan.scaling:
-            return t
-        columns = [3.5 * (0.5 - self.remaining(t))]
+            return tf.concat([t, *self._date_clock(t)], axis=1)
+        columns = [3.5 * (0.5 - self.remaining(t)), *self._date_clock(t)]
         if self.plan.boundary_layer and self.plan.features:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
         if self.plan.transient and self.plan.network_options:  # other networks take one column
@@ -55,6 +55,16 @@ class Inputs:
             half = math.log1p(self.plan.time_scale / self.plan.transient) / 2
             columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]
         return tf.concat(columns, axis=1)
+
+    def _date_clock(self, t: Tensor) -> list[Tensor]:
+        """Columns that jump at the dates of exercise, as u does: less, the closer those are."""
+        equation = self.equation
+        if not len(equation.breaks):
+            return []
+        longest = float(np.diff([0, *equation.breaks, equation.horizon]).max())
+        left, size = (equation.period_end(t) - t) / longest, min(4 * longest / equation.horizon, 1)
+        root = tf.sqrt(tf.abs(left + 2 * self.plan.shot_dt / longest))
+        return [size * 3.5 * (0.5 - left), size * (4 * root - 2.7)]
 
     def trend(self, coefficients: Tensor, t: Tensor, constant: bool = True) -> Tensor:
         """A polynomial in the time left, spelt out because XLA cannot fuse a matrix product."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import keras
@@ -13,13 +12,15 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
-from keras_shotgun.networks.features import summaries
+from keras_shotgun.networks.features import network_inputs
 from keras_shotgun.networks.gated import GatedNetwork
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.plain import paper_network, private_copy
+from keras_shotgun.networks.policy import Policy, granted
 from keras_shotgun.networks.profiles import Profiles
 from keras_shotgun.networks.walls import held_to_barriers
-from keras_shotgun.problem import State, barriers, evaluate
+from keras_shotgun.problem import State, barriers, evaluate, exercise
+from keras_shotgun.sampling.penalty import penalised
 from keras_shotgun.sampling.shots import draw_shots, rotate_shots, shot_residuals, turn_shots
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
@@ -55,9 +56,12 @@ class Solution(keras.layers.Layer):
     def __init__(self, inputs: Inputs, network: Any, seed: int, copies: int | None = None) -> None:
         super().__init__(dtype=inputs.equation.dtype, name="solution")
         self.statistics = Frozen(inputs.findings, self.dtype)
-        self.inputs = replace(inputs, findings=self.statistics.findings)
+        findings = self.statistics.findings
+        equation = inputs.equation.resting_at(findings.controls.resting_control)
+        self.inputs = Inputs(equation, inputs.plan, findings)
         self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
         self.profiles = Profiles(self.inputs) if inputs.plan.profiles else None
+        self.policy = None if equation.control is None else Policy(self.inputs, seed)
         self.built = True
 
     @property
@@ -71,12 +75,10 @@ class Solution(keras.layers.Layer):
     def _network(self, t: Tensor, x: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
         inputs = self.inputs
         x = inputs.relaxed(t, x)
-        coordinates, others = inputs.coordinates(t, x), inputs.clock(t)
+        coordinates, others = network_inputs(inputs, t, x)
         if not inputs.plan.network_options:
             output = self.network(tf.concat([others, coordinates], axis=1), training=False)
             return tf.reshape(output, tf.shape(t))
-        if inputs.plan.features:
-            others = tf.concat([others, summaries(inputs, t, x, coordinates)], axis=1)
         output = self.network.call(coordinates, others, kernels)
         if self.profiles is not None:
             output += self.profiles.total(inputs, t, x, coordinates)
@@ -98,9 +100,16 @@ class Solution(keras.layers.Layer):
         return self.offset + self.varying(t, x)
 
     def state(self, t: Tensor, x: Tensor, gradient: bool) -> tuple[State, Tensor]:
-        """The solution at some points, and its `varying` part."""
+        """The solution at some points, and its `varying` part. The gradient brings the control."""
         state = evaluate(self.varying, t, x, gradient)
-        return state._replace(u=self.offset + state.u), state.u
+        return self.decided(state._replace(u=self.offset + state.u)), state.u
+
+    def decided(self, state: State) -> State:
+        """With the policy's control, which is a constant to whatever descends the residual."""
+        if self.policy is None or state.grad_u is None:
+            return state
+        control = granted(self.inputs, self.policy.wish(self.inputs, state))[0]
+        return state._replace(control=tf.stop_gradient(control))
 
     def shots(
         self, state: State, stream: Stream, count: int, distribution: str = "signs"
@@ -118,13 +127,38 @@ class Solution(keras.layers.Layer):
 
     def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
         """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""
-        equation, descent = self.inputs.equation, self.inputs.findings.bounds.descent
-        return shot_residuals(equation, self.varying, centre, state, shots, dt, descent)
+        equation, plan, bounds = self.inputs.equation, self.inputs.plan, self.inputs.findings.bounds
+        plain = shot_residuals(equation, self.varying, centre, state, shots, dt, bounds.descent)
+        if plan.exercise_rate:
+            return penalised(equation, plan.exercise_rate, bounds, state, plain, shots, dt)
+        return plain
+
+    def answer(self, t: Tensor, x: Tensor) -> Tensor:
+        """The solution, or what one gets by stopping where one may or must."""
+        equation, x = self.inputs.equation, self.inputs.equation.wrap(x)
+        u = self.call(exercise.just_after(equation, t), x)
+        if equation.exercise:
+            value = equation.exercise_value(t, x)
+            u = tf.where(exercise.is_allowed(equation, t) & (value > u), value, u)
+        if equation.barriers:
+            u = tf.where(barriers.alive(equation, t, x), u, barriers.rebate(equation, t, x))
+        return u
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
         """u as the user knows it, though at the solver's time."""
-        equation, u = self.inputs.equation, self.call(t, x)
-        if equation.barriers:
-            x = equation.wrap(x)
-            u = tf.where(barriers.alive(equation, t, x), u, barriers.rebate(equation, t, x))
-        return equation.pde._restored(u)
+        return self.inputs.equation.pde._restored(self.answer(t, x))
+
+    def decisions(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+        """The `control` (n, k), and whether to `exercise` (n, 1), if the equation has them."""
+        equation, x, found = self.inputs.equation, self.inputs.equation.wrap(x), {}
+        if self.policy is not None:
+            found["control"] = self.state(exercise.just_after(equation, t), x, True)[0].control
+        if equation.exercise:
+            going_on = self.call(exercise.just_after(equation, t), x)
+            if equation.timed:
+                going_on = tf.where(t < equation.horizon, going_on, equation.call("terminal", x=x))
+            taken = exercise.is_taken(
+                equation, State(t, x, going_on, None, found.get("control")), self.scale
+            )
+            found["exercise"] = taken & barriers.alive(equation, t, x)
+        return found

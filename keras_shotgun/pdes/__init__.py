@@ -1,6 +1,7 @@
 """Ready-made equations, and the log transform of any equation."""
 
 from keras_shotgun.pdes.allen_cahn import AllenCahn
+from keras_shotgun.pdes.decisions import BermudanMaxCall, MertonPortfolio, UncertainVolatility
 from keras_shotgun.pdes.hjb import HJB, AnisotropicHJB
 from keras_shotgun.pdes.linear_quadratic import LinearQuadratic
 from keras_shotgun.pdes.manufactured import BenderZhang, Burgers, ReactionDiffusion
@@ -13,6 +14,7 @@ __all__ = [
     "AllenCahn",
     "AnisotropicHJB",
     "BenderZhang",
+    "BermudanMaxCall",
     "BlackScholesBarenblatt",
     "Burgers",
     "DefaultRisk",
@@ -21,5 +23,7 @@ __all__ = [
     "LinearQuadratic",
     "LogTransform",
     "MaxCall",
+    "MertonPortfolio",
     "ReactionDiffusion",
+    "UncertainVolatility",
 ]

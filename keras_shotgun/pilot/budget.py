@@ -20,11 +20,18 @@ SHORTEST_SHOT = {"float32": 4.0**-8, "float64": 4.0**-12}
 _WORK = 20_000
 
 
+def shortest_period(equation: PDEAdapter) -> float:
+    """Between two dates of exercise, or the last one and the horizon."""
+    return float(np.diff([*equation.breaks, equation.horizon]).min(initial=math.inf))
+
+
 def first_shot_dt(shortest_time: float, rough: bool, sample: Sample) -> float:
     """Short shots cut the bias, but see a kink as a spike and lose digits to rounding."""
     dt = shortest_time * min(4.0**-5 if rough else 4.0**-6, 4.0**-4 / sample.substeps)
     if not sample.equation.timed:
         return dt
+    if len(sample.equation.breaks):
+        dt = min(dt, max(shortest_period(sample.equation) / 64, shortest_time * 4.0**-7))
     # With ten binary digits, t + dt is exact in float32. Rounding it would be a bias.
     mantissa, exponent = math.frexp(dt)
     return math.ldexp(round(mantissa * 2**10), exponent - 10)
@@ -72,10 +79,12 @@ def with_budget(plan: Plan, equation: PDEAdapter, path_steps: int, structured: b
     cost = (0.6 + dim / 150 * (1 + plan.candidates / 4) / 2 + profiles + looking) * max(
         plan.paths / 64, 0.25
     )
+    decides = equation.control is not None or bool(equation.exercise)
+    cost *= 1 + 0.3 * decides
     most = min(int(_WORK / cost), 5 * plan.steps) // 200 * 200
     # Next to a kink some error stays, however long the fit.
     aim = 3e-3 if structured or plan.candidates > 1 else 0.04 if plan.boundary_layer else 0.015
-    if equation.barriers or equation.has_flux or equation.sides:
+    if equation.barriers or equation.has_flux or equation.sides or decides:
         aim = 1e-3  # each condition slows the others down, and more steps do help
     worth_it = most >= 2 * plan.steps or plan.spare_profiles
     return replace(plan, most_steps=max(most, 2 * plan.steps) if worth_it else plan.steps, aim=aim)

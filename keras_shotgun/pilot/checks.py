@@ -19,11 +19,15 @@ def check_definition(equation: PDEAdapter) -> None:
     else:
         check_definition(equation.users)
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
-    rows = min({5, 6, 7} - {equation.dim, equation.noise_dim})
+    rows = min(
+        {5, 6, 7, 8} - {equation.dim, equation.noise_dim, getattr(equation.control, "dim", 0)}
+    )
     widths = {"t": 1, "u": 1, "dt": 1, "grad_u": equation.dim}
     widths |= {"dw": equation.noise_dim, "z": equation.noise_dim}
     probe = {name: tf.ones((rows, width), equation.dtype) for name, width in widths.items()}
     probe["x"] = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
+    if equation.control is not None:
+        probe["control"] = equation.resting_control(probe["x"])
     for name in _defined(equation):
         output = _traced(equation, name, probe)
         if equation.parts[name].returns == "columns" and np.shape(output) == (
@@ -64,7 +68,7 @@ def not_finite_message(name: str) -> str:
     return (
         f"`{name}` returns NaN or infinity on the pilot paths. Make it finite wherever paths "
         "can go: guard a root, a logarithm or a division, for example with `ops.maximum(x, 0)`, "
-        "and check `x0` and `spread`."
+        "and check `x0` and `spread`, and the bounds of any `Control`."
     )
 
 
@@ -104,6 +108,14 @@ def _check_presence(equation: PDEAdapter) -> None:
         raise ValueError(
             "`transition` cannot describe a drift or diffusion that depends on u. Remove it."
         )
+    named = {name for name, names in equation.names.items() if "control" in names}
+    if equation.control is not None and not named:
+        raise ValueError(
+            "`terms` has a `Control`, but no coefficient names `control`. Add that argument to "
+            "`drift`, `diffusion` or `source`, or remove the term."
+        )
+    if equation.has("transition") and named - {"source"}:
+        raise ValueError("`transition` cannot describe paths that a `control` moves. Remove it.")
     if equation.pde.exact is not None and not callable(equation.pde.exact):
         raise TypeError(f"`exact` must be a function of (t, x), got {equation.pde.exact!r}.")
 
@@ -121,7 +133,10 @@ def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, T
     given = {name: tf.constant(np.asarray(value, dtype)) for name, value in given.items()}
     state = evaluate(equation.stand_in, given["t"], given["x"], gradient=True)
     state = state.map(lambda part: tf.where(tf.math.is_finite(part), part, 1.0))
-    return {**given, **state._asdict(), "z": equation.transposed_diffusion(state, state.grad_u)}
+    if equation.control is not None:
+        state = state._replace(control=equation.control_probe(len(x)))
+    parts = {name: part for name, part in state._asdict().items() if part is not None}
+    return {**given, **parts, "z": equation.transposed_diffusion(state, state.grad_u)}
 
 
 def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:

@@ -64,6 +64,8 @@ def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, 
     state = evaluate(equation.stand_in, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)
+    if equation.control is not None:
+        state = state._replace(control=equation.control_probe(len(probe)))
     z, dt = equation.transposed_diffusion(state, state.grad_u), 0 * t + equation.horizon / 16
     given = {**state._asdict(), "z": z, "dt": dt, "dw": dw}
     outputs = {}
@@ -75,6 +77,9 @@ def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, 
             # The same number means something else as a flux.
             kind = " as a flux" * (part.on_surface and part.returns == "slope")
             outputs[name + kind] = equation.call(name, **given | own)
+    for index, term in enumerate(equation.pde._terms):
+        for name, numbers in term._numbers().items():
+            outputs[f"terms[{index}].{name}"] = (numbers * np.linspace(1, 2, len(numbers)))[None]
     if equation.sides:
         outputs["periodic"] = np.isin(np.arange(equation.dim), equation.sides[0])[None]
     outputs |= {"x0": equation.pde.x0[None], "spread": equation.pde.spread[None]}

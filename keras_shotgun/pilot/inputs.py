@@ -27,6 +27,8 @@ def choose_inputs(
     slopes = np.zeros(x.shape, equation.dtype)
     if kind in ("smooth", "kinked"):
         slopes = gradient_of(equation.terminal, x)[1].numpy()
+    if equation.exercise and not slopes.any():
+        slopes = np.nan_to_num(gradient_of(lambda x: equation.exercise_value(t, x), x)[1])
     evidence = Evidence(inputs, sample, t, x, slopes, _cost_slopes(inputs, sample, t, x))
     for name in tried:
         finding = FEATURES[name].detect(evidence)

@@ -99,15 +99,16 @@ def _paired_paths(
     def state_at(time: Tensor, x: Tensor) -> State:
         return equation.path_state(equation.stand_in, tf.fill((count, 1), time), x)
 
-    def move(time: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
-        return stepper.step(state_at(time, x), tf.fill((count, 1), dt), dw)
+    def move(time: Tensor, x: Tensor, dt: Tensor, dw: Tensor, control: Tensor) -> Tensor:
+        state = state_at(time, x)._replace(control=control)
+        return stepper.step(state, tf.fill((count, 1), dt), dw)
 
     # Tracing repays its cost only over many steps.
     mover = traced(move) if stepper.substeps > 4 else move
 
     def step(time: float, x: Array, dt: float, dw: Array) -> Array:
         moved = mover(
-            np.array(time, dtype), tf.constant(x), np.array(dt, dtype), tf.constant(dw)
+            np.array(time, dtype), tf.constant(x), np.array(dt, dtype), tf.constant(dw), control
         ).numpy()
         if np.isnan(moved).any() and np.abs(x).max() < 1e6 * (1 + np.abs(starts).max()):
             _blame(equation, state_at(np.array(time, dtype), tf.constant(x)), tf.constant(dw))
@@ -117,6 +118,8 @@ def _paired_paths(
     paths = np.empty((legs + 1, *starts.shape), dtype)
     paths[0], distance = starts, np.zeros(equation.dim)
     for index in range(legs * stepper.substeps):
+        if index % stepper.substeps == 0:
+            control = stepper.explored(Stream.start(1, index // stepper.substeps, tf.range(count)))
         noise = rng.standard_normal((2, count // 2, equation.noise_dim), dtype) * half**0.5
         first, second = np.concatenate([noise, -noise], axis=1)
         time = 2 * index * half

@@ -23,9 +23,10 @@ def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
     return equation.domain.inside(stream.tile(LEGS + 1), equation.dim, equation.dtype).numpy()
 
 
-def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
-    """Checks the equation on the way. The seed is fixed, so that all fits agree on a plan."""
-    checks.check_definition(equation)
+def draw_sample(
+    equation: PDEAdapter, starts: Array | None, reach_zero: bool, exploration: Array | None = None
+) -> Sample:
+    """Checks the values on the way. The seed is fixed, so that all fits agree on a plan."""
     rng, dtype, dim, domain = (
         np.random.default_rng(0),
         equation.dtype,
@@ -33,7 +34,10 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         equation.domain,
     )
     count = 2 * int(np.clip(2**18 // dim, 32, 256))
-    stream, bounds = Stream.start(0, 0, tf.range(count)), PathBounds(starts)
+    stream, bounds = (
+        Stream.start(0, 0, tf.range(count)),
+        PathBounds(starts, exploration=exploration),
+    )
     times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     normals = None
     if domain is None:

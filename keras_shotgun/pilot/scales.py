@@ -135,6 +135,11 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     if equation.barriers:
         rebates = barriers.rebate(equation, tf.constant(sample.t), tf.constant(sample.x))
         variance += 0.1 * np.mean((rebates.numpy().astype(float) - means.mean()) ** 2)
+    if equation.exercise:  # g may be nothing like it
+        payoffs = equation.exercise_value(tf.constant(sample.t), tf.constant(sample.x))
+        variance = np.maximum(
+            variance, 0.25 * np.var(np.maximum(payoffs, means.mean()), dtype=float)
+        )
     level = np.abs(means).max()
     scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
     return trend, scale

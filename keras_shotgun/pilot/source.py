@@ -1,4 +1,4 @@
-"""How the source depends on grad u."""
+"""How the source depends on u and on grad u."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from keras_shotgun.sampling.sample import LEGS, Sample
 def needs_steering(scales: Scales, sample: Sample) -> bool:
     """Whether the linearised drift can lead away from the plain paths."""
     equation = sample.equation
-    if not equation.source_needs_gradient:
-        return False
+    if equation.control is not None or not equation.source_needs_gradient:
+        return equation.control is not None
     t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
     unit = scales.x_unit
     noise = Stream.start(0, 1, tf.range(len(x))).signs(equation.dim, equation.dtype)
@@ -31,6 +31,16 @@ def needs_steering(scales: Scales, sample: Sample) -> bool:
     return bool(
         shift > 2 or not np.allclose(pushes[0], pushes[1], rtol=1e-3, atol=1e-6 / equation.horizon)
     )
+
+
+def exercise_rate(sample: Sample, time_scale: float) -> float:
+    """A higher one has less bias, but turns more of the network's own error into a bias."""
+    equation, t, x = sample.equation, sample.time_at(1), tf.constant(sample.paths[1])
+    if not equation.is_american:
+        return 0.0
+    flat = State(t, x, equation.stand_in(t, x), tf.zeros_like(x))
+    discount = np.median(np.nan_to_num(source_slopes(equation, flat)[0])).clip(0)
+    return float(30 * (1 / time_scale + 2 * discount))
 
 
 def is_singular_at_zero_gradient(equation: PDEAdapter, sample: Sample) -> bool:

@@ -9,18 +9,25 @@ import keras
 import numpy as np
 
 from keras_shotgun.basics import Array
-from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.findings import Controls, Findings, Scales
 from keras_shotgun.networks.features import DEFAULT_FEATURES
 from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.profiles import PROFILE_OPTIONS
-from keras_shotgun.pilot import axes, fluxes, scales, walls
-from keras_shotgun.pilot.budget import first_shot_dt, planned_steps, shorter_shot_dt, with_budget
+from keras_shotgun.pilot import axes, checks, controls, fluxes, scales, walls
+from keras_shotgun.pilot.budget import (
+    first_shot_dt,
+    planned_steps,
+    shorter_shot_dt,
+    shortest_period,
+    with_budget,
+)
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
+from keras_shotgun.pilot.resting import best_constant
 from keras_shotgun.pilot.ridges import Structure, find_structure
 from keras_shotgun.pilot.sample import draw_sample
-from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
+from keras_shotgun.pilot.source import exercise_rate, is_singular_at_zero_gradient, needs_steering
 from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
@@ -47,7 +54,9 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it."""
-    sample = draw_sample(equation, starts, requests.reach_zero)
+    checks.check_definition(equation)
+    sample = _explored_sample(equation, starts, requests.reach_zero)
+    equation = sample.equation
     plan = _outline(equation, settings, sample, requests)
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     _warn_about_rounding(equation, sample, sizes)
@@ -57,9 +66,12 @@ def survey(
         plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
     if plan.terminal_form == "hard":
         sizes = replace(sizes, u_trend=scales.trend_beyond_g(equation, sample, sizes.u_trend))
+    control = controls.measure(sample, sizes, plan.time_scale) if equation.control else Controls()
     if not settings.scaling:
         sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
-    findings = Findings(sizes, bounds, visited, take_fingerprint(sample)).as_tensors(equation.dtype)
+    findings = Findings(
+        sizes, bounds, visited, take_fingerprint(sample), controls=control
+    ).as_tensors(equation.dtype)
     plan, found_walls = walls.with_barriers(plan, sample, findings.scales)
     if requests.focus and (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
         plan, found_walls = (
@@ -116,6 +128,18 @@ def survey(
     return Inputs(equation, plan, findings)
 
 
+def _explored_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
+    """With a control, a first sample shows how far the second must vary it."""
+    if equation.control is None:
+        return draw_sample(equation, starts, reach_zero)
+    sample = draw_sample(equation.resting_at(best_constant(equation, starts)), starts, reach_zero)
+    time_scale = equation.horizon or scales.crossing_time(sample.equation, sample)
+    units, resting = controls.units_and_rest(
+        sample, scales.measure(sample, time_scale)[0], time_scale
+    )
+    return draw_sample(equation.resting_at(resting), starts, reach_zero, units)
+
+
 def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests: Requests) -> Plan:
     """The decisions that need no findings."""
     shot_dt, positive = requests.shot_dt, sample.bounds.positive
@@ -130,6 +154,16 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
             f"`shot_dt` must be shorter than the horizon, {equation.horizon}; got {shot_dt}."
+        )
+    elif shot_dt >= shortest_period(equation):
+        raise ValueError(
+            f"`shot_dt` must be shorter than the time between two dates of exercise, "
+            f"{shortest_period(equation):g}; got {shot_dt}."
+        )
+    if len(equation.breaks) and settings.network is not None:
+        raise ValueError(
+            "u jumps at the `times` of EarlyExercise, which only the default network can do. Leave "
+            "`network` at None."
         )
     if settings.terminal_form == "hard" and terminal != "smooth" and terminal != "constant":
         raise ValueError(
@@ -151,7 +185,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,
-        boundary_layer=rough or sample.substeps > 8,
+        boundary_layer=rough or sample.substeps > 8 or bool(equation.exercise and equation.timed),
+        exercise_rate=exercise_rate(sample, time_scale),
         positive_coordinates=0 if positive is None else int(positive.sum()),
         network=own or requests.network,
         network_options=() if own else requests.network_options,

@@ -37,8 +37,19 @@ def with_barriers(plan: Plan, sample: Sample, scales: Scales) -> tuple[Plan, Wal
     spread = np.std(levels(tf.constant(sample.t), tf.constant(sample.x)), axis=0) + TINY
     noisy = moved > 1e-3 * spread
     hard = smooth and noisy.all() and is_smooth(functools.partial(barriers.values, equation))
+    hard = hard and not _is_exercised_at_barrier(sample, scales)
     plan = replace(plan, barrier_form="hard" if hard else "soft", boundary_layer=equation.timed)
     return plan, Walls(np.where(noisy, moved, spread), facets)
+
+
+def _is_exercised_at_barrier(sample: Sample, scales: Scales) -> bool:
+    """Whether stopping just before a touch can pay more than the rebate."""
+    equation, (t, x) = sample.equation, map(tf.constant, (sample.t, sample.x))
+    if not equation.exercise:
+        return False
+    feet = barriers.onto_zero(lambda x: barriers.lowest_level(equation, t, x), x, scales.units(x))
+    excess = equation.exercise_value(t, feet) - barriers.rebate(equation, t, feet)
+    return bool(np.mean(excess > 1e-3 * scales.u_scale) > 0.02)
 
 
 def gap_scales(plan: Plan, sample: Sample, scales: Scales) -> Array | None:

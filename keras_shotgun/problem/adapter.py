@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.terms.barrier import Barrier
+from keras_shotgun.problem.terms.control import Control
+from keras_shotgun.problem.terms.early_exercise import SAME_TIME, EarlyExercise
 
 
 class PDEAdapter:
@@ -40,7 +44,44 @@ class PDEAdapter:
         self.paths_need_gradient = "grad_u" in motion
         self.coupled = self.paths_need_gradient or "u" in motion
         self.source_needs_gradient = bool({"grad_u", "z"} & {*self.names["source"]})
-        self.needs_gradient = self.paths_need_gradient or self.source_needs_gradient
+        self.control: Any = next((part for part in pde._terms if isinstance(part, Control)), None)
+        self.resting: Any = self.control and self.control._inside()
+        self.controls_noise = self.control is not None and "control" in self.names["diffusion"]
+        self.needs_gradient = (
+            self.paths_need_gradient or self.source_needs_gradient or self.control is not None
+        )
+        self.exercise = next(
+            (k for k, part in added.items() if isinstance(part, EarlyExercise)), ""
+        )
+        # The dates of exercise in the solver's time, and those of them at which u jumps.
+        self.dates = self._dates(added[self.exercise].times) if self.exercise else None
+        self.breaks = np.setdiff1d([] if self.dates is None else self.dates, [0, self.horizon])
+        self.is_american = bool(self.exercise) and self.dates is None
+
+    def _dates(self, times: Array | None) -> Array | None:
+        if times is None:
+            return None
+        dates, slack = np.sort(self.users_time(times)), 4 * SAME_TIME * self.horizon
+        for end in (0, self.horizon):
+            dates[np.abs(dates - end) < slack] = end
+        return dates[np.diff(dates, prepend=-np.inf) > slack]
+
+    def resting_at(self, control: Tensor) -> PDEAdapter:
+        """The same equation, with this control wherever a state has none."""
+        if control is None:
+            return self
+        other = copy.copy(self)
+        other.resting = control
+        return other
+
+    def control_probe(self, count: int) -> Tensor:
+        """Unequal rows of controls within the bounds, that depend on nothing but those."""
+        shares = np.random.RandomState(1).uniform(0.5, 1, (count, self.control.dim))
+        return tf.constant(self.control._inside(shares), self.dtype)
+
+    def resting_control(self, x: Tensor) -> Tensor:
+        resting = tf.cast(tf.convert_to_tensor(self.resting), self.dtype)
+        return tf.broadcast_to(resting, (tf.shape(x)[0], self.control.dim))
 
     @property
     def users(self) -> PDEAdapter:
@@ -53,6 +94,8 @@ class PDEAdapter:
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output, as it comes."""
+        if "control" in self.names[name] and available.get("control") is None:
+            available["control"] = self.resting_control(available["x"])
         given = {key: available[key] for key in self.names[name]}
         if "t" in given:
             given["t"] = self.pde._clock(given["t"])
@@ -89,7 +132,14 @@ class PDEAdapter:
         return self.call("source", z=z, **state._asdict())
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.call("terminal", x=x)
+        """g, or the exercise value if that may be had instead and is more."""
+        g = self.call("terminal", x=x)
+        if self.is_american or (self.dates is not None and self.dates[-1] == self.horizon):
+            return tf.maximum(g, self.exercise_value(tf.zeros_like(g) + self.horizon, x))
+        return g
+
+    def exercise_value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.call(f"{self.exercise}.value", t=t, x=x)
 
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
         """The values given on the surface, and zero where a flux is."""
@@ -115,8 +165,16 @@ class PDEAdapter:
         return x if self.domain is None else self.domain.wrap(x)
 
     def room_for_shot(self, t: Tensor, dt: Tensor) -> Tensor:
-        """`t`, moved back where a shot of length `dt` would pass the horizon."""
-        return tf.minimum(t, self.horizon - dt) if self.timed else t
+        """`t`, moved back where a shot of length `dt` would pass a date or the horizon."""
+        return tf.minimum(t, self.period_end(t) - dt) if self.timed else t
+
+    def period_end(self, t: Tensor) -> Tensor:
+        """The next date at which u jumps, or else the horizon. A date ends its own period."""
+        if not len(self.breaks):
+            return self.horizon
+        ends, last = self.breaks.astype(self.dtype), tf.constant(self.horizon, self.dtype)
+        ahead = tf.stop_gradient(t) <= ends + SAME_TIME * self.horizon
+        return tf.reduce_min(tf.where(ahead, ends, last), axis=1, keepdims=True)
 
     def stand_in(self, t: Tensor, x: Tensor) -> Tensor:
         """The only stand-in for u before training: g, or else the boundary values."""

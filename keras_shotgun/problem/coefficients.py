@@ -11,6 +11,8 @@ from typing import Any, Literal, NamedTuple
 from keras_shotgun.basics import arguments
 
 _STATE = ("t", "x", "u", "grad_u")
+# These may name `control` too, but only beside a `Control`: a user's own keeps its default.
+CONTROLLED = ("drift", "diffusion", "source")
 
 
 class Coefficient(NamedTuple):
@@ -41,9 +43,12 @@ class Coefficient(NamedTuple):
             if by_name and parameter.name in self.takes:
                 names.append(parameter.name)
             elif parameter.default is parameter.empty:
+                steers = parameter.name == "control" and self.label in CONTROLLED
                 raise TypeError(
                     f"`{self.label}` has the argument `{parameter}`, which the solver cannot "
                     f"supply. Name its arguments from: {', '.join(self.takes)}."
+                    + " For a `control`, add a `Control` to `terms`."
+                    * steers
                 )
         if "dw" in self.takes and "dw" not in names:
             raise TypeError(

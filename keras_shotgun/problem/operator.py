@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem.adapter import PDEAdapter
-from keras_shotgun.problem.state import State, gradient_of
+from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 
 
 def residual(equation: PDEAdapter, state: State, generator: Tensor, span: Tensor = 1.0) -> Tensor:
@@ -34,3 +34,24 @@ def source_slopes(equation: PDEAdapter, state: State) -> tuple[Tensor, Tensor]:
     if not equation.source_needs_gradient:
         return by_u, tf.zeros_like(state.x)
     return by_u, gradient_of(lambda p: equation.source(state._replace(grad_u=p)), state.grad_u)[1]
+
+
+def controlled_drift(equation: PDEAdapter, state: State) -> Tensor:
+    """What the state's control adds to the drift at rest."""
+    if state.control is None:
+        return 0.0
+    return equation.drift(state) - equation.drift(state._replace(control=None))
+
+
+def steering(equation: PDEAdapter, state: State) -> Tensor:
+    """What the linearised equation's drift adds to that of plain paths."""
+    return controlled_drift(equation, state) - source_slopes(equation, state)[1]
+
+
+def noise_and_bend(
+    equation: PDEAdapter, field: Field, state: State, directions: Tensor, nudge: Tensor
+) -> tuple[Tensor, Tensor]:
+    """sigma times `directions`, and Hess u times that, from a short difference of gradients."""
+    moved = state.x + nudge * equation.diffusion(state, directions)
+    noise = (moved - state.x) / nudge  # as it was rounded
+    return noise, (evaluate(field, state.t, moved, True).grad_u - state.grad_u) / nudge

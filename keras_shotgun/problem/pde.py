@@ -14,8 +14,10 @@ from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
-from keras_shotgun.problem.coefficients import STANDARD, Coefficient
+from keras_shotgun.problem.coefficients import CONTROLLED, STANDARD, Coefficient
 from keras_shotgun.problem.terms.base import Term
+from keras_shotgun.problem.terms.control import Control
+from keras_shotgun.problem.terms.early_exercise import EarlyExercise
 
 Function = Callable[..., Any]
 
@@ -47,7 +49,8 @@ class PDE(keras.layers.Layer):
         summaries: A smooth function of `t` and `x` that returns (n,) or (n, k): whatever you know
             that u depends on, such as a basket's level or a rough price. The default network
             sees it.
-        terms: A list of terms from `keras_shotgun.terms`, such as a `Barrier`.
+        terms: A list of terms from `keras_shotgun.terms`: `Barrier`, `EarlyExercise` or `Control`.
+            With the last, `drift`, `diffusion` and `source` may name `control`.
         boundary: In place of a method of that name.
     """
 
@@ -98,12 +101,12 @@ class PDE(keras.layers.Layer):
         self.domain = domain
         # Under private names, since a subclass may have `summaries` or `terms` of its own.
         self._summaries = summaries
-        object.__setattr__(self, "_terms", _checked_terms(terms))
         if boundary is not None:
             self.boundary = boundary
+        self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
+        self._add_terms(terms)
         if self._terms and getattr(self.exact, "__module__", "").startswith("keras_shotgun."):
             self.exact = None  # a built-in solution knows nothing of them
-        self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
         self.x0 = arguments.vector("x0", centre if x0 is None else x0, self.dim)
         self.spread = arguments.vector("spread", spread, self.dim)
         if np.any(self.spread < 0):
@@ -147,6 +150,15 @@ class PDE(keras.layers.Layer):
             return terminal(x=x)
         return keras.ops.zeros_like(x[:, 0]) + terminal()
 
+    def _add_terms(self, terms: Any) -> None:
+        terms = self._terms + _checked_terms(terms)
+        for kind, cure in ((Control, "a larger `dim`"), (EarlyExercise, "the larger `value`")):
+            if sum(isinstance(term, kind) for term in terms) > 1:
+                raise ValueError(f"`terms` may hold one {kind.__name__}. Give that one {cure}.")
+        for term in terms:
+            term._check_horizon(self.horizon)
+        object.__setattr__(self, "_terms", terms)
+
     def _additions(self) -> dict[str, Any]:
         """The boundary's conditions and the terms, by the names that messages give them."""
         listed = [self.boundary] if isinstance(self.boundary, Condition) else self.boundary
@@ -167,6 +179,9 @@ class PDE(keras.layers.Layer):
         if isinstance(self.boundary, Condition | list | tuple):
             functions["boundary"] = None
         found = {name: part._replace(function=functions[name]) for name, part in STANDARD.items()}
+        if any(isinstance(term, Control) for term in self._terms):
+            for name in CONTROLLED:
+                found[name] = found[name]._replace(takes=(*found[name].takes, "control"))
         for place, addition in self._additions().items():
             for part in addition._coefficients():
                 name = f"{place}.{part.label}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -27,6 +28,11 @@ class PathSampler(Sampler):
             stream.fork(2).tile(self.steps + 1),
             tf.reshape(paths[-3:] if extra_ends else paths[-1], (-1, equation.dim)),
         )
+
+    def at_times(self, times: Tensor, longest: float, stream: Stream) -> Tensor:
+        substeps = math.ceil(self.plan.substeps * self.steps * longest / self.equation.horizon)
+        times = tf.concat([0 * times[:1], times], axis=0)
+        return replace(self.stepper, substeps=substeps).simulate(self.field, times, stream)[1:]
 
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
         substeps = -(-self.plan.substeps * self.steps // (len(times) - 1))

@@ -44,6 +44,10 @@ class RegionSampler(Sampler):
     def one_each(self, stream: Stream, extra_ends: bool) -> Points:
         return replace(self, steps=0).draw(stream)
 
+    def at_times(self, times: Tensor, longest: float, stream: Stream) -> Tensor:
+        x = self.domain.inside(stream.tile(times.shape[0]), self.equation.dim, self.equation.dtype)
+        return tf.reshape(x, (*times.shape[:2], -1))
+
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
         equation = self.equation
         for index in range(len(times)):

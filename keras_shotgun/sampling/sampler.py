@@ -90,6 +90,10 @@ class Sampler:
         """One point for each path."""
         return self.draw(stream.fork(0), extra_ends).one_each(stream.fork(1))
 
+    def at_times(self, times: Tensor, longest: float, stream: Stream) -> Tensor:
+        """Points (k, paths, dim) at rising `times` (k, paths, 1), at most `longest` apart."""
+        raise NotImplementedError
+
     def with_remembered(self, points: Points, memory: Tensor, stream: Stream) -> Points:
         return points
 

@@ -2,6 +2,7 @@
 
 With a source that is nonlinear in grad u, u(0, x0) depends on the states that the drift
 `drift - d source / d grad u` leads to: for a control problem, the optimally controlled ones.
+So it is with a `Control`, where scouts follow the learned policy.
 Plain paths may never go there, and coarse steps cannot follow so stiff a drift. So one scout
 for each path takes one fine step per training step, with the gradient that the residual needs
 anyway. At the horizon it starts again, or branches off its plain path at a random time: the
@@ -50,8 +51,9 @@ class ScoutSampler(PathSampler):
         span = tf.minimum(span, equation.horizon - t)
         # An untrained network may push anywhere, so the push is bounded.
         bound = 0.5 * self.findings.scales.units(state.x)
-        push = tf.clip_by_value(span * operator.source_slopes(equation, state)[1], -bound, bound)
-        x = stepper.step(state, span, stepper.increment(stream.fork(1), span), -push)
+        shift = tf.clip_by_value(span * operator.steering(equation, state), -bound, bound)
+        shift -= span * operator.controlled_drift(equation, state)
+        x = stepper.step(state, span, stepper.increment(stream.fork(1), span), shift)
         next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
         restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
         return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))

@@ -115,7 +115,8 @@ def shotgun_residual(
     """Estimates of the residual of `function` in `pde`, without a Hessian: shape (shots, n).
 
     Their mean over the shots has bias O(shot_dt) and variance O(1 / shots). The result is
-    differentiable in whatever `function` depends on, and works under `tf.function` and XLA.
+    differentiable in whatever `function` depends on, and works under `tf.function` and XLA. With a
+    `Barrier` or `EarlyExercise`, it is the residual of the equation that holds until one stops.
 
     Args:
         pde: The equation.
@@ -133,6 +134,11 @@ def shotgun_residual(
     arguments.one_of("shot_distribution", shot_distribution, DISTRIBUTIONS)
     x = tf.convert_to_tensor(x, dtype_hint=None if hasattr(x, "dtype") else tf.float32)
     equation = PDEAdapter(pde, x.dtype.name)
+    if equation.control is not None:
+        raise ValueError(
+            "`pde` has a `Control`, and a residual needs its value. Write your own policy into the "
+            "coefficients, or use `ShotgunSolver`."
+        )
     if x.shape.rank != 2 or x.shape[1] != pde.dim or x.dtype not in (tf.float32, tf.float64):
         raise ValueError(
             f"`x` must be float32 or float64 with shape (n, {pde.dim}), "

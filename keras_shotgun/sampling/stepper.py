@@ -55,6 +55,14 @@ class Stepper:
     def increment(self, stream: Stream, dt: Tensor) -> Tensor:
         return tf.sqrt(dt) * stream.normal(self.equation.noise_dim, self.equation.dtype)
 
+    def explored(self, stream: Stream) -> Tensor:
+        """Random controls about the resting one, or None. They reach states that no noise does."""
+        equation, spread = self.equation, self.bounds.exploration
+        if spread is None:
+            return None
+        tried = stream.normal(equation.control.dim, equation.dtype) * spread + equation.resting
+        return tf.clip_by_value(tried, equation.control.low, equation.control.high)
+
     def step(self, state: State, dt: Tensor, dw: Tensor, shift: Tensor = None) -> Tensor:
         """The states after one step, moved on by `shift` if they follow another drift."""
         equation = self.equation
@@ -86,10 +94,11 @@ class Stepper:
 
     def advance(self, field: Field, t: Tensor, x: Tensor, span: Tensor, stream: Stream) -> Tensor:
         """The states a time `span` later. Only a coupled system calls `field`."""
-        dt = span / self.substeps
+        dt, control = span / self.substeps, self.explored(stream.fork(-2))
 
         def substep(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             state = self.equation.path_state(field, t + tf.cast(index, dt.dtype) * dt, x)
+            state = state._replace(control=control)
             return index + 1, self.step(state, dt, self.increment(stream.fork(index), dt))
 
         if self.substeps == 1:

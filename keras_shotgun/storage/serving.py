@@ -32,7 +32,8 @@ def export(solution: Solution, directory: Any) -> None:
         with tf.control_dependencies(checks):
             times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
         state = evaluate(solution.reported, times, x, gradient=True)
-        return {"u": state.u[:, 0], "grad_u": state.grad_u}
+        outputs = {"u": state.u, "grad_u": state.grad_u, **solution.decisions(times, x)}
+        return {k: part[:, 0] if k in ("u", "exercise") else part for k, part in outputs.items()}
 
     module = tf.Module()
     module.serve = serve

@@ -8,7 +8,7 @@ from keras_shotgun.basics import Tensor
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.networks.walls import barrier_depths, relevance
-from keras_shotgun.problem import State, barriers, gradient_of, surface
+from keras_shotgun.problem import State, barriers, exercise, gradient_of, surface
 from keras_shotgun.sampling.sampler import Points
 from keras_shotgun.training.emphasis import flux_reach
 
@@ -94,7 +94,7 @@ def _barrier_loss(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
     found = tf.abs(depth(feet)) < 1e-3
     feet = tf.where(found, feet, x)
     weights = tf.cast(found, x.dtype) * tf.exp(-tf.square(depth(x)))
-    gaps = solution.call(t, feet) - barriers.rebate(equation, t, feet)
+    gaps = solution.call(t, feet) - exercise.at_barrier(equation, t, feet)
     return _held(inputs, gaps, weights[:, 0] * relevance(inputs, t, feet, on_barrier=True))
 
 

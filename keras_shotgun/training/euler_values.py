@@ -15,10 +15,11 @@ def propagated_values(equation: PDEAdapter, state: State, steps: int) -> Tensor:
         lambda part: tf.reshape(tf.stop_gradient(part), (steps + 1, -1, part.shape[1]))
     )
 
-    def step(y: Tensor, leg: tuple[State, Tensor, Tensor]) -> Tensor:
-        node, span, move = leg
-        return y + backward_change(equation, node._replace(u=y), span, move)
+    def step(y: Tensor, leg: tuple[Tensor, ...]) -> Tensor:
+        t, x, gradient, span, move = leg
+        return y + backward_change(equation, State(t, x, y, gradient), span, move)
 
-    legs = nodes.map(lambda a: a[:-1]), nodes.t[1:] - nodes.t[:-1], nodes.x[1:] - nodes.x[:-1]
+    changes = nodes.t[1:] - nodes.t[:-1], nodes.x[1:] - nodes.x[:-1]
+    legs = nodes.t[:-1], nodes.x[:-1], nodes.grad_u[:-1], *changes
     values = tf.concat([nodes.u[:1], tf.scan(step, legs, nodes.u[0])], axis=0)
     return tf.stop_gradient(tf.reshape(values, (-1, 1)))

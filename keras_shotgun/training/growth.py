@@ -61,6 +61,8 @@ def grow(model: Any, plan: Plan) -> None:
         model.solution.network.set_weights(solution.network.get_weights())
     if solution.profiles is not None:
         model.solution.profiles.adopt(solution.profiles)
+    if solution.policy is not None:
+        model.solution.policy.set_weights(solution.policy.get_weights())
     if memory is not None:
         model.memory.assign(np.resize(memory.numpy(), model.memory.shape))
 

@@ -15,9 +15,12 @@ from keras_shotgun.sampling.sampler import Points
 from keras_shotgun.sampling.shots import pair_products, squared_mean
 from keras_shotgun.settings import ShotgunSettings
 from keras_shotgun.training.conditions import condition_loss, solution_at, time_average
+from keras_shotgun.training.decisions import calmed, date_loss, policy_losses, tamed
 from keras_shotgun.training.emphasis import focused, response_time
 from keras_shotgun.training.euler_values import propagated_values
 from keras_shotgun.training.path_model import PathModel
+
+_POLICY_WAITS = 100
 
 
 @keras.saving.register_keras_serializable("keras_shotgun")
@@ -37,9 +40,16 @@ class ShotgunModel(PathModel):
         state, centre, end = solution_at(solution, points, self._matches_gradient)
         residuals = self._residuals(points, state, centre, self._shots)
         squares = pair_products if self.settings.loss == "pairs" else squared_mean
-        loss = self._average(squares(residuals), points, state)
-        loss += condition_loss(solution, end, points)
-        return loss, sampler.next_memory(points, state)
+        loss = self._average(squares(calmed(solution, state, residuals)), points, state)
+        loss += self._conditions(points, end, stream)
+        if solution.policy is not None:
+            losses = policy_losses(
+                solution, state, residuals, points.stream.fork(7), self._residual_unit
+            )
+            # Until u has taken shape, its Hamiltonian would lead the policy astray.
+            has_shape = self.progress[0] >= min(_POLICY_WAITS, self.plan.steps // 10)
+            loss += tf.cast(has_shape, self.dtype) * self._average(losses, points, state)
+        return loss, sampler.next_memory(points, tamed(solution, state, residuals))
 
     def _validation_loss(self, stream: Stream) -> Tensor:
         """With four times the shots, no memory, and the residual's part kept above zero."""
@@ -47,7 +57,13 @@ class ShotgunModel(PathModel):
         state, centre, end = solution_at(self.solution, points, self._matches_gradient)
         residuals = self._residuals(points, state, centre, 4 * self.settings.shots)
         inside = self._average(pair_products(residuals), points, state)
-        return tf.nn.relu(inside) + condition_loss(self.solution, end, points)
+        return tf.nn.relu(inside) + self._conditions(points, end, stream)
+
+    def _conditions(self, points: Points, end: State | None, stream: Stream) -> Tensor:
+        loss = condition_loss(self.solution, end, points)
+        if len(self.equation.breaks):
+            loss += date_loss(self.solution, self.sampler, stream.fork(7))
+        return loss
 
     @property
     def _shots(self) -> int:
@@ -92,10 +108,10 @@ class ShotgunModel(PathModel):
 
     def _requests(self) -> Requests:
         settings, has_paths = self.settings, self.equation.has_paths
-        if settings.coefficient_values == "euler" and self.equation.is_bounded:
+        if settings.coefficient_values == "euler" and (not has_paths or self.equation.pde._terms):
             raise ValueError(
-                '`coefficient_values="euler"` needs paths that never stop. On a domain, or with a '
-                'barrier, use "network".'
+                '`coefficient_values="euler"` needs paths that never stop. On a domain, or with '
+                '`terms`, use "network".'
             )
         steering = settings.steering and has_paths and settings.coefficient_values == "network"
         return Requests(
@@ -109,4 +125,5 @@ class ShotgunModel(PathModel):
 
     def _rows_per_path(self) -> int:
         points = self.settings.path_steps + 1 + self.plan.steering
-        return int(points * (2 * self._shots + 2 + self.plan.candidates - 1) + 4)
+        deciding = 2 * (bool(len(self.equation.breaks)) + self.equation.controls_noise)
+        return int(points * (2 * self._shots + 1 + self.plan.candidates + deciding) + 4)

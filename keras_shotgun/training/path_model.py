@@ -18,6 +18,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, arguments, full_precisio
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
+from keras_shotgun.gauge import shortfall
 from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
@@ -35,6 +36,7 @@ from keras_shotgun.training.rounds import Course
 from keras_shotgun.training.saving import Saving
 
 _VALIDATION_SEED = 2**32 - 1
+_SETTLED = 400
 
 
 class PathModel(Fitting, Saving):
@@ -69,6 +71,7 @@ class PathModel(Fitting, Saving):
         self.plan = inputs.plan
         self.memory: Any = None
         self.solution = self._make_solution(inputs, seed)
+        self.equation = self.solution.inputs.equation  # now with its resting control
         if width := self.sampler.memory_width:
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
         self._chunk = chunk_size(self)
@@ -122,6 +125,14 @@ class PathModel(Fitting, Saving):
         # About a twentieth of the work of training, and less than that of a very long one.
         steps = int(self.progress.numpy()[0])
         return self._gauge.measure(min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2)
+
+    def check_optimum(self) -> None:
+        """Raises if a free control runs away, once there has been time to see that."""
+        control = self.equation.control
+        if control is not None and control._is_free and self.progress.numpy()[0] >= _SETTLED:
+            points = self.sampler.draw(Stream.start(0, 2**31 - 2, tf.range(16)))
+            with full_precision():
+                shortfall.check_optimum(self.solution, points.t, points.x)
 
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return Solution(inputs, self.settings.network, seed)

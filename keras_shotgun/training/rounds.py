@@ -72,6 +72,7 @@ class Rounds(keras.callbacks.Callback):
         model, (step, _, last) = self.model, self.model.progress.numpy()
         if step < last or model.course.finished:
             return
+        model.check_optimum()
         length = self._next_round(int(step) - model.course.start)
         if length:
             model.progress.assign(np.array([step, step, step + length]))

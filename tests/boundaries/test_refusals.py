@@ -93,7 +93,7 @@ def test_a_term_in_u_fixes_the_constant(fixing):
 
 @pytest.mark.parametrize("name", baselines.__all__)
 def test_a_baseline_says_that_it_cannot_stop_paths(name):
-    with pytest.raises(ValueError, match="cannot handle a Barrier"):
+    with pytest.raises(ValueError, match="cannot handle the Barrier"):
         getattr(baselines, name)(on_paths(Barrier(lambda x: 1 - x))).fit()
 
 

@@ -34,6 +34,14 @@ FEATURES: dict[str, Feature] = {
 DEFAULT_FEATURES = tuple(name for name in FEATURES if name != "hinges")
 
 
+def network_inputs(inputs: Inputs, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The coordinates; and the clock, with any summaries."""
+    coordinates, others = inputs.coordinates(t, x), inputs.clock(t)
+    if inputs.plan.features:
+        others = tf.concat([others, summaries(inputs, t, x, coordinates)], axis=1)
+    return coordinates, others
+
+
 def raw_summaries(inputs: Inputs, t: Tensor, x: Tensor, z: Tensor) -> list[Tensor]:
     numbers, names = inputs.findings.summaries.numbers, inputs.plan.features
     return [FEATURES[name].columns(inputs, numbers.get(name), t, x, z) for name in names]

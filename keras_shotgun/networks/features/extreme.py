@@ -1,4 +1,4 @@
-"""Four soft maxima or minima over the coordinates, which sharpen towards the horizon."""
+"""Soft maxima or minima over the coordinates, which sharpen towards the horizon."""
 
 from __future__ import annotations
 
@@ -36,7 +36,8 @@ class Extreme(Feature):
         width = 1.6 * tf.sqrt(inputs.softened(t))
         weights = tf.exp((heights - top) * (1 / width))
         columns = []
-        for _ in range(4):
+        # Where one stops, u is as sharp as the payoff at any time.
+        for _ in range(6 if inputs.equation.exercise else 4):
             columns.append(top + width * tf.math.log(tf.reduce_sum(weights, 1, keepdims=True)))
             weights, width = tf.square(weights), width / 2
         return tf.concat(columns, axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 
+from keras_shotgun.basics import Array
 from keras_shotgun.problem.coefficients import Coefficient
 
 
@@ -19,7 +20,14 @@ class Term(keras.layers.Layer):
             object.__setattr__(self, name, value)
 
     def _coefficients(self) -> list[Coefficient]:
-        raise NotImplementedError
+        return []
+
+    def _numbers(self) -> dict[str, Array]:
+        """What else tells it from another of its kind."""
+        return {}
+
+    def _check_horizon(self, horizon: float | None) -> None:
+        """Raises if the term does not fit into it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Keras copies a layer through its config, which cannot hold functions.

@@ -67,9 +67,11 @@ class LogTransform(PDE):
     def __reduce__(self) -> tuple[Any, ...]:
         return super().__reduce__()[:2]  # the translations are made again
 
-    def source(self, t: Tensor, x: Tensor, u: Tensor, grad_u: Tensor) -> Tensor:
+    def source(
+        self, t: Tensor, x: Tensor, u: Tensor, grad_u: Tensor, control: Tensor = None
+    ) -> Tensor:
         original = PDEAdapter(self.pde, x.dtype.name)
-        state = State(t, x, tf.exp(u), tf.exp(u) * grad_u)
+        state = State(t, x, tf.exp(u), tf.exp(u) * grad_u, control)
         z = original.transposed_diffusion(state, grad_u)
         return original.source(state) / state.u - tf.reduce_sum(z**2, axis=1, keepdims=True) / 2
 

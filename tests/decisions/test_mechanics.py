@@ -1,0 +1,105 @@
+"""The parts of the two methods, against formulas."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import decisions
+from truth import assert_exact_solves
+
+from keras_shotgun import PDE, ShotgunModel, pdes
+from keras_shotgun.basics import Stream
+from keras_shotgun.findings import PathBounds
+from keras_shotgun.gauge.derivatives import frames
+from keras_shotgun.gauge.stopping import Ledger
+from keras_shotgun.networks.policy import granted
+from keras_shotgun.problem import PDEAdapter, State, evaluate, exercise
+from keras_shotgun.sampling.hamiltonian import Hamiltonian
+from keras_shotgun.sampling.penalty import penalised
+from keras_shotgun.terms import EarlyExercise
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [("put", 2.3196), ("geometric_call_20", 10.033), ("uncertain_volatility_10", 9.553)],
+)
+def test_the_grids_give_the_published_values(name, published):
+    assert decisions.PROBLEMS[name]().truth()[0] == pytest.approx(published, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        decisions.merton,
+        decisions.liquidation,
+        lambda: decisions.regulator(3, 2),
+        decisions.HELD_BACK["merton_ten_years"],
+    ],
+)
+def test_a_closed_form_solves_its_equation_with_its_control(build):
+    problem = build()
+    assert_exact_solves(problem.pde, control=problem.best)
+
+
+@given(st.sets(st.integers(1, 999), min_size=1, max_size=12), st.sampled_from([0.01, 1 / 3, 30.0]))
+def test_no_shot_crosses_a_date_and_each_date_has_two_sides(ticks, horizon):
+    dates = np.sort(list(ticks)) / 1000 * horizon
+    equation = PDEAdapter(PDE(1, horizon, 0.0, terms=[EarlyExercise(0, dates)]), "float32")
+    on = tf.constant(dates[:, None], "float32")
+    after, dt = exercise.just_after(equation, on), horizon / 4096
+    np.testing.assert_allclose(equation.period_end(on)[:, 0], dates, 1e-6)
+    np.testing.assert_allclose(equation.period_end(after)[:, 0], [*dates[1:], horizon], 1e-6)
+    assert np.all(exercise.is_allowed(equation, tf.concat([on, after], 0)))
+    assert not np.any(exercise.is_allowed(equation, on + dt))
+    t = equation.room_for_shot(tf.concat([on, after, on - dt / 2], 0), dt)
+    np.testing.assert_array_equal(equation.period_end(t), equation.period_end(t + dt))
+
+
+def test_the_penalty_balances_a_put_half_its_loss_below_the_payoff():
+    equation, ones = PDEAdapter(decisions.put().pde, "float64"), tf.ones((2, 1), "float64")
+    loss = 0.06 * 40  # the interest on the strike
+    state = State(0 * ones, 30 * ones, 10 + ones * np.array([[-0.5], [0.6]]) * loss / 100)
+    plain = tf.constant([[-loss, 0.0]], "float64")
+    found = penalised(equation, 100.0, PathBounds(), state, plain, ones, 1e-3)
+    np.testing.assert_allclose(found, 0, atol=1e-9)
+
+
+def test_the_ledger_keeps_the_first_stop_and_the_best_offer():
+    ledger, paths = Ledger(2, 1, watches_always=False), np.arange(2)
+    for node, (sums, taken) in enumerate([([1, -1], [1, 0]), ([3, -2], [1, 0])]):
+        ledger.enter(node, paths, np.array(sums, float)[:, None], np.array(taken, bool))
+    got, surplus = ledger.close(np.array([[0.0], [-4.0]]))
+    assert got[:, 0].tolist() == [1, -4] and surplus.tolist() == [2, 3]
+
+
+def test_the_hamiltonian_of_mertons_solution_peaks_at_his_control():
+    problem = decisions.merton()
+    equation, t = PDEAdapter(problem.pde, "float64"), tf.zeros((2, 1), "float64")
+    ratio = problem.pde._wealth_over_consumption(0.0)
+
+    def value(t, x):
+        return ratio**3 * problem.pde.terminal(x)
+
+    control = problem.best(t.numpy(), None) + [[0, 0], [0.25, 0]]
+    state = evaluate(value, t, t + 1, True)._replace(control=tf.constant(control))
+    directions = frames(Stream.start(0, 0, tf.range(2)), 1, 1, "float64")
+    hamiltonian = Hamiltonian(equation, value, directions, 1e-6, tf.ones(2, "float64"))
+    bend = 0.2**2 * 3 * ratio**3  # minus the second derivative in the risky share
+    np.testing.assert_allclose(hamiltonian.slope(state), [[0, 0], [-0.25 * bend, 0]], atol=1e-5)
+    trials = hamiltonian.trials(state)
+    gains = (trials.first + trials.second).max(axis=0)
+    np.testing.assert_allclose(gains, [0, bend * 0.25**2 / 2], atol=1e-5)
+    assert trials.unbounded_share() == 0
+
+
+def test_the_pilot_finds_a_near_constant_optimum_and_keeps_off_a_singular_bound():
+    inputs = ShotgunModel(pdes.MertonPortfolio(horizon=10.0)).solution.inputs
+    np.testing.assert_allclose(inputs.findings.controls.resting_control, [0.5, 0.16], rtol=0.4)
+    control, excess = granted(inputs, tf.constant([[-50.0, -50.0]]))
+    assert control[0, 0] < -5 and 0 < control[0, 1] < 0.05 and not np.any(excess)
+
+
+def test_exploration_spreads_a_coordinate_that_no_noise_reaches():
+    model = ShotgunModel(decisions.liquidation().pde)
+    assert not model.plan.noiseless_coordinates and model.findings.scales.x_unit[1] > 0.01
