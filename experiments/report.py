@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 
 import common
-from reporting import decisions, figures, own, paper, rivals, unlike
+from reporting import decisions, families, figures, own, paper, rivals, unlike
 
 PAGE = common.RESULTS / "README.md"
-TABLES = own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES | decisions.TABLES
+TABLES = (
+    own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES | decisions.TABLES | families.TABLES
+)
 
 
 def refreshed(page: str) -> str:

@@ -79,6 +79,8 @@ class Summaries:
     directions: Tensor = None  # where the learned projections start, (dim, k)
     summary_trend: Tensor = None
     summary_scale: Tensor = None
+    # If g has one kink along the index: where, how far the noise moves it, and the slope's jump.
+    kink: Tensor = None
     numbers: Mapping[str, Tensor] = field(default_factory=dict)
 
 

@@ -28,10 +28,12 @@ class Plan:
         network_options: Its sizes, as (name, value) pairs.
         profiles: How many one-dimensional profiles the network adds up.
         spare_profiles: How many it gets if a round falls short without any.
+        hinges: How many rounded hinges the network adds at g's one kink, if it has just one.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
         turned_shots: Whether they are aligned with the gradient of g at each point instead.
         self_turned_shots: Whether they are aligned with the network's own gradient instead.
+        framed_shots: Whether each two shots are orthogonal, which is exact for two noises.
         steering: Whether some points follow the drift of the linearised equation.
         singular_source: Whether the source has no derivative at grad u = 0, like |grad u|.
         transient: The time, much shorter than the horizon, in which u may leave g; or 0.
@@ -39,6 +41,7 @@ class Plan:
         local_weights: Whether each residual is weighed by the equation's time scale there.
         absorption: How much the domain's sides hold u: 1 if it has values there, 0 if none does.
         exercise_rate: How fast u is drawn up to the value of an exercise that is always allowed.
+        jump_pools: The `Jumps` by number, in groups. A residual draws one from each group.
         doubts: What the pilot could not make sure of. `estimate` repeats it.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
@@ -67,13 +70,16 @@ class Plan:
     local_weights: bool = False
     profiles: int = 0
     spare_profiles: int = 0
+    hinges: int = 0
     most_steps: int = 0
     aim: float = 1.0
     shot_multiple: int = 1
     self_turned_shots: bool = False
+    framed_shots: bool = False
     absorption: float = 1.0
     barrier_form: str = "none"
     exercise_rate: float = 0.0
+    jump_pools: tuple[tuple[int, ...], ...] = ()
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()

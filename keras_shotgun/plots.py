@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import Array, arguments
+from keras_shotgun.problem.parameters import checked_values, middles
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -68,18 +70,28 @@ def plot_paths(solver: Solver, ax: Axes | None = None, *, paths: int = 5) -> Axe
 
 
 def plot_slice(
-    solver: Solver, ax: Axes | None = None, *, coordinate: int = 0, t: float | None = None
+    solver: Solver,
+    ax: Axes | None = None,
+    *,
+    coordinate: int = 0,
+    t: float | None = None,
+    parameters: Any = None,
 ) -> Axes:
-    """u along one coordinate, through a typical point at time `t` (default: half the horizon)."""
+    """u along one coordinate, through a typical point at time `t` (default: half the horizon).
+
+    Any `parameters` are by default the middles of their ranges.
+    """
     model = _whole_model(solver)
     equation = model.equation.users
-    _check_coordinate("coordinate", coordinate, equation.dim)
+    dim, values = equation.stated.dim, _values(model, parameters)
+    _check_coordinate("coordinate", coordinate, dim)
     t = equation.horizon / 2 if t is None else arguments.real_number("t", t)
     cloud = _cloud(model, t)
     x = np.tile(cloud[0] if equation.has_paths else equation.pde.x0, (101, 1))
     x[:, coordinate] = _across(cloud, coordinate)
-    values, ax = solver.predict(x, t), _axes(ax)
-    ax.plot(x[:, coordinate], values, label="predicted")
+    x[:, dim:] = list(values.values())
+    predicted, ax = solver.predict(x[:, :dim], t, parameters=values), _axes(ax)
+    ax.plot(x[:, coordinate], predicted, label="predicted")
     if equation.pde.exact is not None:
         truth = tables.exact_values(equation, np.full((len(x), 1), equation.users_time(t)), x)
         ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8, label="true")
@@ -95,32 +107,35 @@ def plot_exercise(
     coordinate: int = 0,
     against: int | None = None,
     t: float | None = None,
+    parameters: Any = None,
 ) -> Axes:
     """Where to exercise, along one coordinate and against the time, with the others at `x0`.
 
     With `against`, a second coordinate takes the place of the time, which is then `t`: by default
-    half the horizon, or the date of exercise closest to that.
+    half the horizon, or the date of exercise closest to that. `parameters` is as in `plot_slice`.
     """
     model = solver._model
     equation, dates = model.equation, model.equation.dates
     if not equation.exercise:
         raise ValueError("`plot_exercise` needs an equation with `EarlyExercise` in its `terms`.")
-    _check_coordinate("coordinate", coordinate, equation.dim)
+    dim, values = equation.stated.dim, _values(model, parameters)
+    _check_coordinate("coordinate", coordinate, dim)
     times = np.linspace(0, equation.horizon, 101) if dates is None else equation.users_time(dates)
     if t is None:
         t = times[np.abs(times - equation.horizon / 2).argmin()]
     cloud = _cloud(model, arguments.real_number("t", t))
     if against is not None:
-        _check_coordinate("against", against, equation.dim)
+        _check_coordinate("against", against, dim)
     along = times if against is None else _across(cloud, against)
     left, up = (part.ravel() for part in np.meshgrid(np.unique(along), _across(cloud, coordinate)))
     x = np.tile(equation.pde.x0, (len(up), 1))
-    x[:, coordinate] = up
+    x[:, coordinate], x[:, dim:] = up, list(values.values())
     if against is not None:
         x[:, against] = left
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)  # such points are drawn grey
-        taken = solver.predict_exercise(x, when := left if against is None else t + 0 * left)
+        when = left if against is None else t + 0 * left
+        taken = solver.predict_exercise(x[:, :dim], when, parameters=values)
     far, ax = model.sampler.is_untrained(equation.users_time(when)[:, None], x), _axes(ax)
     for label, rows, colour in (
         ("exercise", taken & ~far, "C3"),
@@ -159,6 +174,12 @@ def overview(solver: Solver) -> Figure:
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))
     figure.suptitle(repr(solver.pde))
     return figure
+
+
+def _values(model: PathModel, parameters: Any) -> dict[str, float]:
+    ranges = model.equation.ranges
+    given = checked_values(ranges, middles(ranges) if parameters is None else parameters)
+    return {name: arguments.real_number(name, value) for name, value in given.items()}
 
 
 def _check_coordinate(name: str, value: int, dim: int) -> None:

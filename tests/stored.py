@@ -78,9 +78,11 @@ def query(pde):
 
 def answers(fitted):
     x, t = query(fitted.pde)
+    ranges = getattr(fitted.pde, "_ranges", None)
+    family = {"parameters": {name: low for name, (low, _) in ranges.items()}} if ranges else {}
     return {
-        "u": fitted.predict(x, t).tolist(),
-        "grad_u": fitted.predict_gradient(x, t).tolist(),
+        "u": fitted.predict(x, t, **family).tolist(),
+        "grad_u": fitted.predict_gradient(x, t, **family).tolist(),
         "val_loss": float(fitted.model_.evaluate(verbose=0)),
     }
 

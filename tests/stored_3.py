@@ -11,7 +11,7 @@ from pathlib import Path
 import closed_forms
 import stored
 import tensorflow as tf
-from problems import awkward, bounded, coupled
+from problems import awkward, bounded, coupled, families, jumping
 
 from keras_shotgun import ShotgunSolver, pdes
 
@@ -26,6 +26,8 @@ EQUATIONS = {
     "mixed_conditions": lambda: bounded.cooled_rod().pde,
     "dates": lambda: pdes.BermudanMaxCall(2, dates=3),
     "policy": pdes.MertonPortfolio,
+    "family": families.puts,
+    "jumps": jumping.merton_call,
     "periodic": lambda: bounded.channel().pde,
 }
 

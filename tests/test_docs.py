@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from problems.families import black_call
+from problems.jumping import merton_call
 from truth import assert_exact_solves
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver
@@ -117,6 +119,25 @@ def test_the_put_and_the_investor_decide_as_the_theory_says():
     low, high = page["bounds"].loc[0, ["low", "high"]]
     assert 2.305 < low < 2.3196 < high < 2.335
     assert (page["risky"], page["consumed"]) == pytest.approx((0.75, 0.508), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_family_is_priced_and_calibrated():
+    page = run_page("docs/families.md")
+    np.testing.assert_allclose(page["prices"], black_call(11, 9.5, np.r_[2:5] ** 2 / 100), 5e-3)
+    before, after = (
+        np.abs(page["fourier_price"](page["maturities"], page["strikes"], *guess) - page["quotes"])
+        for guess in (page["bounds"].mean(axis=0), page["found"])
+    )
+    assert after.max() < before.max() / 2 and after.mean() < 0.08
+
+
+@pytest.mark.slow
+def test_the_call_with_jumps_has_mertons_price():
+    page = run_page("docs/jumps.md")
+    truth = merton_call().exact(np.zeros((1, 1)), np.array([[100.0]])).item()
+    assert page["price"] == pytest.approx(truth, rel=5e-3)
+    assert page["checked"].eval(f"reliable & (low < {truth} < high)").all()
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ MEASURES = {
     "laplace": ["last_error", "constant_error"],
     "benchmark": ["step_ms", "floor_ms"],
     "defaults": ["estimated_error", "constant_error"],
+    "families": ["scaled_error", "constant_error"],
     "longstaff_schwartz": ["value", "std_error"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],

@@ -31,8 +31,23 @@ class Problem(NamedTuple):
         return t, x, np.array([self.quoted]) if self.quoted else self.pde.exact(t[:, None], x)
 
 
+def heston_call(left, x, strike, speed, level, wobble, leverage, rate=0.0) -> np.ndarray:
+    """At the rows (spot, variance) of `x`: Lewis's Fourier integral, by the trapezoid rule."""
+    nodes = np.arange(0, 10.5, 1 / 160)
+    k, weights = np.sinh(nodes) / 2, np.where(nodes, 1, 0.5) * np.cosh(nodes) / 320
+    pull = speed - leverage * wobble * (0.5 + 1j * k)
+    root = np.sqrt(pull**2 + wobble**2 * (k**2 + 0.25))
+    ratio, decay = (pull - root) / (pull + root), np.exp(-root * left)
+    power = speed * level * ((pull - root) * left - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+    power += x[:, 1:] * (pull - root) * (1 - decay) / (1 - ratio * decay)
+    spot, owed = x[:, :1], strike * np.exp(-rate * left)
+    integrand = np.exp(1j * k * np.log(spot / owed) + power / wobble**2).real / (k**2 + 0.25)
+    price = spot[:, 0] - np.sqrt(spot * owed)[:, 0] / np.pi * (integrand @ weights)
+    return np.where(left[:, 0] > 1e-7, price, np.maximum(spot - strike, 0)[:, 0])
+
+
 def heston(horizon, strike, variance, speed, level, wobble, leverage, rate=0.0) -> Problem:
-    """A call on a spot of 100. The truth is Lewis's Fourier integral, by the trapezoid rule."""
+    """A call on a spot of 100."""
 
     def diffusion(x, dw):
         mixing = np.array([[1, wobble * leverage], [0, wobble * (1 - leverage**2) ** 0.5]])
@@ -40,19 +55,7 @@ def heston(horizon, strike, variance, speed, level, wobble, leverage, rate=0.0) 
         return ops.sqrt(ops.relu(x[:, 1:])) * sizes * (dw @ mixing)
 
     def exact(t, x):
-        nodes = np.arange(0, 10.5, 1 / 160)
-        k, weights = np.sinh(nodes) / 2, np.where(nodes, 1, 0.5) * np.cosh(nodes) / 320
-        left, pull = horizon - t, speed - leverage * wobble * (0.5 + 1j * k)
-        root = np.sqrt(pull**2 + wobble**2 * (k**2 + 0.25))
-        ratio, decay = (pull - root) / (pull + root), np.exp(-root * left)
-        power = (
-            speed * level * ((pull - root) * left - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
-        )
-        power += x[:, 1:] * (pull - root) * (1 - decay) / (1 - ratio * decay)
-        spot, owed = x[:, :1], strike * np.exp(-rate * left)
-        integrand = np.exp(1j * k * np.log(spot / owed) + power / wobble**2).real / (k**2 + 0.25)
-        price = spot[:, 0] - np.sqrt(spot * owed)[:, 0] / np.pi * (integrand @ weights)
-        return np.where(left[:, 0] > 1e-6 * horizon, price, np.maximum(spot[:, 0] - strike, 0))
+        return heston_call(horizon - t, x, strike, speed, level, wobble, leverage, rate)
 
     return Problem(
         PDE.from_functions(

@@ -92,6 +92,8 @@ class DeepBSDEModel(BaselineModel):
     def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
         if starts is not None:
             raise ValueError(f"Leave out `X`. {START_ONLY}")
+        if self.equation.ranges:
+            raise ValueError(f"`pde` has `parameters`. {START_ONLY}")
         # Its stack of sub-networks has no profiles.
         return super()._survey(starts, replace(requests, network="gated", features=tuple(FEATURES)))
 

@@ -142,7 +142,7 @@ def _look_up(name: str) -> Any:
 
 def _points(options: Namespace, solver: Solver) -> PointsFile:
     pde = solver.pde
-    points = read_points(options.predict, pde.dim, options.decimal)
+    points = read_points(options.predict, pde.dim, options.decimal, list(pde._ranges))
     if points.by_position:
         print(f"Taking as x, in this order: {', '.join(points.coordinates)}", file=sys.stderr)
     if points.t is not None and pde.horizon is not None:

@@ -8,6 +8,7 @@ import io
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class PointsFile(NamedTuple):
     x: np.ndarray
     cells: pd.DataFrame
     coordinates: list[str]
+    parameters: dict[str, np.ndarray]
 
     @property
     def by_position(self) -> bool:
@@ -49,22 +51,29 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_points(path: str | Path, dim: int, decimal: str | None = None) -> PointsFile:
+def read_points(
+    path: str | Path, dim: int, decimal: str | None = None, parameters: Sequence[str] = ()
+) -> PointsFile:
     """Columns named x1, x2, ... are the coordinates; without such names, all but `t` are.
 
     Args:
         path: A CSV file, with or without a header.
         dim: The number of coordinates.
         decimal: "." or ",", where the file leaves it open.
+        parameters: The names of further columns that the file must have.
     """
     try:
         with files.local_copy(path) as local:
-            separator, rows = _split(_without_markdown(_decode(local.read_bytes())), dim)
-        header, rows = _find_header(rows, dim)
+            separator, rows = _split(
+                _without_markdown(_decode(local.read_bytes())), dim + len(parameters)
+            )
+        header, rows = _find_header(rows, dim, parameters)
         if {_clean(cell).rstrip(":") for cell in rows[-1].cells} & _SUMMARY_LABELS:
             raise ValueError(f"row {rows[-1].line} is a total, not a point. Remove it.")
-        time_column, columns = _choose_columns(header, dim)
-        wanted = columns if time_column is None else [time_column, *columns]
+        named = [_parameter_column(header, name, parameters) for name in parameters]
+        others = ["" if index in named else name for index, name in enumerate(header)]
+        time_column, columns = _choose_columns(others, dim)
+        wanted = [index for index in (time_column, *named, *columns) if index is not None]
         values = _numbers(rows, header, wanted, separator, decimal)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -77,6 +86,7 @@ def read_points(path: str | Path, dim: int, decimal: str | None = None) -> Point
         values[:, -dim:],
         cells,
         [header[i] for i in columns],
+        {name: values[:, wanted.index(i)] for name, i in zip(parameters, named, strict=True)},
     )
 
 
@@ -171,7 +181,9 @@ def _looks_numeric(cell: str) -> bool:
     return _is_plain(re.sub(r"[,.' ]", "", _signed(cell))) or _clean(cell) in ("nan", "inf", "-inf")
 
 
-def _find_header(rows: list[_Row], dim: int) -> tuple[list[str], list[_Row]]:
+def _find_header(
+    rows: list[_Row], dim: int, parameters: Sequence[str]
+) -> tuple[list[str], list[_Row]]:
     """The header is the last row before the numbers. Titles above it are dropped."""
     rows = [
         row
@@ -197,6 +209,10 @@ def _find_header(rows: list[_Row], dim: int) -> tuple[list[str], list[_Row]]:
     above = rows[first - 1].cells if first else []
     if sum(map(bool, above)) >= dim and (dim > 1 or len(above) >= counts[first]):
         return above, rows[first:]
+    if parameters:
+        raise ValueError(
+            f"there is no header. Add one that names x1 to x{dim} and {', '.join(parameters)}."
+        )
     rows = rows[first:]
     used = [
         i
@@ -224,6 +240,19 @@ def _with_data(header: list[str], rows: list[_Row]) -> tuple[list[str], list[_Ro
 def _coordinate_number(name: str) -> int | None:
     found = _COORDINATE.fullmatch(_clean(name).lstrip("# "))
     return int(found[1]) if found else None
+
+
+def _parameter_column(header: list[str], name: str, parameters: Sequence[str]) -> int:
+    """Letter case counts only where it tells the name from another parameter, or from the time."""
+    rivals = {*_TIME_NAMES, *(_clean(other) for other in parameters if other != name)}
+    found = [i for i, cell in enumerate(header) if _clean(cell).lstrip("# ") == _clean(name)]
+    if _clean(name) in rivals:
+        found = [i for i in found if name in header[i]]
+    if len(found) != 1:
+        raise ValueError(
+            f"the parameter {name!r} needs one column of that name; there are {len(found)}."
+        )
+    return found[0]
 
 
 def _choose_columns(header: list[str], dim: int) -> tuple[int | None, list[int]]:

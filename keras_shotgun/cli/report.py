@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +12,27 @@ from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import Array, files
 from keras_shotgun.cli.points_file import PointsFile, as_text
 from keras_shotgun.evaluation.tables import exact_values
+from keras_shotgun.problem.parameters import middles
 
 
 def print_report(solver: Solver) -> None:
-    value = float(solver.predict()[0])
+    usual = middles(solver.model_.equation.ranges)
+    value = float(solver.predict(parameters=usual)[0])
     start = solver.model_.equation.users_time(0.0)
     lines = {"equation": repr(solver.pde), f"u({start:g}, x0)": f"{value:.7g}"}
+    if usual:
+        lines["at"] = ", ".join(f"{name} = {middle:g}" for name, middle in usual.items())
     lines["estimated error"] = f"{solver.error_:.1e}"
     if solver.model_.equation.control is not None:
-        lines["control"] = np.array2string(solver.predict_control()[0], precision=4, threshold=8)
+        lines["control"] = np.array2string(
+            solver.predict_control(parameters=usual)[0], precision=4, threshold=8
+        )
     if solver.model_.equation.exercise:
-        lines["exercise"] = "now" if solver.predict_exercise()[0] else "not yet"
+        lines["exercise"] = "now" if solver.predict_exercise(parameters=usual)[0] else "not yet"
     values = {"network": value}
     whole = not solver.model_.solution.start_only
     if whole:
-        row = solver.estimate().iloc[0]
+        row = solver.estimate(parameters=usual).iloc[0]
         values["corrected"] = row["value"]
         lines["corrected"] = (
             f"{row['value']:.7g}, 95 % interval [{row['low']:.7g}, {row['high']:.7g}], "
@@ -33,7 +40,7 @@ def print_report(solver: Solver) -> None:
         )
     if solver.pde.exact is not None:
         users = solver.model_.equation.users
-        truth = exact_values(users, np.zeros((1, 1)), solver.pde.x0[None])[0]
+        truth = exact_values(users, np.zeros((1, 1)), users.pde.x0[None])[0]
         errors = (f"{abs(v - truth) / (abs(truth) or 1):.1e} {name}" for name, v in values.items())
         lines["exact"] = f"{truth:.7g}"
         lines["relative error" if truth else "error"] = ", ".join(errors)
@@ -52,12 +59,17 @@ def _numbered(name: str, rows: Array) -> dict[str, Array]:
 
 
 def write_predictions(solver: Solver, points: PointsFile, output: str | None) -> None:
-    equation, query = solver.model_.equation, (points.x, points.t)
-    results = {"u": solver.predict(*query), **_numbered("grad_u", solver.predict_gradient(*query))}
+    equation = solver.model_.equation
+    query: dict[str, Any] = {"X": points.x, "t": points.t, "parameters": points.parameters}
+    results = {
+        "u": solver.predict(**query),
+        **_numbered("grad_u", solver.predict_gradient(**query)),
+    }
+    results |= {f"du_d{k}": solver.predict_gradient(**query, wrt=k) for k in equation.ranges}
     if equation.control is not None:
-        results |= _numbered("control", solver.predict_control(*query))
+        results |= _numbered("control", solver.predict_control(**query))
     if equation.exercise:
-        results["exercise"] = solver.predict_exercise(*query)
+        results["exercise"] = solver.predict_exercise(**query)
     table = as_text(points.cells)
     table = pd.concat([table, pd.DataFrame(results, table.index)], axis=1)
     if output is None:

@@ -61,6 +61,10 @@ def walk(
         span = tf.nn.relu(node(index + 1)[0] - node(index)[0])
         return stepper.increment(stream.fork(index).fork(0), span)
 
+    def leap(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        t, after = node(index)[0], node(index + 1)[0]
+        return index + 1, stepper.leap(t, x, after - t, stream.fork(index), true=True)
+
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
         state, residuals, rate, push = linearised_residuals(
@@ -76,12 +80,10 @@ def walk(
         dw = tf.while_loop(
             lambda k, _: k < stride, lambda k, dw: (k + 1, dw + noise(index + k)), (1, noise(index))
         )[1]
-        return (
-            index + stride,
-            stepper.step(state, span, dw, span * push),
-            weight * tf.exp(span * rate),
-            seen,
-        )
+        x = stepper.step(state, span, dw, span * push)
+        if equation.jumps:
+            x = tf.while_loop(lambda k, _: k < index + stride, leap, (index, x))[1]
+        return index + stride, x, weight * tf.exp(span * rate), seen
 
     ones = tf.ones_like(t0)
     start = tf.constant(0), x0, ones, Walk(tf.tile(0 * ones, (1, 2)), t0, x0, ones)

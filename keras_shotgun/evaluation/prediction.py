@@ -11,25 +11,21 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, arguments, full_precision, traced
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
-from keras_shotgun.problem import PDE, evaluate
+from keras_shotgun.problem import PDE, evaluate, gradient_of
+from keras_shotgun.problem.parameters import checked_values, warn_if_outside
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 
-def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
-    """Checks a query, and returns the solver's times (n, 1) and the points (n, dim)."""
-    equation = model.equation
-    x = arguments.points("X", equation.pde.x0 if X is None else X, equation.dim)
-    times = arguments.finite_array("t", equation.users_time(0.0) if t is None else t)
-    if times.ndim == 2 and times.shape[1] == 1:
-        times = times[:, 0]
-    if times.ndim == 1 and len(x) == 1:
-        x = np.broadcast_to(x, (len(times), equation.dim))
-    if times.shape not in ((), (1,), (len(x),)):
-        raise ValueError(
-            f"`t` must be a number or {len(x)} numbers, one for each row of `X`; "
-            f"got shape {times.shape}."
-        )
+def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tuple[Array, Array]:
+    """Checks a query. Returns the solver's times (n, 1), and the points with their parameters."""
+    equation, values = model.equation, checked_values(model.equation.ranges, parameters)
+    x = arguments.points("X", equation.stated.x0 if X is None else X, equation.stated.dim)
+    x, times = _one_each(x, "t", equation.users_time(0.0) if t is None else t)
+    for name, given in values.items():
+        x, column = _one_each(x, name, given)
+        warn_if_outside(equation.ranges, name, column)
+        x = np.column_stack([x, np.broadcast_to(column, len(x)).astype(model.dtype)])
     # The slack forgives a horizon that was rounded to float32.
     outside = (times < 0) | (times > equation.horizon * (1 + 1e-6))
     if equation.timed and outside.any():
@@ -41,6 +37,21 @@ def query_points(model: PathModel, X: Any, t: Any) -> tuple[Array, Array]:
         check_at_start(equation.pde, times, x)
     times = equation.users_time(np.clip(times, 0, equation.horizon))
     return np.broadcast_to(times.reshape(-1, 1), (len(x), 1)), x
+
+
+def _one_each(x: Array, name: str, given: Any) -> tuple[Array, Array]:
+    """`given` as one number, or one for each row of `x`. A single point is repeated to match."""
+    column = arguments.finite_array(name, given)
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column[:, 0]
+    if column.ndim == 1 and len(x) == 1:
+        x = np.broadcast_to(x, (len(column), x.shape[1]))
+    if column.shape not in ((), (1,), (len(x),)):
+        raise ValueError(
+            f"`{name}` must be a number or {len(x)} numbers, one for each point; "
+            f"got shape {column.shape}."
+        )
+    return x, column
 
 
 def check_at_start(pde: PDE, t: Array, x: Array) -> None:
@@ -62,10 +73,15 @@ class Predictor:
                 return model.solution.reported(t, x)
             if name == "grad_u":
                 return evaluate(model.solution.reported, t, x, gradient=True).grad_u
+            if name == "by_time":
+                clock = model.equation.users_time
+                return gradient_of(lambda t: model.solution.reported(t, x), t)[1] * (
+                    clock(1.0) - clock(0.0)
+                )
             return tf.cast(model.solution.decisions(t, x)[name], model.dtype)
 
         control = model.equation.control
-        self._widths = {"u": 1, "grad_u": model.equation.dim, "exercise": 1}
+        self._widths = {"u": 1, "grad_u": model.equation.dim, "by_time": 1, "exercise": 1}
         self._widths |= {} if control is None else {"control": control.dim}
         self._functions = {
             name: traced(functools.partial(output, name), input_signature=signature)

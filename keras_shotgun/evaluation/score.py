@@ -32,6 +32,7 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
         x = model.sampler.stepper.start(stream.fork(-2))
         if starts is not None:
             x = tf.constant(starts[np.arange(first, first + batch) % len(starts)], dtype)
+            x = model.equation.pde._original._scattered(x, stream)
         t = tf.zeros_like(x[:, :1])
         if stopped:
             alive = model.sampler.is_alive(t, x)[:, None]
@@ -52,7 +53,7 @@ def domain_error(model: PathModel) -> float:
     t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
     shots = model.solution.shots(state, points.stream, min(rows_in_memory(model, 512), 16))
-    squares = pair_products(model.solution.residuals(state, centre, shots, dt))
+    squares = pair_products(model.solution.residuals(state, centre, shots, dt, points.stream))
     total = (
         abs(np.mean(squares * relevance(inputs, t, points.x)))
         * model.plan.time_scale**2

@@ -55,7 +55,8 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
         state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
-        residuals = solution.residuals(state, centre, solution.shots(state, stream, _SHOTS), dt)
+        shots = solution.shots(state, stream, _SHOTS)
+        residuals = solution.residuals(state, centre, shots, dt, stream)
         shown = evaluate(solution.reported, t, x, gradient=True)
         residuals *= equation.pde._restored_slope(state.u[:, 0])
         # sigma^T grad u is compared along one random direction a point, by a short difference.

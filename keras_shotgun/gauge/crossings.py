@@ -13,9 +13,9 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
-from keras_shotgun.gauge.derivatives import frames
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.problem import Field, PDEAdapter, State, barriers, exercise, gradient_of, surface
+from keras_shotgun.sampling.shots import frames
 
 # Up to so many walls get a gradient each. More share a few random directions.
 _FEW, _MOST_DIRECTIONS = 4, 8

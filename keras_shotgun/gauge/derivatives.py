@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
 import tensorflow as tf
-from scipy import linalg
 
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.problem import State, operator
 from keras_shotgun.sampling.hamiltonian import Hamiltonian
-
-
-def frames(stream: Stream, count: int, width: int, dtype: str) -> Tensor:
-    """`count` directions of ±1 for each row. `width` of them give a trace without noise."""
-    pattern = linalg.hadamard(count)[:, np.arange(width) % count].astype(dtype)
-    return tf.reshape(pattern[:, None] * stream.signs(width, dtype), (-1, width))
+from keras_shotgun.sampling.jump_term import PRECISE, JumpTerm
+from keras_shotgun.sampling.shots import frames
 
 
 def _nudge(solution: Solution) -> float:
@@ -57,10 +51,15 @@ def linearised_residuals(
     nudge = nudge * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
     noise, bend = operator.noise_and_bend(equation, solution.varying, each, directions, nudge)
 
+    steady = by_time
+    if equation.jumps:
+        term = JumpTerm(equation, stream, solution.inputs.plan.jump_pools, PRECISE)
+        steady += term(solution.after_jump, state, solution.varying(t, x), groups)[..., None]
+
     def residuals(state: State, noise: Tensor) -> Tensor:
         curvature = tf.reshape(tf.reduce_sum(noise * bend, axis=1), (count, groups, -1, 1))
         transport = tf.reduce_sum(equation.drift(state) * gradient, axis=1, keepdims=True)
-        return operator.residual(equation, state, by_time + transport + curvature / 2)
+        return operator.residual(equation, state, steady + transport + curvature / 2)
 
     if not equation.coupled:
         by_u, by_gradient = operator.source_slopes(equation, state)

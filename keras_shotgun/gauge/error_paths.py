@@ -20,7 +20,7 @@ from keras_shotgun.gauge.crossings import crossing
 from keras_shotgun.gauge.derivatives import linearised_residuals
 from keras_shotgun.gauge.stopping import Ledger, offer
 from keras_shotgun.networks.solution import Solution
-from keras_shotgun.problem import State, exercise
+from keras_shotgun.problem import State, exercise, jumps
 from keras_shotgun.problem.rates import local_rates
 from keras_shotgun.sampling.sampler import Sampler
 
@@ -168,6 +168,10 @@ class ErrorPaths:
         dw = self.stepper.increment(stream.fork(1), span)
         x = self.stepper.step(state, span, dw, span * push)
         met = crossing(self.solution, state, span, x, stream.fork(3))
+        if equation.jumps:  # beyond a wall the residual took u as given, so no gap is left there
+            x = self.stepper.leap(t, met.x, span, stream, true=True)
+            lost = jumps.is_lost(equation, t + span / 2, x) & tf.reduce_any(x != met.x, 1, True)
+            met = met._replace(x=x, stopped=met.stopped | lost)
         step = share, tf.transpose(tf.reduce_mean(residuals, 0)), rate, span, cells, *met
         if not equation.exercise:
             return step, ()
@@ -187,6 +191,9 @@ class ErrorPaths:
             rates = local_rates(equation, state, units)
             # Reflected paths live long, and their errors are smooth.
             speed += ((8 + 22 * plan.absorption) * rates.noise + 8 * rates.drift)[:, None]
+            if equation.jumps:
+                arrivals = jumps.rates(equation, equation.jumps, state.t, state.x)
+                speed += 4 * tf.reduce_sum(arrivals, axis=1, keepdims=True)
         cell = stretch / tf.maximum(speed, 1 / self.longest)
         if not equation.timed:
             return cell

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -67,7 +67,7 @@ class GatedNetwork(keras.layers.Layer):
             weight(f"hidden_{index}", kernel * np.sqrt(2 / width))
             for index, kernel in enumerate(rng.standard_normal((2, width + 1, width)))
         ]
-        last = np.zeros((width + 1, 1 + gates))
+        last = np.zeros((width + 1, 1 + gates + 3 * inputs.plan.hinges))
         # A source like |grad u| has no derivative where the network is flat.
         self.last = weight("last", rng.normal(last, 1e-3) if inputs.plan.singular_source else last)
         self.built = True
@@ -90,8 +90,14 @@ class GatedNetwork(keras.layers.Layer):
             )
             mine.assign(kernel)
 
-    def call(self, coordinates: Tensor, others: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
-        """`kernels` stand in for the `weights`, in their order."""
+    def call(
+        self,
+        coordinates: Tensor,
+        others: Tensor,
+        kernels: Sequence[Tensor] = (),
+        head: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """`kernels` stand in for the `weights`, in their order. `head` uses any further outputs."""
         *entry, first, second, third, last = kernels or [weight.value for weight in self.weights]
         inputs = [coordinates]
         if entry:
@@ -106,5 +112,6 @@ class GatedNetwork(keras.layers.Layer):
         hidden, linear = tf.split(mixed, [self.width, self.gates], axis=1)
         for kernel in (second, third):
             hidden = affine(silu(hidden), kernel)
-        level, gates = tf.split(affine(silu(hidden), last), [1, self.gates], axis=1)
-        return level + tf.reduce_sum(gates * linear, axis=1, keepdims=True) / self.gates**0.5
+        level, gates, rest = tf.split(affine(silu(hidden), last), [1, self.gates, -1], axis=1)
+        output = level + tf.reduce_sum(gates * linear, axis=1, keepdims=True) / self.gates**0.5
+        return output if head is None else output + head(rest)

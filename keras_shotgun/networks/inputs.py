@@ -48,7 +48,7 @@ class Inputs:
         if not self.plan.scaling:
             return tf.concat([t, *self._date_clock(t)], axis=1)
         columns = [3.5 * (0.5 - self.remaining(t)), *self._date_clock(t)]
-        if self.plan.boundary_layer and self.plan.features:
+        if self.plan.boundary_layer and self.plan.features and not self.plan.hinges:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
         if self.plan.transient and self.plan.network_options:  # other networks take one column
             lapses = tf.abs(self.remaining(t) * (self.plan.time_scale / self.plan.transient) + 1)

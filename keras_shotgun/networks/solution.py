@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,13 +16,21 @@ from keras_shotgun.findings import Findings
 from keras_shotgun.networks.features import network_inputs
 from keras_shotgun.networks.gated import GatedNetwork
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.kink import rounded_kink
 from keras_shotgun.networks.plain import paper_network, private_copy
 from keras_shotgun.networks.policy import Policy, granted
 from keras_shotgun.networks.profiles import Profiles
 from keras_shotgun.networks.walls import held_to_barriers
-from keras_shotgun.problem import State, barriers, evaluate, exercise
+from keras_shotgun.problem import State, barriers, evaluate, exercise, jumps
+from keras_shotgun.sampling.jump_term import JumpTerm
 from keras_shotgun.sampling.penalty import penalised
-from keras_shotgun.sampling.shots import draw_shots, rotate_shots, shot_residuals, turn_shots
+from keras_shotgun.sampling.shots import (
+    draw_shots,
+    frames,
+    rotate_shots,
+    shot_residuals,
+    turn_shots,
+)
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
 _NETWORKS: dict[str, Callable[..., keras.Layer]] = {
@@ -79,7 +88,8 @@ class Solution(keras.layers.Layer):
         if not inputs.plan.network_options:
             output = self.network(tf.concat([others, coordinates], axis=1), training=False)
             return tf.reshape(output, tf.shape(t))
-        output = self.network.call(coordinates, others, kernels)
+        head = functools.partial(rounded_kink, inputs, t, x) if inputs.plan.hinges else None
+        output = self.network.call(coordinates, others, kernels, head)
         if self.profiles is not None:
             output += self.profiles.total(inputs, t, x, coordinates)
         return output
@@ -115,6 +125,8 @@ class Solution(keras.layers.Layer):
         self, state: State, stream: Stream, count: int, distribution: str = "signs"
     ) -> Tensor:
         """`count` directions for each point and its row of `stream`, along the pilot's axes."""
+        if self.inputs.plan.framed_shots and count % 2 == 0:
+            return self.aligned(state, frames(stream, count, 2, self.dtype))
         return self.aligned(state, draw_shots(self.inputs.equation, stream, count, distribution))
 
     def aligned(self, state: State, shots: Tensor) -> Tensor:
@@ -125,13 +137,28 @@ class Solution(keras.layers.Layer):
         shots = rotate_shots(shots, inputs.findings.rotation)
         return turn_shots(inputs.equation, state, shots) if inputs.plan.turned_shots else shots
 
-    def residuals(self, state: State, centre: Tensor, shots: Tensor, dt: Tensor) -> Tensor:
-        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n)."""
+    def residuals(
+        self, state: State, centre: Tensor, shots: Tensor, dt: Tensor, stream: Stream | None = None
+    ) -> Tensor:
+        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n).
+
+        Jumps need the points' `stream`, and are left out without it.
+        """
         equation, plan, bounds = self.inputs.equation, self.inputs.plan, self.inputs.findings.bounds
         plain = shot_residuals(equation, self.varying, centre, state, shots, dt, bounds.descent)
+        if plan.framed_shots:  # they are not independent, but their mean has no noise
+            plain = tf.broadcast_to(tf.reduce_mean(plain, axis=0), tf.shape(plain))
+        term = None
+        if equation.jumps and stream is not None:
+            term = JumpTerm(equation, stream, plan.jump_pools)
+            plain += term(self.after_jump, state, centre, shots.shape[0] // state.x.shape[0])
         if plan.exercise_rate:
-            return penalised(equation, plan.exercise_rate, bounds, state, plain, shots, dt)
+            return penalised(equation, plan.exercise_rate, bounds, state, plain, shots, dt, term)
         return plain
+
+    def after_jump(self, t: Tensor, x: Tensor) -> Tensor:
+        """`varying`, and beyond a wall what is given there."""
+        return jumps.extended(self.inputs.equation, t, x, self.varying(t, x), self.offset)
 
     def answer(self, t: Tensor, x: Tensor) -> Tensor:
         """The solution, or what one gets by stopping where one may or must."""

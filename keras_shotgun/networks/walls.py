@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.kink import kink_depth
 from keras_shotgun.problem import barriers
 
 # A shot cannot resolve a layer that is younger than so many of its lengths.
@@ -61,10 +62,12 @@ def held_to_barriers(inputs: Inputs, t: Tensor, x: Tensor, free: Tensor, offset:
 
 
 def relevance(inputs: Inputs, t: Tensor, x: Tensor, on_barrier: bool = False) -> Tensor:
-    """A point's weight in a loss, (n,): zero beyond a barrier, and at a wall at the horizon."""
+    """A point's weight in a loss, (n,): zero beyond a barrier, and at walls and kinks at T."""
     equation, walls = inputs.equation, inputs.findings.walls
     depths = [barrier_depths(inputs, t, x)] if equation.barriers else []
     depths += [] if walls.gap_scales is None else [surface_depths(inputs, x)]
+    if inputs.plan.hinges:
+        depths.append(kink_depth(inputs, t, x))
     if not depths:
         return 1.0
     weight = tf.cast(barriers.alive(equation, t, x) | on_barrier, x.dtype)

@@ -100,7 +100,7 @@ def check_periodic_data(sample: Sample) -> None:
     usual = plausible_arguments(equation, t, np.resize(sample.x, low.shape))
     there = here | {"x": there["x"]}
     for name, part in equation.parts.items():
-        if not equation.has(name) or name == "transition" or name.endswith(".where"):
+        if not equation.has(name) or part.returns == "point" or name.endswith(".where"):
             continue
         first, second, inside = (equation.call(name, **at).numpy() for at in (here, there, usual))
         allowed = _SEAM * np.ptp(np.vstack([first, inside]), axis=0) + 1e-5 * np.abs(first).max()

@@ -56,10 +56,10 @@ def shorter_shot_dt(plan: Plan, sample: Sample, scales: Scales) -> float:
 
 
 def first_steps(plan: Plan) -> int:
-    """A smooth function of one index is learned sooner than anything else."""
+    """A smooth function of one index is learned sooner than anything else, and jumps are dear."""
     simple = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer
     plain = not plan.profiles and plan.candidates == 1 and "running_cost" not in plan.features
-    return 2000 if simple and plain else 3000
+    return 2000 if (simple and plain) or len(plan.jump_pools) > 1 else 3000
 
 
 def planned_steps(plan: Plan, settings: Settings) -> int:
@@ -80,11 +80,11 @@ def with_budget(plan: Plan, equation: PDEAdapter, path_steps: int, structured: b
         plan.paths / 64, 0.25
     )
     decides = equation.control is not None or bool(equation.exercise)
-    cost *= 1 + 0.3 * decides
+    cost *= 1 + 0.3 * decides + 0.8 * len(plan.jump_pools)
     most = min(int(_WORK / cost), 5 * plan.steps) // 200 * 200
     # Next to a kink some error stays, however long the fit.
     aim = 3e-3 if structured or plan.candidates > 1 else 0.04 if plan.boundary_layer else 0.015
-    if equation.barriers or equation.has_flux or equation.sides or decides:
+    if equation.barriers or equation.has_flux or equation.sides or decides or equation.ranges:
         aim = 1e-3  # each condition slows the others down, and more steps do help
     worth_it = most >= 2 * plan.steps or plan.spare_profiles
     return replace(plan, most_steps=max(most, 2 * plan.steps) if worth_it else plan.steps, aim=aim)

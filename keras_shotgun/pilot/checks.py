@@ -10,22 +10,26 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, traced
 from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.parameters import middles
 
 
 def check_definition(equation: PDEAdapter) -> None:
     """Checks that the coefficients exist, run on symbolic tensors and have the right shapes."""
-    if equation.users is equation:
-        _check_presence(equation)
-    else:
+    if equation.users is not equation:
         check_definition(equation.users)
+    elif equation.stated is not equation.pde:
+        check_definition(PDEAdapter(equation.stated, equation.dtype))
+    else:
+        _check_presence(equation)
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
-    rows = min(
-        {5, 6, 7, 8} - {equation.dim, equation.noise_dim, getattr(equation.control, "dim", 0)}
-    )
+    taken = {equation.dim, equation.noise_dim, getattr(equation.control, "dim", 0)}
+    taken |= {part.noise_dim for part in equation.parts.values()}
+    rows = min(set(range(5, 6 + len(taken))) - taken)
     widths = {"t": 1, "u": 1, "dt": 1, "grad_u": equation.dim}
-    widths |= {"dw": equation.noise_dim, "z": equation.noise_dim}
+    widths |= {"dw": equation.noise_dim, "z": equation.noise_dim, "noise": equation.jump_noise_dim}
     probe = {name: tf.ones((rows, width), equation.dtype) for name, width in widths.items()}
     probe["x"] = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
+    probe |= {name: probe["t"] * value for name, value in middles(equation.pde._ranges).items()}
     if equation.control is not None:
         probe["control"] = equation.resting_control(probe["x"])
     for name in _defined(equation):
@@ -129,6 +133,7 @@ def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, T
         "x": x,
         "dt": dt,
         "dw": np.sqrt(dt) * rng.standard_normal((len(x), equation.noise_dim)),
+        "noise": rng.standard_normal((len(x), equation.jump_noise_dim)),
     }
     given = {name: tf.constant(np.asarray(value, dtype)) for name, value in given.items()}
     state = evaluate(equation.stand_in, given["t"], given["x"], gradient=True)
@@ -165,7 +170,7 @@ def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
 
 def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
     label, returns = equation.parts[name].label, equation.parts[name].returns
-    width = equation.dim if returns == "vector" else 1
+    width = equation.dim if equation.parts[name].is_wide else 1
     if output is None or isinstance(output, str | dict):
         raise TypeError(f"`{label}` returned {output!r}. It must return a tensor.")
     if returns == "columns" and np.ndim(output) == 2 and np.shape(output)[1] != rows:
@@ -190,7 +195,7 @@ def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> No
             cure = (
                 "Return one column for each coordinate; multiply by `ops.ones_like(x)` to repeat."
             )
-        expected = f"(n, {width})" if returns == "vector" else "(n,) or (n, 1)"
+        expected = f"(n, {width})" if equation.parts[name].is_wide else "(n,) or (n, 1)"
         raise ValueError(
             f"`{label}` must return shape {expected}, but returned {shape} for n = {rows}. {cure}"
         )

@@ -68,6 +68,8 @@ def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, 
         state = state._replace(control=equation.control_probe(len(probe)))
     z, dt = equation.transposed_diffusion(state, state.grad_u), 0 * t + equation.horizon / 16
     given = {**state._asdict(), "z": z, "dt": dt, "dw": dw}
+    noise = rng.standard_normal((len(probe), equation.jump_noise_dim))
+    given["noise"] = tf.constant(noise, equation.dtype)
     outputs = {}
     for name, part in equation.parts.items():
         if name in _PARTS or equation.has(name):

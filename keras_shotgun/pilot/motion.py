@@ -125,6 +125,12 @@ def _paired_paths(
         time = 2 * index * half
         fine = step(time + half, step(time, fine, half, first), half, second)
         coarse = step(time, coarse, 2 * half, first + second)
+        if equation.jumps:
+            stream, ones = Stream.start(2, index, tf.range(count)), tf.ones((count, 1), dtype)
+            fine, coarse = (
+                stepper.leap(time * ones, tf.constant(x), 2 * half * ones, stream).numpy()
+                for x in (fine, coarse)
+            )
         if not np.abs([fine, coarse]).max() < 1e30:
             return paths, np.inf
         if (index + 1) % stepper.substeps == 0:

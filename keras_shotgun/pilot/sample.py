@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.pilot import boundary_checks, checks, motion
+from keras_shotgun.pilot import boundary_checks, checks, jumps, motion
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.sampling.stepper import Stepper
@@ -43,12 +43,16 @@ def draw_sample(
     if domain is None:
         boundary_checks.check_starts(equation, starts)
         first = first_points(equation, bounds, count)
-        if (positive := motion.positive_coordinates(equation, first, rng)).any():
+        positive = motion.positive_coordinates(equation, first, rng)
+        if equation.jumps:
+            positive &= ~jumps.pushed_below_zero(equation, np.where(positive, np.abs(first), first))
+        if positive.any():
             bounds = replace(bounds, positive=positive)
         first = np.asarray(bounds.reflect(first))
         checks.check_linearity(
             equation, checks.plausible_arguments(equation, 0 * first[:, :1], first)
         )
+        jumps.check(equation, 0 * first[:, :1], first)
         if reach_zero and positive.any():
             bounds = replace(bounds, descent=motion.descent(equation, positive, first))
         free = Stepper(equation, bounds, rebounds=False)
@@ -70,6 +74,7 @@ def draw_sample(
     checks.check_values(
         equation, sample.t[rows], sample.x[rows], np.resize(sample.edge, sample.x[rows].shape)
     )
+    jumps.check(equation, sample.t[rows], sample.x[rows])
     boundary_checks.check_surface(sample)
     boundary_checks.check_periodic_data(sample)
     boundary_checks.check_constant_is_fixed(sample)

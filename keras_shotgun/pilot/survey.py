@@ -13,8 +13,9 @@ from keras_shotgun.findings import Controls, Findings, Scales
 from keras_shotgun.networks.features import DEFAULT_FEATURES
 from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.kink import HINGES
 from keras_shotgun.networks.profiles import PROFILE_OPTIONS
-from keras_shotgun.pilot import axes, checks, controls, fluxes, scales, walls
+from keras_shotgun.pilot import axes, checks, controls, fluxes, jumps, scales, walls
 from keras_shotgun.pilot.budget import (
     first_shot_dt,
     planned_steps,
@@ -24,6 +25,7 @@ from keras_shotgun.pilot.budget import (
 )
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
+from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.resting import best_constant
 from keras_shotgun.pilot.ridges import Structure, find_structure
 from keras_shotgun.pilot.sample import draw_sample
@@ -45,6 +47,7 @@ class Requests:
     steering: bool = False
     reach_zero: bool = True
     focus: bool = False
+    frames: bool = False
     features: tuple[str, ...] = DEFAULT_FEATURES
     network: str = "profiles"
     network_options: tuple[tuple[str, float], ...] = (*GATED_OPTIONS, *PROFILE_OPTIONS)
@@ -61,6 +64,7 @@ def survey(
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     _warn_about_rounding(equation, sample, sizes)
     plan = replace(plan, absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]))
+    plan = replace(plan, jump_pools=jumps.pools(sample, sizes.x_unit))
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
         sizes, fast = replace(sizes, relaxation=relaxation), int(np.count_nonzero(relaxation[1]))
         plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
@@ -103,6 +107,9 @@ def survey(
             plan = replace(plan, profiles=structure.profiles, paths=paths)
         else:
             plan = replace(plan, spare_profiles=structure.profiles)
+        studied = Inputs(equation, plan, findings.as_tensors(equation.dtype))
+        if not plan.profiles and (kink := lone_kink(studied, sample)) is not None:
+            plan, found = replace(plan, hinges=HINGES), replace(found, kink=kink)
         findings = replace(findings, summaries=found, ridges=structure.ridges)
     if requests.align_shots and requests.focus and axes.follows_curved_walls(plan, sample):
         plan = replace(plan, self_turned_shots=True)
@@ -120,6 +127,7 @@ def survey(
         steps=planned_steps(plan, settings),
         steering=requests.steering and needs_steering(findings.scales, sample),
         singular_source=is_singular_at_zero_gradient(equation, sample),
+        framed_shots=requests.frames and requests.focus and equation.noise_dim == 2,
         noiseless_coordinates=int(visited.noiseless.sum()),
     )
     if requests.focus:

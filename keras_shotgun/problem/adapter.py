@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.terms.barrier import Barrier
 from keras_shotgun.problem.terms.control import Control
 from keras_shotgun.problem.terms.early_exercise import SAME_TIME, EarlyExercise
+from keras_shotgun.problem.terms.jumps import Jumps
 
 
 class PDEAdapter:
@@ -26,6 +27,7 @@ class PDEAdapter:
             hint = " Call the class to make one." if isinstance(pde, type) else ""
             raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.{hint}")
         self.pde, self.dtype = pde, dtype
+        self.stated, self.ranges = pde._stated, pde._stated._ranges
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
         self.has_paths = pde.domain is None
         self.timed = pde.horizon is not None
@@ -34,6 +36,8 @@ class PDEAdapter:
         self.names = {name: part.named_arguments() for name, part in self.parts.items()}
         self.conditions = {k: part for k, part in added.items() if isinstance(part, Condition)}
         self.barriers = [place for place, part in added.items() if isinstance(part, Barrier)]
+        self.jumps = [place for place, part in added.items() if isinstance(part, Jumps)]
+        self.jump_noise_dim = max(part.noise_dim for part in self.parts.values())
         self.has_surface = pde.domain is not None and pde.domain.has_boundary
         self.is_bounded = pde.domain is not None or bool(self.barriers)
         self.has_flux = not all(part._stops for part in self.conditions.values())
@@ -89,6 +93,14 @@ class PDEAdapter:
         original = self.pde._original
         return self if original is self.pde else PDEAdapter(original, self.dtype)
 
+    def refuse_unnamed(self, parameters: Iterable[str]) -> None:
+        for name in parameters:
+            if not any(name in names for names in self.names.values()):
+                raise ValueError(
+                    f"`parameters` has {name!r}, but no function of the equation names it. Add "
+                    "that argument, or remove the parameter."
+                )
+
     def has(self, name: str) -> bool:
         return self.parts[name].function is not None
 
@@ -99,16 +111,18 @@ class PDEAdapter:
         given = {key: available[key] for key in self.names[name]}
         if "t" in given:
             given["t"] = self.pde._clock(given["t"])
+        if "noise" in given:
+            given["noise"] = given["noise"][:, : self.parts[name].noise_dim]
         return self.parts[name].function(**given)
 
     def call(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output with shape (n, dim) or (n, 1); zero if it is not defined."""
-        output = self._shaped(name, available)
+        output = self.shaped(name, available)
         return -output if self.parts[name].sign < 0 else output
 
-    def _shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
+    def shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
         returns = self.parts[name].returns
-        width = self.dim if returns == "vector" else 1
+        width = self.dim if self.parts[name].is_wide else 1
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
         if tf.is_tensor(output) and self.names[name]:
             width = output.shape[1] if returns == "columns" and output.shape.rank == 2 else width

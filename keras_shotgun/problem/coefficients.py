@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 from keras_shotgun.basics import arguments
@@ -18,15 +18,22 @@ CONTROLLED = ("drift", "diffusion", "source")
 class Coefficient(NamedTuple):
     """One of the user's functions. The checks, the fingerprint and transforms read the rest.
 
-    A "value" is one of u, and a "slope" one of its derivatives; "columns" may be any number.
+    A "point" is an x, and a "vector" a change of x. A "value" is one of u, and a "slope" one of its
+    derivatives; "columns" may be any number.
     """
 
     label: str  # what the user calls it
     function: Any
     takes: tuple[str, ...]
-    returns: Literal["vector", "columns", "value", "slope", "number"]
+    returns: Literal["point", "vector", "columns", "value", "slope", "number"]
     on_surface: bool = False
     sign: int = 1
+    noise_dim: int = 0  # the width of its `noise`
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it returns a column for each coordinate."""
+        return self.returns in ("point", "vector")
 
     def named_arguments(self) -> tuple[str, ...]:
         """The arguments that the function asks for."""
@@ -67,10 +74,17 @@ STANDARD = {
         Coefficient("source", None, (*_STATE, "z"), "slope"),
         Coefficient("terminal", None, ("x",), "value"),
         Coefficient("boundary", None, ("t", "x"), "value", on_surface=True),
-        Coefficient("transition", None, ("t", "x", "dt", "dw"), "vector"),
+        Coefficient("transition", None, ("t", "x", "dt", "dw"), "point"),
         Coefficient("summaries", None, ("t", "x"), "columns"),
     )
 }
+
+
+def naming(names: Iterable[str], function: Any) -> Callable[..., Any]:
+    """Gives `function` the signature from which the solver reads what to compute."""
+    kind = inspect.Parameter.KEYWORD_ONLY
+    function.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
+    return function
 
 
 def function_or_number(name: str, value: Any) -> Callable[..., Any]:

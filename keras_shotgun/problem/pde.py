@@ -9,12 +9,13 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.basics import Array, Stream, Tensor, arguments
 from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
 from keras_shotgun.problem.coefficients import CONTROLLED, STANDARD, Coefficient
+from keras_shotgun.problem.parameters import Ranges, checked_ranges
 from keras_shotgun.problem.terms.base import Term
 from keras_shotgun.problem.terms.control import Control
 from keras_shotgun.problem.terms.early_exercise import EarlyExercise
@@ -49,9 +50,11 @@ class PDE(keras.layers.Layer):
         summaries: A smooth function of `t` and `x` that returns (n,) or (n, k): whatever you know
             that u depends on, such as a basket's level or a rough price. The default network
             sees it.
-        terms: A list of terms from `keras_shotgun.terms`: `Barrier`, `EarlyExercise` or `Control`.
-            With the last, `drift`, `diffusion` and `source` may name `control`.
+        terms: A list of terms from `keras_shotgun.terms`: `Barrier`, `EarlyExercise`, `Jumps` or
+            `Control`. With the last, `drift`, `diffusion` and `source` may name `control`.
         boundary: In place of a method of that name.
+        parameters: Ranges by name, such as `{"vol": (0.1, 0.6)}`, all solved in one fit. Any
+            function may name `vol`, (n, 1), and every query takes its value.
     """
 
     # Any signature is a valid override, so these are declared as plain attributes.
@@ -64,6 +67,7 @@ class PDE(keras.layers.Layer):
     exact: Any = None
     _summaries: Any = None
     _terms: tuple[Term, ...] = ()
+    _parameter_ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__new__(cls)
@@ -83,6 +87,7 @@ class PDE(keras.layers.Layer):
         summaries: Function | None = None,
         terms: Sequence[Term] = (),
         boundary: Any = None,
+        parameters: Ranges | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -101,6 +106,7 @@ class PDE(keras.layers.Layer):
         self.domain = domain
         # Under private names, since a subclass may have `summaries` or `terms` of its own.
         self._summaries = summaries
+        object.__setattr__(self, "_parameter_ranges", tuple(checked_ranges(parameters).items()))
         if boundary is not None:
             self.boundary = boundary
         self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
@@ -133,22 +139,26 @@ class PDE(keras.layers.Layer):
         exact: Function | None = None,
         summaries: Function | None = None,
         terms: Sequence[Term] = (),
+        parameters: Ranges | None = None,
     ) -> PDE:
         """An equation whose coefficients are plain functions."""
-        pde = PDE(
-            dim, horizon, x0, spread, noise_dim, domain=domain, summaries=summaries, terms=terms
-        )
+        further: Any = {"summaries": summaries, "terms": terms, "parameters": parameters}
+        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, **further)
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source
         pde.terminal, pde.boundary = terminal, boundary
         pde.transition, pde.exact = transition, exact
         return pde
 
-    def call(self, x: Tensor) -> Tensor:
-        """As a layer, the equation maps points to their terminal values."""
+    def call(self, x: Tensor, **parameters: Tensor) -> Tensor:
+        """As a layer, the equation maps points, and any parameters, to their terminal values."""
         terminal = self._coefficients()["terminal"].function
-        if "x" in inspect.signature(terminal).parameters:
-            return terminal(x=x)
-        return keras.ops.zeros_like(x[:, 0]) + terminal()
+        named = inspect.signature(terminal).parameters
+        given = {name: value for name, value in {"x": x, **parameters}.items() if name in named}
+        return terminal(**given) if given else keras.ops.zeros_like(x[:, 0]) + terminal()
+
+    @property
+    def _ranges(self) -> Ranges:
+        return dict(self._parameter_ranges)
 
     def _add_terms(self, terms: Any) -> None:
         terms = self._terms + _checked_terms(terms)
@@ -186,7 +196,7 @@ class PDE(keras.layers.Layer):
             for part in addition._coefficients():
                 name = f"{place}.{part.label}"
                 found[name] = part._replace(label=name)
-        return found
+        return {k: part._replace(takes=(*part.takes, *self._ranges)) for k, part in found.items()}
 
     def _clock(self, t: Tensor) -> Tensor:
         """The time that this equation's functions take, from the solver's, and back again."""
@@ -195,6 +205,19 @@ class PDE(keras.layers.Layer):
     @property
     def _original(self) -> PDE:
         return self
+
+    def _with_original(self, transform: Callable[[PDE], PDE]) -> PDE:
+        """The same equation, made from a `transform` of its original."""
+        return transform(self)
+
+    @property
+    def _stated(self) -> PDE:
+        """What the user passed to the solver."""
+        return self
+
+    def _scattered(self, x: Tensor, stream: Stream) -> Tensor:
+        """Start points, with the coordinates drawn that the user does not give."""
+        return x
 
     def _restored(self, value: Tensor) -> Tensor:
         """The original's solution, from this equation's."""

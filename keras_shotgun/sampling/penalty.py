@@ -16,6 +16,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.problem import PDEAdapter, State, evaluate
+from keras_shotgun.sampling.jump_term import JumpTerm
 from keras_shotgun.sampling.shots import shot_residuals
 
 
@@ -27,6 +28,7 @@ def penalised(
     residuals: Tensor,
     shots: Tensor,
     dt: Tensor,
+    jumps: JumpTerm | None = None,
 ) -> Tensor:
     """The plain `residuals` (count, n) of `shots` at `state`, with the term added."""
 
@@ -36,6 +38,8 @@ def penalised(
     needs_gradient = equation.paths_need_gradient or equation.source_needs_gradient
     stopped = evaluate(value, state.t, state.x, needs_gradient)._replace(control=state.control)
     waiting = shot_residuals(equation, value, stopped.u, stopped, shots, dt, bounds.descent)
+    if jumps is not None:
+        waiting += jumps(value, stopped, stopped.u, 1)
     loss = tf.stop_gradient(-tf.reduce_mean(waiting, axis=0))
     penalty = tf.nn.relu(loss / 2 + rate * (stopped.u - state.u)[:, 0])
     # Where waiting is free, as out of the money, the term would only turn errors into a bias.

@@ -54,6 +54,7 @@ class ScoutSampler(PathSampler):
         shift = tf.clip_by_value(span * operator.steering(equation, state), -bound, bound)
         shift -= span * operator.controlled_drift(equation, state)
         x = stepper.step(state, span, stepper.increment(stream.fork(1), span), shift)
+        x = stepper.leap(t, x, span, stream.fork(1))
         next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
         restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
         return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))

@@ -4,10 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
+from scipy import linalg
 
 from keras_shotgun.basics import Stream, Tensor, arguments
-from keras_shotgun.problem import PDE, Field, PDEAdapter, State, evaluate, gradient_of, operator
+from keras_shotgun.problem import (
+    PDE,
+    Field,
+    PDEAdapter,
+    State,
+    adapted,
+    evaluate,
+    gradient_of,
+    jumps,
+    operator,
+)
+from keras_shotgun.sampling.jump_term import PRECISE, JumpTerm
 from keras_shotgun.sampling.zero import shots_above_zero
 from keras_shotgun.settings import DISTRIBUTIONS
 
@@ -20,6 +33,12 @@ def draw_shots(
     draw = streams.signs if distribution == "signs" else streams.normal
     directions = draw(equation.noise_dim, equation.dtype)
     return rotate_shots(directions, rotation)
+
+
+def frames(stream: Stream, count: int, width: int, dtype: str) -> Tensor:
+    """`count` directions of ±1 for each row. `width` of them give a trace without noise."""
+    pattern = linalg.hadamard(count)[:, np.arange(width) % count].astype(dtype)
+    return tf.reshape(pattern[:, None] * stream.signs(width, dtype), (-1, width))
 
 
 def rotate_shots(directions: Tensor, rotation: Tensor) -> Tensor:
@@ -123,7 +142,8 @@ def shotgun_residual(
         function: Maps `t` (n, 1) and `x` (n, dim) to n values. It is also called at t + shot_dt,
             or for an `InitialValueProblem` at t - shot_dt.
         t: A number, or one time for each point.
-        x: The points, (n, dim). Their dtype is the working precision.
+        x: The points, (n, dim), with a further column for each of any `parameters`. Their dtype is
+            the working precision.
         seed: An integer or an integer tensor. Pass a new one, such as the step, at every call.
         shots: The number of antithetic pairs (M in the paper).
         shot_dt: The length of a shot, in the equation's time units (Δt).
@@ -133,15 +153,15 @@ def shotgun_residual(
     arguments.positive_number("shot_dt", shot_dt)
     arguments.one_of("shot_distribution", shot_distribution, DISTRIBUTIONS)
     x = tf.convert_to_tensor(x, dtype_hint=None if hasattr(x, "dtype") else tf.float32)
-    equation = PDEAdapter(pde, x.dtype.name)
+    equation = adapted(pde, x.dtype.name)
     if equation.control is not None:
         raise ValueError(
             "`pde` has a `Control`, and a residual needs its value. Write your own policy into the "
             "coefficients, or use `ShotgunSolver`."
         )
-    if x.shape.rank != 2 or x.shape[1] != pde.dim or x.dtype not in (tf.float32, tf.float64):
+    if x.shape.rank != 2 or x.shape[1] != equation.dim or x.dtype not in (tf.float32, tf.float64):
         raise ValueError(
-            f"`x` must be float32 or float64 with shape (n, {pde.dim}), "
+            f"`x` must be float32 or float64 with shape (n, {equation.dim}), "
             f"got {x.dtype.name} with shape {x.shape}."
         )
     t = tf.cast(tf.convert_to_tensor(t, dtype_hint=x.dtype), x.dtype)
@@ -153,4 +173,11 @@ def shotgun_residual(
     state = evaluate(field, t, x, equation.needs_gradient)
     stream = Stream.start(seed, 0, tf.range(tf.shape(x)[0]))
     directions = draw_shots(equation, stream, shots, shot_distribution)
-    return shot_residuals(equation, field, state.u, state, directions, shot_dt)
+    residuals = shot_residuals(equation, field, state.u, state, directions, shot_dt)
+    if equation.jumps:
+
+        def landed(t: Tensor, x: Tensor) -> Tensor:
+            return jumps.extended(equation, t, x, field(t, x), 0.0)
+
+        residuals += JumpTerm(equation, stream, rule=PRECISE)(landed, state, state.u, shots)
+    return residuals

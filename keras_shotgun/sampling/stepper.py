@@ -9,6 +9,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.problem import Field, PDEAdapter, State, barriers, gradient_of
+from keras_shotgun.sampling import leaps
 from keras_shotgun.sampling.zero import step_above_zero
 
 
@@ -42,11 +43,13 @@ class Stepper:
 
     def start(self, stream: Stream) -> Tensor:
         pde, dtype = self.equation.pde, self.equation.dtype
+        scattered = pde._original._scattered
         if (starts := self.bounds.starts) is not None:
-            return tf.gather(starts, stream.integers(starts.shape[0]))
+            return scattered(tf.gather(starts, stream.integers(starts.shape[0])), stream)
         if not pde.spread.any():
             return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
         x = self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+        x = scattered(x, stream)
         if self.equation.barriers:
             for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):
                 x = tf.where(barriers.alive(self.equation, 0 * x[:, :1], x), x, other)
@@ -80,6 +83,16 @@ class Stepper:
             x = self._mirrored(state, state.t + dt, x)
         return tf.ensure_shape(x, state.x.shape)
 
+    def leap(self, t: Tensor, x: Tensor, dt: Tensor, stream: Stream, true: bool = False) -> Tensor:
+        """`x` after the jumps of the step from `t`. Unless their law must be `true`, rare ones come
+        more often, so that training sees where they land.
+        """
+        if not self.equation.jumps:
+            return x
+        return leaps.leap(
+            self.equation, self.bounds, t + dt / 2, x, dt, stream.fork(-3), true, self.rebounds
+        )
+
     def _mirrored(self, before: State, t: Tensor, x: Tensor) -> Tensor:
         """Along the noise that moves the level, which leaves the law of all the rest as it is."""
         equation = self.equation
@@ -99,7 +112,8 @@ class Stepper:
         def substep(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             state = self.equation.path_state(field, t + tf.cast(index, dt.dtype) * dt, x)
             state = state._replace(control=control)
-            return index + 1, self.step(state, dt, self.increment(stream.fork(index), dt))
+            x = self.step(state, dt, self.increment(stream.fork(index), dt))
+            return index + 1, self.leap(state.t, x, dt, stream.fork(index))
 
         if self.substeps == 1:
             return substep(tf.constant(0), x)[1]

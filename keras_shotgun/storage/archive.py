@@ -81,7 +81,9 @@ def _check_sizes(config: dict[str, Any], pde: PDE) -> None:
     if not isinstance(pde, PDE):
         raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.")
     shapes = config.get("statistics", {})
-    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim:
+    if config.get("parameters", []) != list(pde._ranges):
+        raise _other_equation(config, ["parameters"])
+    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim + len(pde._ranges):
         raise _other_equation(config, ["dim"])
     if config.get("noise_dim", pde.noise_dim) != pde.noise_dim:
         raise _other_equation(config, ["noise_dim"])

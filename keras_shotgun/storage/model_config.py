@@ -46,9 +46,10 @@ def describe(model: Any) -> dict[str, Any]:
         )
     return {
         **header(model),
-        "equation_name": repr(model.equation.pde),
+        "equation_name": repr(model.equation.stated),
         "equation": equation_recipe(model.equation, model.findings),
         "noise_dim": model.equation.noise_dim,
+        "parameters": list(model.equation.ranges),
         "timed": model.equation.timed,
         "settings": settings,
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import keras
@@ -10,7 +11,7 @@ import numpy as np
 from keras_shotgun.domains import Domain
 from keras_shotgun.findings import Findings
 from keras_shotgun.pilot.fingerprint import differences
-from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem import PDE, PDEAdapter, adapted
 
 
 def rebuilt_equation(config: dict[str, Any]) -> PDE:
@@ -29,8 +30,8 @@ def rebuilt_equation(config: dict[str, Any]) -> PDE:
 def equation_recipe(equation: PDEAdapter, findings: Findings) -> Any:
     """The equation as data, or None if data would not bring the same equation back."""
     try:
-        recipe = _encode(equation.pde)
-        rebuilt = PDEAdapter(_decode(recipe), equation.dtype)
+        recipe = _encode(equation.stated)
+        rebuilt = adapted(_decode(recipe), equation.dtype)
         return None if differences(rebuilt, findings) else recipe
     except (LookupError, TypeError, ValueError):
         return None
@@ -44,6 +45,8 @@ def _encode(value: Any) -> Any:
         return {"class": name, "config": {k: _encode(v) for k, v in value.get_config().items()}}
     if isinstance(value, list | tuple):
         return [_encode(part) for part in value]
+    if isinstance(value, Mapping):
+        return {"pairs": [_encode(pair) for pair in value.items()]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if hasattr(value, "__array__"):
@@ -56,6 +59,8 @@ def _decode(value: Any) -> Any:
         return [_decode(part) for part in value]
     if not isinstance(value, dict):
         return value
+    if "pairs" in value:
+        return dict(_decode(value["pairs"]))
     if "array" in value:
         return np.array(value["array"], value["dtype"])
     cls = keras.saving.get_registered_object(value["class"])

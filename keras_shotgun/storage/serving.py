@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import shutil
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,19 @@ from keras_shotgun.problem import evaluate
 
 
 def export(solution: Solution, directory: Any) -> None:
-    equation = solution.inputs.equation
+    equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
     signature = [
         tf.TensorSpec((None,), equation.dtype, "t"),
-        tf.TensorSpec((None, equation.dim), equation.dtype, "x"),
+        tf.TensorSpec((None, dim), equation.dtype, "x"),
+        *(tf.TensorSpec((None,), equation.dtype, name) for name in equation.ranges),
     ]
 
-    @tf.function(input_signature=signature, autograph=False)
-    def serve(t: Tensor, x: Tensor) -> dict[str, Tensor]:
+    def answers(t: Tensor, x: Tensor, *values: Tensor) -> dict[str, Tensor]:
         checks = [
-            tf.debugging.assert_equal(tf.shape(t)[0], tf.shape(x)[0], "One t for each row of x.")
+            tf.debugging.assert_equal(
+                tf.shape(column)[0], tf.shape(x)[0], f"One {name} for each row of x."
+            )
+            for name, column in zip(("t", *equation.ranges), (t, *values), strict=True)
         ]
         if equation.timed:
             inside = (t >= 0) & (t <= equation.horizon * (1 + 1e-6))
@@ -31,10 +35,17 @@ def export(solution: Solution, directory: Any) -> None:
             checks.append(tf.debugging.Assert(tf.reduce_all(inside), [message]))
         with tf.control_dependencies(checks):
             times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
+            x = tf.concat([x, *(column[:, None] for column in values)], axis=1)
         state = evaluate(solution.reported, times, x, gradient=True)
-        outputs = {"u": state.u, "grad_u": state.grad_u, **solution.decisions(times, x)}
+        outputs = {"u": state.u, "grad_u": state.grad_u[:, :dim], **solution.decisions(times, x)}
+        outputs |= {f"du_d{k}": state.grad_u[:, i] for i, k in enumerate(equation.ranges, dim)}
         return {k: part[:, 0] if k in ("u", "exercise") else part for k, part in outputs.items()}
 
+    # So that `serve` takes each input by its name, as the signature does.
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    names = [inspect.Parameter(spec.name, kind) for spec in signature]
+    answers.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
+    serve = tf.function(answers, input_signature=signature, autograph=False)
     module = tf.Module()
     module.serve = serve
     # Whatever the graph reads, be it a weight of the network or of the equation.

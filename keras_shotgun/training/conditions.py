@@ -15,6 +15,7 @@ from keras_shotgun.training.emphasis import flux_reach
 # Against the residual, in the pilot's units. The paper weighs every term alike.
 _VALUE_WEIGHT = 3.0
 _BOUNDARY_WEIGHT = 10.0
+_RESIDUAL_WEIGHT_WITH_HINGES = 4.0
 
 
 def solution_at(
@@ -41,7 +42,9 @@ def solution_at(
 
 def time_average(inputs: Inputs, squares: Tensor, t: Tensor) -> Tensor:
     """The mean of squared residuals (n,) at the times `t` (n, 1)."""
-    if inputs.plan.boundary_layer:
+    if inputs.plan.hinges:  # which meet g nearly by themselves, and leave no layer to speak of
+        squares *= _RESIDUAL_WEIGHT_WITH_HINGES
+    elif inputs.plan.boundary_layer:
         # In a boundary layer the residual is large, and its noise would drown the rest.
         squares *= 2 * inputs.remaining(t[:, 0]) + 0.05
     return tf.reduce_mean(squares)

@@ -20,7 +20,7 @@ def focused(solution: Solution, drawn: Points, stream: Stream) -> Points:
     t = equation.room_for_shot(drawn.t, plan.shot_dt)
     state, centre = solution.state(t, drawn.x, equation.needs_gradient)
     shots = solution.shots(state, drawn.stream.fork(0), 1)
-    scores = tf.abs(solution.residuals(state, centre, shots, plan.shot_dt))[0]
+    scores = tf.abs(solution.residuals(state, centre, shots, plan.shot_dt, drawn.stream.fork(0)))[0]
     scores *= relevance(solution.inputs, t, drawn.x)
     if plan.local_weights:
         scores *= response_time(solution.inputs, state)

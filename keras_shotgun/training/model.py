@@ -84,9 +84,8 @@ class ShotgunModel(PathModel):
         if settings.coefficient_values == "euler" and equation.needs_gradient:
             state = state._replace(u=propagated_values(equation, state, settings.path_steps))
         directions = solution.shots(state, points.stream, shots, settings.shot_distribution)
-        return (
-            solution.residuals(state, centre, directions, self.plan.shot_dt) * self._residual_unit
-        )
+        residuals = solution.residuals(state, centre, directions, self.plan.shot_dt, points.stream)
+        return residuals * self._residual_unit
 
     def _average(self, squares: Tensor, points: Points, state: State) -> Tensor:
         inputs = self.solution.inputs
@@ -118,6 +117,7 @@ class ShotgunModel(PathModel):
             settings.shot_dt,
             settings.align_shots,
             steering,
+            frames=settings.shot_distribution == "signs" and settings.shots % 2 == 0,
             focus=settings.time_weights
             and settings.scaling
             and settings.coefficient_values == "network",
@@ -126,4 +126,5 @@ class ShotgunModel(PathModel):
     def _rows_per_path(self) -> int:
         points = self.settings.path_steps + 1 + self.plan.steering
         deciding = 2 * (bool(len(self.equation.breaks)) + self.equation.controls_noise)
-        return int(points * (2 * self._shots + 1 + self.plan.candidates + deciding) + 4)
+        calls = 2 + 7 * len(self.plan.jump_pools)
+        return int(points * (calls * self._shots + 1 + self.plan.candidates + deciding) + 4)

@@ -23,7 +23,7 @@ from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.pilot.survey import Requests, survey
-from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.sampling import sampler_class
 from keras_shotgun.sampling.sampler import Sampler
 from keras_shotgun.settings import Settings
@@ -52,7 +52,7 @@ class PathModel(Fitting, Saving):
         checked = self._settings_class(**settings).checked()
         super().__init__(dtype=checked.dtype)
         self.settings: Any = checked
-        self.equation = PDEAdapter(pde, checked.dtype)
+        self.equation = adapted(pde, checked.dtype)
         self.blueprint = blueprint_for(checked)
         self._is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
@@ -173,7 +173,10 @@ class PathModel(Fitting, Saving):
         return sum(tf.cast(weight.regularizer(weight), self.dtype) for weight in weights)
 
     def call(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
-        """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1)."""
+        """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1).
+
+        Any `parameters` are further columns of x, in their order.
+        """
         t, x = inputs
         return self.solution.reported(self.equation.users_time(tf.reshape(t, (-1, 1))), x)
 
@@ -200,7 +203,9 @@ class PathModel(Fitting, Saving):
             return None
         if not self.equation.has_paths:
             raise ValueError("`X` gives start points, but an equation on a `domain` has no paths.")
-        starts = arguments.points("X", starts, self.equation.dim)
+        starts = arguments.points("X", starts, self.equation.stated.dim)
         if not len(starts):
             raise ValueError("`X` has no rows. Pass start points, or None for `x0`.")
+        rest = self.equation.pde.x0[starts.shape[1] :]  # each path draws its own parameters
+        starts = np.hstack([starts, np.tile(rest.astype(starts.dtype), (len(starts), 1))])
         return starts.astype(self.equation.dtype)

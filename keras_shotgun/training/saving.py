@@ -14,7 +14,7 @@ import numpy as np
 from keras_shotgun.basics import Array, files
 from keras_shotgun.basics.workers import outside_strategy
 from keras_shotgun.legacy import formats
-from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.storage import model_config
 from keras_shotgun.training.rounds import Course
 
@@ -85,7 +85,7 @@ class Saving(keras.Model):
     ) -> Any:
         config = formats.upgraded(config)
         pde, settings = model_config.unpack(config, pde, optimizer)
-        inputs = model_config.unpack_inputs(config, PDEAdapter(pde, settings["dtype"]))
+        inputs = model_config.unpack_inputs(config, adapted(pde, settings["dtype"]))
         return cls(pde, _saved=inputs, **settings)
 
 

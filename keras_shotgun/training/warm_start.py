@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_shotgun.pilot.budget import planned_steps
 from keras_shotgun.pilot.fingerprint import differences
-from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.asked import Asked, blueprint_for, set_rates
 from keras_shotgun.training.memory import chunk_size
@@ -22,7 +22,7 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
     optimizer, before = blueprint_for(settings), model.asked()
     asked, starts = Asked.of(settings, optimizer), model.checked_starts(starts)
     changed = asked.changed_settings(before) + differences(
-        PDEAdapter(pde, model.dtype), model.findings
+        adapted(pde, model.dtype), model.findings
     )
     if starts is not None and not np.array_equal(starts, model.findings.bounds.starts):
         changed.append("X")

@@ -84,6 +84,7 @@ def test_the_format_3_fixtures_cover_what_it_added():
     assert {"own", "barrier", "surface"} <= {name for plan in plans for name in plan.features}
     assert {plan.barrier_form for plan in plans} == {"none", "hard", "soft"}
     assert all(plan.profiles for plan in plans[:2]) and plans[2].candidates > 1
+    assert any(plan.hinges for plan in plans) and any(plan.jump_pools for plan in plans)
     assert plans[3].transient and plans[-1].absorption < 1
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from keras.saving import register_keras_serializable
 
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.problem.adapter import PDEAdapter
-from keras_shotgun.problem.coefficients import STANDARD, Coefficient
+from keras_shotgun.problem.coefficients import STANDARD, Coefficient, naming
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import State
 
@@ -29,9 +28,12 @@ class LogTransform(PDE):
         original = PDEAdapter(pde, "float32")
         if isinstance(pde, LogTransform):
             raise ValueError("`pde` is already a LogTransform. Wrap the equation once.")
-        if misplaced := sorted({"terms", "boundary"} & kwargs.keys()):
+        wrapped = {"terms", "boundary", "parameters", *["summaries"] * bool(pde._ranges)}
+        if misplaced := sorted(wrapped & kwargs.keys()):
             raise TypeError(f"Give `{misplaced[0]}` to the equation that LogTransform wraps.")
-        kwargs |= {"domain": pde.domain, "terms": pde._terms}
+        if original.jumps:
+            raise ValueError("LogTransform cannot wrap `Jumps`. Solve `pde` without it.")
+        kwargs |= {"domain": pde.domain, "terms": pde._terms, "parameters": pde._ranges}
         super().__init__(pde.dim, pde.horizon, pde.x0, pde.spread, pde.noise_dim, **kwargs)
         self.pde, self.boundary = pde, pde.boundary
         for name in ("drift", "diffusion", "terminal", "boundary", "transition"):
@@ -62,7 +64,7 @@ class LogTransform(PDE):
             return tf.math.log(value) if returns == "value" else value
 
         needs_u = "grad_u" in names or returns == "slope"
-        return _naming(sorted({"x", *names, *["u"] * needs_u}), coefficient)
+        return naming(sorted({"x", *names, *["u"] * needs_u}), coefficient)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return super().__reduce__()[:2]  # the translations are made again
@@ -78,6 +80,15 @@ class LogTransform(PDE):
     @property
     def _original(self) -> PDE:
         return self.pde
+
+    def _with_original(self, transform: Callable[[PDE], PDE]) -> PDE:
+        other = LogTransform(transform(self.pde))
+        object.__setattr__(other, "_made_from", self)
+        return other
+
+    @property
+    def _stated(self) -> PDE:
+        return vars(self).get("_made_from", self)
 
     def _restored(self, value: Tensor) -> Tensor:
         return tf.exp(value) if tf.is_tensor(value) else np.exp(value)
@@ -96,12 +107,5 @@ class LogTransform(PDE):
                         f"{lowest:.3g} on the pilot paths. Solve it without the transform."
                     )
 
-    def _log_exact(self, t: Array, x: Array) -> Array:
-        return np.log(self.pde.exact(t, x))
-
-
-def _naming(names: Iterable[str], function: Any) -> Callable[..., Tensor]:
-    """Gives `function` the signature from which the solver reads what to compute."""
-    kind = inspect.Parameter.KEYWORD_ONLY
-    function.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
-    return function
+    def _log_exact(self, t: Array, x: Array, **parameters: Array) -> Array:
+        return np.log(self.pde.exact(t, x, **parameters))

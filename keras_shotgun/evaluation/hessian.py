@@ -1,0 +1,57 @@
+"""Second derivatives in x, from products of the Hessian with a bounded number of axes at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Tensor, full_precision, traced
+from keras_shotgun.problem import evaluate, gradient_of
+from keras_shotgun.training.memory import rows_in_memory
+from keras_shotgun.training.path_model import PathModel
+
+
+class Hessian:
+    def __init__(self, model: PathModel) -> None:
+        self.model, self.dim = model, model.equation.stated.dim
+        signature = [tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim)]
+        self._rows = traced(
+            self._along, input_signature=[*signature, tf.TensorSpec((None,), "int64")]
+        )
+
+    def _along(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
+        """For each point, the row of its Hessian that `axes` names."""
+
+        def slope(x: Tensor) -> Tensor:
+            gradient = evaluate(self.model.solution.reported, t, x, gradient=True).grad_u
+            return gradient * tf.one_hot(axes, x.shape[1], dtype=x.dtype)
+
+        return gradient_of(slope, x)[1][:, : self.dim]
+
+    def check_size(self, count: int) -> None:
+        needed = count * self.dim**2 * np.dtype(self.model.dtype).itemsize
+        if needed > (limit := self.model.settings.memory_limit):
+            raise ValueError(
+                f"The Hessians of {count} points in {self.dim} dimensions need "
+                f"{needed / 2**20:,.1f} MiB, and `memory_limit` is {limit / 2**20:,.1f} MiB. Pass "
+                "`diagonal=True`, or fewer points at a time."
+            )
+
+    def __call__(self, t: Array, x: Array, diagonal: bool) -> Array:
+        dim, dtype, total = self.dim, self.model.dtype, len(x) * self.dim
+        result = np.empty(total if diagonal else (total, dim), dtype)
+        batch = min(rows_in_memory(self.model, 16), 2**14)
+        for first in range(0, total, batch):
+            points, axes = np.divmod(
+                np.arange(first, min(first + batch, total), dtype=np.int64), dim
+            )
+            with full_precision():
+                rows = self._rows(t[points].astype(dtype), x[points].astype(dtype), axes).numpy()
+            rows = rows[np.arange(len(axes)), axes] if diagonal else rows
+            if len(faults := np.argwhere(~np.isfinite(rows))):
+                raise ValueError(
+                    f"The Hessian is not finite at row {points[faults[0, 0]]} of `X`. The point is "
+                    "on the edge of the equation's states, or too large for the dtype."
+                )
+            result[first : first + batch] = rows
+        return result.reshape((len(x), dim) if diagonal else (len(x), dim, dim))

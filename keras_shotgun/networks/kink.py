@@ -1,0 +1,40 @@
+"""The one kink of a payoff, rounded by widths that the network learns.
+
+A price is a smooth function of its implied volatility, however sharp it is in x. Saved solvers
+depend on every formula and constant here.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+from keras_shotgun.networks.features.index import Index
+from keras_shotgun.networks.inputs import Inputs
+
+HINGES = 3
+_SHARPEST = 1e-3
+
+
+def kink_depth(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
+    """The signed distance from the kink, in units of the noise over the horizon."""
+    found = inputs.findings.summaries
+    index = Index().columns(inputs, found.numbers["index"], t, x, None)
+    return (index - found.kink[0]) / found.kink[1]
+
+
+def rounded_kink(inputs: Inputs, t: Tensor, x: Tensor, outputs: Tensor) -> Tensor:
+    """A sum of hinges in the index. The network's `outputs` set their sizes, places and widths."""
+    jump, dtype = inputs.findings.summaries.kink[2], inputs.equation.dtype
+    sizes, shifts, widths = tf.split(outputs, 3, axis=1)
+    left = tf.abs(inputs.remaining(t))
+    along = kink_depth(inputs, t, x) + 0.3 * left * shifts
+    variances = (left + _SHARPEST**2) * (tf.nn.softplus(4 + 8 * widths) / 4 + 1e-4)
+    width = tf.sqrt(variances) * np.exp(np.linspace(-0.4, 0.4, sizes.shape[1], dtype=dtype))
+    ratio = along / width
+    bump = (2 / math.pi) ** 0.5 * width * tf.exp(-tf.square(ratio) / 2)
+    hinges = along * tf.math.erf(ratio / 2**0.5) + bump
+    return jump * tf.reduce_mean((1 + sizes) * hinges, axis=1, keepdims=True) / 2

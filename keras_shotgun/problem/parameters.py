@@ -1,0 +1,81 @@
+"""The named ranges of a family of equations, and the values that a query gives them."""
+
+from __future__ import annotations
+
+import keyword
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from keras_shotgun.basics import Array, arguments
+from keras_shotgun.exceptions import ExtrapolationWarning
+
+Ranges = Mapping[str, tuple[float, float]]
+
+RESERVED = ("t", "x", "u", "grad_u", "z", "dw", "dt", "control", "noise", "self")
+
+
+def checked_ranges(parameters: Any) -> Ranges:
+    if parameters is None:
+        return {}
+    if not isinstance(parameters, Mapping):
+        raise TypeError(
+            f'`parameters` must map names to ranges, as in {{"vol": (0.1, 0.6)}}; '
+            f"got {parameters!r}."
+        )
+    ranges = {}
+    for name, ends in parameters.items():
+        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+            raise ValueError(
+                f"`parameters` has the name {name!r}, which no argument of a function can have. "
+                "Rename it."
+            )
+        if name in RESERVED:
+            raise ValueError(
+                f"`parameters` has the name {name!r}, which is reserved, as are "
+                f"{', '.join(other for other in RESERVED if other != name)}. Rename it."
+            )
+        ends = arguments.finite_array(label := f"parameters[{name!r}]", ends)
+        if ends.shape != (2,):
+            raise ValueError(f"`{label}` must be a range (low, high), got {ends.tolist()}.")
+        if ends[0] >= ends[1]:
+            raise ValueError(
+                f"The range `{label}` is empty: {ends[0]:g} is not below {ends[1]:g}. Write a "
+                "fixed value into the equation instead."
+            )
+        ranges[name] = float(ends[0]), float(ends[1])
+    return ranges
+
+
+def middles(ranges: Ranges) -> dict[str, float]:
+    return {name: (low + high) / 2 for name, (low, high) in ranges.items()}
+
+
+def checked_values(ranges: Ranges, parameters: Any) -> dict[str, Any]:
+    """A query's `parameters`, in the order of `ranges`."""
+    if parameters is not None and not hasattr(parameters, "keys"):
+        raise TypeError(
+            f"`parameters` must be a dict or a DataFrame of values by name, got {parameters!r}."
+        )
+    names = [] if parameters is None else list(parameters.keys())
+    known = f"Its parameters are: {', '.join(ranges)}." if ranges else "It has none."
+    if unknown := [name for name in names if name not in ranges]:
+        raise ValueError(f"`parameters` has {unknown[0]!r}, which the equation has not. {known}")
+    if missing := [name for name in ranges if name not in names]:
+        raise ValueError(
+            f"`parameters` lacks {', '.join(map(repr, missing))}. Pass a value for each, as in "
+            f"`parameters={middles(ranges)}`."
+        )
+    return {name: parameters[name] for name in ranges}
+
+
+def warn_if_outside(ranges: Ranges, name: str, values: Array) -> None:
+    low, high = ranges[name]
+    slack = 2e-7 * max(abs(low), abs(high))  # for an end that was rounded to float32
+    if (outside := (values < low - slack) | (values > high + slack)).any():
+        warnings.warn(
+            f"`{name}` = {values[outside].flat[0]:g} is outside its range, [{low:g}, {high:g}], so "
+            "the answer there may be wrong. Refit with a wider range.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,91 @@
+"""A family of equations as one equation, whose last coordinates are parameters that never move."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.domains.extruded import Extruded
+from keras_shotgun.problem.adapter import PDEAdapter
+from keras_shotgun.problem.coefficients import Coefficient, naming
+from keras_shotgun.problem.pde import PDE
+
+
+def adapted(pde: PDE, dtype: str) -> PDEAdapter:
+    """The equation that is solved for a user's `pde`."""
+    equation = PDEAdapter(pde, dtype)
+    return PDEAdapter(pde._with_original(Family), dtype) if pde._ranges else equation
+
+
+class Family(PDE):
+    def __init__(self, member: PDE) -> None:
+        low, high = np.transpose(list(member._ranges.values()))
+        super().__init__(
+            member.dim + len(low),
+            member.horizon,
+            np.append(member.x0, (low + high) / 2),
+            np.append(member.spread, (high - low) / 2),
+            member.noise_dim,
+            domain=member.domain and Extruded(member.domain, member.dim, self._drawn),
+            terms=member._terms,
+        )
+        self.member, self.low, self.high = member, low, high
+        self.exact = self._exact if callable(member.exact) else member.exact
+        PDEAdapter(member, "float32").refuse_unnamed(member._ranges)
+
+    @property
+    def _stated(self) -> PDE:
+        return self.member
+
+    def _additions(self) -> dict[str, Any]:
+        return self.member._additions()
+
+    def _clock(self, t: Tensor) -> Tensor:
+        return self.member._clock(t)
+
+    def _coefficients(self) -> dict[str, Coefficient]:
+        return {
+            name: part._replace(function=part.function and self._translation(name, part))
+            for name, part in self.member._coefficients().items()
+        }
+
+    def _translation(self, name: str, part: Coefficient) -> Callable[..., Tensor]:
+        dim, ranges, named = self.member.dim, self.member._ranges, part.named_arguments()
+
+        def coefficient(**given: Tensor) -> Tensor:
+            x, values = given["x"][:, :dim], given["x"][:, dim:]
+            given |= {"x": x, **self._by_name(values)}
+            if "grad_u" in given:
+                given["grad_u"] = given["grad_u"][:, :dim]
+            if "t" in given:
+                given["t"] = self._clock(given["t"])  # the member's adapter turns it again
+            output = PDEAdapter(self.member, x.dtype.name).shaped(name, given)
+            rest = {"vector": tf.zeros_like(values), "point": values}.get(part.returns)
+            return output if rest is None else tf.concat([output, rest], axis=1)
+
+        return naming(sorted({"x", *named} - ranges.keys()), coefficient)
+
+    def _by_name(self, values: Tensor) -> dict[str, Tensor]:
+        return {name: values[:, i : i + 1] for i, name in enumerate(self.member._ranges)}
+
+    def _exact(self, t: Array, x: Array) -> Array:
+        exact, dim = self.member.exact, self.member.dim
+        named = inspect.signature(exact).parameters
+        takes_all = any(part.kind is part.VAR_KEYWORD for part in named.values())
+        values = {k: v for k, v in self._by_name(x[:, dim:]).items() if takes_all or k in named}
+        return exact(t, x[:, :dim], **values)
+
+    def _drawn(self, stream: Stream, dtype: str) -> Tensor:
+        """Twice as densely at the ends of each range, where a network is least sure."""
+        even = stream.fork(-7).uniform(len(self.low), dtype)
+        shares = even - tf.sin(2 * math.pi * even) / (4 * math.pi)
+        return shares * (self.high - self.low) + self.low
+
+    def _scattered(self, x: Tensor, stream: Stream) -> Tensor:
+        return tf.concat([x[:, : self.member.dim], self._drawn(stream, x.dtype.name)], axis=1)

@@ -1,0 +1,198 @@
+"""What a fitted solver can be asked."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from keras_shotgun.basics import Array, arguments, files, full_precision
+from keras_shotgun.basics.workers import is_chief
+from keras_shotgun.evaluation import intervals, tables
+from keras_shotgun.evaluation.estimate import Corrector
+from keras_shotgun.evaluation.exercise_bounds import ExerciseCorrector
+from keras_shotgun.evaluation.hessian import Hessian
+from keras_shotgun.evaluation.prediction import Predictor, query_points
+from keras_shotgun.evaluation.score import total_error
+from keras_shotgun.evaluation.stopped import StoppedCorrector
+from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning, NotFittedError
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem.parameters import middles
+from keras_shotgun.training.path_model import PathModel
+
+_Tool = TypeVar("_Tool")
+
+
+class Queries:
+    verbose: int
+    model_: PathModel
+    _tools: dict[Any, Any]
+
+    def predict(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
+        """u(t, x), shape (n,).
+
+        Args:
+            X: Points (n, dim), one point (dim,), or None for `x0`.
+            t: A time in [0, horizon], or one for each point. Default: 0, or the horizon of an
+                `InitialValueProblem`.
+            parameters: The values of the equation's `parameters`: a dict with a number for each, or
+                one for each point; or a DataFrame.
+        """
+        points = query_points(self._model, X, t, parameters)
+        return self._tool(Predictor)(*points, "u")[:, 0]
+
+    def predict_gradient(
+        self, X: Any = None, t: Any = None, *, wrt: str = "x", parameters: Any = None
+    ) -> Array:
+        """grad u(t, x), shape (n, dim). The other arguments are those of `predict`.
+
+        Args:
+            wrt: "x"; or "t" or a parameter's name, for that derivative alone: shape (n,).
+        """
+        equation = self._model.equation
+        arguments.one_of("wrt", wrt, ["x", *["t"] * equation.timed, *equation.ranges])
+        points, dim = query_points(self._model, X, t, parameters), equation.stated.dim
+        if wrt == "t":
+            self._refuse_start_only()
+            return self._tool(Predictor)(*points, "by_time")[:, 0]
+        if wrt != "x":
+            return self._tool(Predictor)(*points, "grad_u")[:, dim + [*equation.ranges].index(wrt)]
+        self._warn_of_noiseless()
+        return self._tool(Predictor)(*points, "grad_u")[:, :dim]
+
+    def predict_hessian(
+        self, X: Any = None, t: Any = None, *, diagonal: bool = False, parameters: Any = None
+    ) -> Array:
+        """The second derivatives in x, (n, dim, dim). The other arguments are those of `predict`.
+
+        Args:
+            diagonal: Whether to give the diagonal alone, (n, dim), which fits in memory at any
+                `dim`.
+        """
+        self._refuse_start_only()
+        points = query_points(self._model, X, t, parameters)
+        if not arguments.flag("diagonal", diagonal):
+            self._tool(Hessian).check_size(len(points[1]))
+        self._warn_of_noiseless()
+        self._tool(Predictor)(*points, "u")  # which checks the points, and warns of far ones
+        return self._tool(Hessian)(*points, diagonal)
+
+    def predict_control(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
+        """The best control, (n, the `Control`'s dim). The arguments are those of `predict`."""
+        if self._model.equation.control is None:
+            raise ValueError("`predict_control` needs an equation with a `Control` in its `terms`.")
+        return self._tool(Predictor)(*query_points(self._model, X, t, parameters), "control")
+
+    def predict_exercise(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
+        """Whether to stop now: booleans, shape (n,). The arguments are those of `predict`."""
+        if not self._model.equation.exercise:
+            raise ValueError(
+                "`predict_exercise` needs an equation with `EarlyExercise` in `terms`."
+            )
+        return (
+            self._tool(Predictor)(*query_points(self._model, X, t, parameters), "exercise")[:, 0]
+            > 0
+        )
+
+    def estimate(
+        self,
+        X: Any = None,
+        t: Any = None,
+        *,
+        paths: int | None = None,
+        tolerance: float | None = None,
+        seed: int = 0,
+        parameters: Any = None,
+    ) -> pd.DataFrame:
+        """u(t, x), corrected by Monte Carlo, with a 95 % interval: one row for each point.
+
+        The columns are `network`, `value`, `std_error`, `low`, `high` and `reliable`. A
+        `ConvergenceWarning` says why a row is not reliable. With decisions, `value` is what the
+        learned ones earn, and the interval reaches out to what the best ones might.
+
+        Args:
+            X: As in `predict`.
+            t: As in `predict`.
+            paths: Paths for each point; with a `tolerance`, the most to use.
+            tolerance: The half-width of the interval to aim for, in the units of u.
+            seed: Seeds the paths.
+            parameters: As in `predict`.
+        """
+        times, points = query_points(self._model, X, t, parameters)
+        kind = StoppedCorrector if self._model.equation.is_bounded else Corrector
+        kind = ExerciseCorrector if self._model.equation.exercise else kind
+        with full_precision():
+            return intervals.interval_table(
+                self._tool(kind), times, points, paths, tolerance, seed, bool(self.verbose)
+            )
+
+    def error_table(
+        self, path: Any = None, *, paths: int = 100, time_steps: int = 100, seed: int = 0
+    ) -> pd.DataFrame:
+        """Errors (where there is an `exact`) and residuals on fresh paths, one row for each time.
+
+        The table's `attrs` hold the same measures over all times. With a `path`, it is also
+        written there as CSV.
+        """
+        model = self._model
+        target = None if path is None else files.writable("path", path)
+        with full_precision():
+            table = tables.error_table(
+                model,
+                arguments.whole_number("paths", paths),
+                arguments.whole_number("time_steps", time_steps),
+                arguments.whole_number("seed", seed, minimum=0),
+            )
+        if target and is_chief(model.distribute_strategy):
+            with files.replacing(target) as scratch:
+                table.to_csv(scratch, index=False)
+        return table
+
+    def score(self, X: Any = None, y: Any = None) -> float:
+        """Minus an estimate of the error along paths from the rows of `X`: higher is better.
+
+        It needs no `exact`, and uses the same paths whatever the settings. `y` is ignored.
+        """
+        usual = middles(self._model.equation.ranges)  # each path then draws its own
+        starts = None if X is None else query_points(self._model, X, None, usual)[1]
+        return -total_error(self._model, starts)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "model_" in vars(self)
+
+    @property
+    def _model(self) -> PathModel:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
+        return self.model_
+
+    @property
+    def error_(self) -> float:
+        """An estimate of ‖network - u‖ / ‖u‖ over the trained region, which needs no `exact`."""
+        return self._model.measured_error().relative
+
+    @property
+    def plan_(self) -> Plan:
+        return self._model.plan
+
+    def _tool(self, kind: type[_Tool]) -> _Tool:
+        """Traced once for each solution. Loading weights may replace that."""
+        if (key := (kind, self._model.solution)) not in self._tools:
+            self._tools[key] = kind(self.model_)  # type: ignore[call-arg]
+        return self._tools[key]
+
+    def _refuse_start_only(self) -> None:
+        if self._model.solution.start_only:
+            raise ValueError(START_ONLY)
+
+    def _warn_of_noiseless(self) -> None:
+        if self.plan_.noiseless_coordinates:
+            which = np.flatnonzero(self.model_.findings.visited.noiseless)
+            warnings.warn(
+                f"Coordinates {which[:10].tolist()} are the same on every path, so the gradient "
+                "along them was not trained. Give them a `spread` to get it.",
+                ExtrapolationWarning,
+                stacklevel=3,
+            )
