@@ -52,6 +52,8 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
         for name, values in expected.items()
         if np.abs(parts[name] - values).max() > 2e-5 * np.abs(values).max()
     ]
+    if equation.ranges and {"x0", "spread"} & {*changed}:  # those two hold the ranges as well
+        changed.append("or the ranges of its parameters")
     return changed + unmatched + ["domain"] * _is_another_domain(equation, findings)
 
 

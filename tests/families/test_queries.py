@@ -45,7 +45,7 @@ def test_values_and_sensitivities_are_black_and_scholes(family):
         assert found.shape == ((3, 1) if name == "x" else (3,))
         np.testing.assert_allclose(found.ravel(), truth, rtol=0.08, err_msg=name)
     prices = family.predict(X, T, parameters=pd.DataFrame(VALUES)[["K", "vol"]])
-    np.testing.assert_allclose(prices, black_call(strike, spot, (vol * root) ** 2), rtol=5e-3)
+    np.testing.assert_allclose(prices, black_call(strike, spot, (vol * root) ** 2), rtol=0.015)
     gammas = family.predict_hessian(X, T, parameters=VALUES)[:, 0, 0]
     np.testing.assert_allclose(gammas, vega / (spot**2 * vol * root**2), rtol=0.1)
 

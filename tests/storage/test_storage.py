@@ -231,7 +231,9 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
     on_paths = {"transition": lambda x, dw: x + dw}
     in_a_box = {"domain": Box(-1, 1), "boundary": lambda: 0.0}
     rare = {"terminal": lambda x: ops.relu(x[:, 0] - 2.7)}
+    family = {"parameters": {"rate": (0, 1)}, "source": lambda u, rate: rate * u}
     changes = [
+        (family, {"parameters": {"rate": (0, 1.1)}}),
         ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
         ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
         ({}, {"terms": [Barrier(lambda x: 9 - x)]}),
