@@ -108,6 +108,10 @@ CASES = {
 }
 
 LARGE_CASES = {
-    f"{name} dim=10000": Case(built_in(name, dim=10_000), {"value_error": 1e-3})
-    for name in ("HJB", "BlackScholesBarenblatt")
+    f"{name} dim={dim}": Case(built_in(name, dim=dim), {"value_error": 1e-3})
+    for name, dim in (
+        ("HJB", 10_000),
+        ("BlackScholesBarenblatt", 10_000),
+        ("BlackScholesBarenblatt", 100_000),
+    )
 }

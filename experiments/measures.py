@@ -44,6 +44,8 @@ def fits_within(solver: Any, budgets: Sequence[float], steps: int | None) -> Ite
     initial = []
 
     def remember(_: Any) -> None:
+        keeper.model.compile(jit_compile=True)  # which a fit of one step would go without
+        keeper.model.make_train_function()
         variables = [*keeper.model.weights, *keeper.model.optimizer.variables]
         initial.extend((variable, variable.numpy()) for variable in variables)
 

@@ -42,11 +42,11 @@ UN_EM_RUNS = {
     ],
 }
 OUR_STEPS = {
-    "HJB": ["60", "300", "default"],
-    "BlackScholesBarenblatt": ["60", "700", "default"],
-    "AllenCahn": ["200", "default"],
-    "DefaultRisk": ["default"],
-    "DifferentRates": ["500", "default"],
+    "HJB": ["40", "60", "300", "default"],
+    "BlackScholesBarenblatt": ["100", "700", "default"],
+    "AllenCahn": ["100", "200", "default"],
+    "DefaultRisk": ["200", "500", "default"],
+    "DifferentRates": ["200", "300", "500", "default"],
 }
 
 

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import Array, arguments
@@ -30,6 +31,13 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
     """The mean relative error against time, with two standard deviations above it.
 
     Without an `exact`, the root mean square of the residual.
+
+    Args:
+        solver: A fitted solver.
+        ax: The Matplotlib axes to draw on, or None for new ones.
+
+    Returns:
+        The axes.
     """
     if solver.pde.horizon is None:
         raise ValueError("`plot_error` needs a time-dependent equation. Use `plot_slice`.")
@@ -51,7 +59,16 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
 
 
 def plot_paths(solver: Solver, ax: Axes | None = None, *, paths: int = 5) -> Axes:
-    """The predicted u along fresh paths, and the true one where there is an `exact`."""
+    """The predicted u along fresh paths, and the true one where there is an `exact`.
+
+    Args:
+        solver: A fitted solver.
+        ax: The Matplotlib axes to draw on, or None for new ones.
+        paths: How many to draw.
+
+    Returns:
+        The axes.
+    """
     if not solver._model.equation.has_paths:
         raise ValueError("An equation on a `domain` has no paths. Use `plot_slice`.")
     records = tables.path_records(
@@ -77,9 +94,17 @@ def plot_slice(
     t: float | None = None,
     parameters: Any = None,
 ) -> Axes:
-    """u along one coordinate, through a typical point at time `t` (default: half the horizon).
+    """u along one coordinate, through a typical point.
 
-    Any `parameters` are by default the middles of their ranges.
+    Args:
+        solver: A fitted solver.
+        ax: The Matplotlib axes to draw on, or None for new ones.
+        coordinate: Which one, counted from 0.
+        t: The time. Default: half the horizon.
+        parameters: The values of the equation's `parameters`. Default: the middles of their ranges.
+
+    Returns:
+        The axes.
     """
     model = _whole_model(solver)
     equation = model.equation.users
@@ -111,8 +136,16 @@ def plot_exercise(
 ) -> Axes:
     """Where to exercise, along one coordinate and against the time, with the others at `x0`.
 
-    With `against`, a second coordinate takes the place of the time, which is then `t`: by default
-    half the horizon, or the date of exercise closest to that. `parameters` is as in `plot_slice`.
+    Args:
+        solver: A fitted solver.
+        ax: The Matplotlib axes to draw on, or None for new ones.
+        coordinate: Which one, counted from 0.
+        against: A second coordinate, to take the place of the time.
+        t: The time, with `against`. Default: half the horizon, or the date closest to that.
+        parameters: The values of the equation's `parameters`. Default: the middles of their ranges.
+
+    Returns:
+        The axes.
     """
     model = solver._model
     equation, dates = model.equation, model.equation.dates
@@ -136,7 +169,8 @@ def plot_exercise(
         warnings.simplefilter("ignore", ExtrapolationWarning)  # such points are drawn grey
         when = left if against is None else t + 0 * left
         taken = solver.predict_exercise(x[:, :dim], when, parameters=values)
-    far, ax = model.sampler.is_untrained(equation.users_time(when)[:, None], x), _axes(ax)
+    points = (tf.constant(part, model.dtype) for part in (equation.users_time(when)[:, None], x))
+    far, ax = model.sampler.is_untrained(*points).numpy(), _axes(ax)
     for label, rows, colour in (
         ("exercise", taken & ~far, "C3"),
         ("hold", ~taken & ~far, "C0"),
@@ -152,7 +186,15 @@ def plot_exercise(
 
 
 def plot_history(solver: Solver, ax: Axes | None = None) -> Axes:
-    """The validation loss, and the true error if it was logged, against the training step."""
+    """The validation loss, and the true error if it was logged, against the training step.
+
+    Args:
+        solver: A fitted solver.
+        ax: The Matplotlib axes to draw on, or None for new ones.
+
+    Returns:
+        The axes.
+    """
     solver._model  # noqa: B018 (raises if the solver is not fitted)
     history, ax = solver.history_, _axes(ax)
     for name in history.columns.intersection(["val_loss", "true_error"]):

@@ -17,6 +17,8 @@ SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "sizes.sweep(" in p
 MEASURES = {
     "laplace": ["last_error", "constant_error"],
     "benchmark": ["step_ms", "floor_ms"],
+    "drdm": ["diagonal_error", "constant_error"],
+    "start_up": ["fit_s", "predict_ms"],
     "defaults": ["estimated_error", "constant_error"],
     "families": ["scaled_error", "constant_error"],
     "longstaff_schwartz": ["value", "std_error"],

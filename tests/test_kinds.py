@@ -1,4 +1,4 @@
-"""Short fits, with default settings, of each kind of equation."""
+"""Short fits, with default settings, of each kind of equation that the gallery does not have."""
 
 import closed_forms
 import numpy as np
@@ -11,7 +11,6 @@ pytestmark = pytest.mark.slow
 
 KINDS = {
     "low-rank, degenerate, time-dependent noise": (closed_forms.degenerate, 0.02),
-    "correlated noise": (lambda: pdes.GeometricBasket(5, correlation=0.5), 0.01),
     "coupled through u": (lambda: pdes.BenderZhang(4), 0.001),
     "coupled through grad u": (closed_forms.coupled_through_the_gradient, 0.01),
     "call, low volatility, many starts": (closed_forms.call, 0.02),
@@ -21,7 +20,6 @@ KINDS = {
     "bond on a square-root rate": (closed_forms.bond, 0.002),
     "stiff": (closed_forms.stiff, 0.02),
     "ball": (closed_forms.laplace_in_a_ball, 0.01),
-    "box with time": (closed_forms.heat_in_a_box, 0.02),
     "sampler": (closed_forms.discounted_on_the_whole_space, 0.002),
 }
 

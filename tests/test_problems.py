@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from problems import awkward, bounded, coupled
+from problems import awkward, bounded, coupled, quasilinear
 from truth import assert_exact_solves
 
 from keras_shotgun.exceptions import ConvergenceWarning
@@ -29,6 +29,10 @@ def test_an_awkward_problems_solution_solves_it(name):
 def test_a_bounded_problems_solution_solves_it(name):
     pde = (bounded.PROBLEMS | bounded.HELD_BACK)[name]().pde
     assert_exact_solves(pde, reach=0.05, tolerance=1e-4)
+
+
+def test_the_quasilinear_solution_solves_its_equation():
+    assert_exact_solves(quasilinear.qlp1(5))
 
 
 def test_the_barrier_price_is_haugs():

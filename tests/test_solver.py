@@ -132,6 +132,7 @@ def test_parameters_clone_and_repr(fitted):
     assert copy.deepcopy(fitted).predict() == fitted.predict()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
 def test_grid_search_in_joblib_workers_prefers_the_longer_fit():
     starts = np.random.default_rng(0).uniform(-1, 1, (40, 3))

@@ -89,11 +89,17 @@ def plain(name: str, *columns: str) -> pd.DataFrame:
     return table[list(columns)] if columns else table
 
 
+def start_up() -> pd.DataFrame:
+    runs = read("start_up").drop(columns=["turn", "seed", "versions", "hardware"])
+    return runs.groupby("version", sort=False).median().reset_index()
+
+
 TABLES = {
     "accuracy": accuracy,
     "calibration": calibration,
     "different_rates": lambda: plain("different_rates").round(3).astype(str).iloc[:, :4],
     "estimate_cost": lambda: plain("estimate_cost"),
+    "start_up": start_up,
     "benchmark": lambda: plain("benchmark"),
     "time_to_accuracy": lambda: plain(
         "time_to_accuracy", "steps", "seconds", "value_error", "constant_error", "terminal_error"

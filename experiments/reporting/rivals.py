@@ -104,7 +104,14 @@ def peers() -> pd.DataFrame:
     return picked(runs, **labels, **at_x0, **along)
 
 
-TABLES = {
+def drdm() -> pd.DataFrame:
+    labels = {"dim": "Dimensions", "solver": "Solver", "steps_taken": "Steps", "seconds": "Seconds"}
+    trivial = {name: ERRORS[name] for name in ("constant_error", "terminal_error")}
+    runs = read("drdm").astype({"steps_taken": int}).sort_values(["dim", "solver", "seconds"])
+    return picked(runs, **labels, diagonal_error="Error", **trivial)
+
+
+TABLES = {"drdm": drdm} | {
     table.__name__: table
     for table in (work_precision, time_ratios, baseline_defaults, ablation, ablation_without, peers)
 }

@@ -16,17 +16,22 @@ import tensorflow as tf
 from keras_shotgun.basics.arguments import Tensor
 
 _GOLDEN = np.uint32(0x9E3779B9)
+# What is known beforehand is worked out in NumPy, which leaves less to trace.
+_NUMPY = np.bitwise_xor, np.right_shift, np.multiply
+_TENSORFLOW = tf.bitwise.bitwise_xor, tf.bitwise.right_shift, tf.multiply
 
 
 def _mix(word: Tensor) -> Tensor:
     """A bijection of 32-bit words. The constants are from Wellons's hash prospector."""
-    xor, shift = tf.bitwise.bitwise_xor, tf.bitwise.right_shift
-    word = xor(word, shift(word, 16)) * np.uint32(0x21F0AAAD)
-    word = xor(word, shift(word, 15)) * np.uint32(0x735A2D97)
+    xor, shift, times = _NUMPY if isinstance(word, np.ndarray) else _TENSORFLOW
+    word = times(xor(word, shift(word, 16)), np.uint32(0x21F0AAAD))
+    word = times(xor(word, shift(word, 15)), np.uint32(0x735A2D97))
     return xor(word, shift(word, 15))
 
 
 def _word(label: Tensor) -> Tensor:
+    if not tf.is_tensor(label):
+        return np.multiply((np.asarray(label, np.int64) + 1).astype(np.uint32), _GOLDEN)
     return (tf.cast(label, tf.uint32) + np.uint32(1)) * _GOLDEN
 
 
@@ -52,11 +57,11 @@ class Stream(NamedTuple):
 
     def tile(self, copies: int) -> Stream:
         """Fresh streams for `copies` stacked copies of the batch."""
-        labels = _word(tf.range(copies) + 2**30)[:, None, None]
+        labels = _word(np.arange(copies) + 2**30)[:, None, None]
         return Stream(tf.reshape(_mix(self.keys + labels), (-1, 1)))
 
     def _bits(self, width: int) -> Tensor:
-        columns = _mix(_word(tf.range(width) + 2**29))
+        columns = _mix(_word(np.arange(width) + 2**29))
         return tf.bitcast(_mix(tf.bitwise.bitwise_xor(self.keys, columns)), tf.int32)
 
     def _symmetric(self, width: int, dtype: str) -> Tensor:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.eager import context
 
 
 def traced(function: Callable[..., Any], **options: Any) -> Any:
@@ -30,6 +31,22 @@ def allow_third_derivatives() -> None:
 
     with contextlib.suppress(KeyError):  # it has one already
         tf.RegisterGradient("XlaDynamicUpdateSlice")(gradient)
+
+
+@contextlib.contextmanager
+def without_memory_rewrites() -> Iterator[None]:
+    """For this thread's calls. In a large loop, that pass of TensorFlow's leaks a temporary
+    variable, and the next call fails with `AlreadyExistsError`. No public option turns it off.
+    """
+    before, config = context.context().function_call_options, context.get_config()
+    rewrites = config.graph_options.rewrite_options
+    rewrites.memory_optimization = rewrites.NO_MEM_OPT
+    options = context.FunctionCallOptions(before.executor_type, config)
+    context.context().function_call_options = options
+    try:
+        yield
+    finally:
+        context.context().function_call_options = before
 
 
 @contextlib.contextmanager

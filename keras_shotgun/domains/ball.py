@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
@@ -14,7 +13,12 @@ from keras_shotgun.domains.base import Domain
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class Ball(Domain):
-    """The ball |x - center| < radius; `center` is a number or `dim` numbers."""
+    """The ball |x - center| < radius.
+
+    Args:
+        center: A number, or `dim` numbers.
+        radius: A positive number.
+    """
 
     def __init__(self, center: Any = 0.0, radius: float = 1.0) -> None:
         self.center = arguments.finite_array("center", center).astype(float)
@@ -38,8 +42,8 @@ class Ball(Domain):
         direction = stream.normal(dim, dtype)
         return self.radius * direction / tf.norm(direction, axis=1, keepdims=True)
 
-    def excludes(self, x: Array) -> Array:
-        return np.linalg.norm(x - self.center, axis=1) > self.radius * (1 + 1e-5)
+    def excludes(self, x: Tensor) -> Tensor:
+        return tf.norm(x - self.center, axis=1) > self.radius * (1 + 1e-5)
 
     def gaps(self, x: Tensor) -> Tensor:
         return self.radius - tf.sqrt(tf.reduce_sum(tf.square(x - self.center), 1, True) + 1e-30)

@@ -57,7 +57,7 @@ class Domain:
         """`x`, or a point of the domain close by."""
         return x
 
-    def excludes(self, x: Array) -> Array:
+    def excludes(self, x: Tensor) -> Tensor:
         """Which rows of `x` lie outside, if the domain knows its extent."""
         raise NotImplementedError
 

@@ -82,9 +82,11 @@ class Box(Domain):
     def confine(self, x: Tensor) -> Tensor:
         return tf.minimum(tf.maximum(self.wrap(x), self.low), self.high)
 
-    def excludes(self, x: Array) -> Array:
+    def excludes(self, x: Tensor) -> Tensor:
         slack = 1e-5 * (self.high - self.low)
-        return np.any(((x < self.low - slack) | (x > self.high + slack)) & ~self.periodic, axis=1)
+        return tf.reduce_any(
+            ((x < self.low - slack) | (x > self.high + slack)) & ~self.periodic, axis=1
+        )
 
     def get_config(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("low", "high", "periodic")}

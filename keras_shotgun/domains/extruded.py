@@ -53,7 +53,7 @@ class Extruded(Domain):
     def confine(self, x: Tensor) -> Tensor:
         return self._joined(self.base.confine(x[:, : self.dim]), x)
 
-    def excludes(self, x: Array) -> Array:
+    def excludes(self, x: Tensor) -> Tensor:
         return self.base.excludes(x[:, : self.dim])
 
     def _joined(self, first: Tensor, x: Tensor) -> Tensor:

@@ -204,7 +204,8 @@ class Corrector:
     ) -> list[str]:
         floor = 1e-4 * float(self.model.solution.scale[0])
         weights = sample.weight[:, 0]
-        strayed = self.model.sampler.is_far(sample.t, sample.x).mean()
+        t, x = (tf.constant(part, self.model.dtype) for part in (sample.t, sample.x))
+        strayed = np.mean(self.model.sampler.is_far(t, x))
         tests = {
             "the error is too large to linearise about. " + _MORE_TRAINING: remainder
             > 0.1 * size + floor,

@@ -46,7 +46,8 @@ class Hessian:
                 np.arange(first, min(first + batch, total), dtype=np.int64), dim
             )
             with full_precision():
-                rows = self._rows(t[points].astype(dtype), x[points].astype(dtype), axes).numpy()
+                given = (tf.constant(part[points].astype(dtype)) for part in (t, x))
+                rows = self._rows(*given, axes).numpy()
             rows = rows[np.arange(len(axes)), axes] if diagonal else rows
             if len(faults := np.argwhere(~np.isfinite(rows))):
                 raise ValueError(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -65,39 +65,44 @@ class Predictor:
     """Traces once for any batch size. XLA would compile again for each."""
 
     def __init__(self, model: PathModel) -> None:
-        self.model = model
-        signature = [tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim)]
-
-        def output(name: str, t: Tensor, x: Tensor) -> Tensor:
-            if name == "u":
-                return model.solution.reported(t, x)
-            if name == "grad_u":
-                return evaluate(model.solution.reported, t, x, gradient=True).grad_u
-            if name == "by_time":
-                clock = model.equation.users_time
-                return gradient_of(lambda t: model.solution.reported(t, x), t)[1] * (
-                    clock(1.0) - clock(0.0)
-                )
-            return tf.cast(model.solution.decisions(t, x)[name], model.dtype)
-
-        control = model.equation.control
+        self.model, control = model, model.equation.control
         self._widths = {"u": 1, "grad_u": model.equation.dim, "by_time": 1, "exercise": 1}
         self._widths |= {} if control is None else {"control": control.dim}
-        self._functions = {
-            name: traced(functools.partial(output, name), input_signature=signature)
-            for name in self._widths
-        }
+        self._batch = min(rows_in_memory(model, 8), 2**14)
+        self._functions: dict[str, Any] = {}
+
+    def _output(self, name: str, t: Tensor, x: Tensor) -> Tensor:
+        solution, clock = self.model.solution, self.model.equation.users_time
+        if name == "u":
+            return solution.reported(t, x)
+        if name == "grad_u":
+            return evaluate(solution.reported, t, x, gradient=True).grad_u
+        if name == "by_time":
+            return gradient_of(lambda t: solution.reported(t, x), t)[1] * (clock(1.0) - clock(0.0))
+        return tf.cast(solution.decisions(t, x)[name], x.dtype)
+
+    def _function(self, name: str) -> Callable[[Array, Array], list[Tensor]]:
+        """The output, and which rows are far. A `tf.function` call costs more than a row does."""
+        if name not in self._functions:
+            model = self.model
+            both = traced(lambda t, x: [self._output(name, t, x), model.sampler.is_untrained(t, x)])
+            self._functions[name] = both.get_concrete_function(
+                *(tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim))
+            )
+        function = self._functions[name]
+        return lambda t, x: function.inference_fn.call_flat(
+            tf.constant(t), tf.constant(x), *function.captured_inputs
+        )
 
     def __call__(self, t: Array, x: Array, name: str) -> Array:
         """One row of the output `name` for each point."""
-        model, dtype, function = self.model, self.model.dtype, self._functions[name]
-        result = np.empty((len(x), self._widths[name]), dtype)
-        batch, far = min(rows_in_memory(model, 8), 2**14), 0
-        for first in range(0, len(x), batch):
-            rows = slice(first, first + batch)
-            with full_precision(), np.errstate(over="ignore", invalid="ignore"):
-                result[rows] = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
-                far += model.sampler.is_untrained(t[rows], x[rows]).sum()
+        model, dtype, function = self.model, self.model.dtype, self._function(name)
+        result, far = np.empty((len(x), self._widths[name]), dtype), 0
+        for first in range(0, len(x), self._batch):
+            rows = slice(first, first + self._batch)
+            with full_precision(), np.errstate(over="ignore"):
+                values, untrained = function(t[rows].astype(dtype), x[rows].astype(dtype))
+            result[rows], far = values.numpy(), far + untrained.numpy().sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
                 raise ValueError(
                     f"The solution is not finite at row {first + finite.argmin()} of `X`. The "

@@ -12,6 +12,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.thin import thin_product
 
 # Learned inputs start quieter than the summaries, which usually explain most of u.
 GATED_OPTIONS = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
@@ -102,11 +103,11 @@ class GatedNetwork(keras.layers.Layer):
         inputs = [coordinates]
         if entry:
             projection, moments = entry
-            projected = coordinates @ projection
+            projected = thin_product(coordinates, projection)
             inputs = [
                 self.gain * projected,
                 self.gain / 2 * (tf.square(projected) - 1),
-                (tf.square(coordinates) - 1) @ moments / coordinates.shape[1] ** 0.5,
+                thin_product(tf.square(coordinates) - 1, moments) / coordinates.shape[1] ** 0.5,
             ]
         mixed = affine(tf.concat([*inputs, others], axis=1), first)
         hidden, linear = tf.split(mixed, [self.width, self.gates], axis=1)

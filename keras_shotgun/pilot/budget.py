@@ -55,6 +55,14 @@ def shorter_shot_dt(plan: Plan, sample: Sample, scales: Scales) -> float:
     return 2.0 ** round(math.log2(max(dt, equation.horizon * SHORTEST_SHOT[equation.dtype])))
 
 
+def planned_paths(dim: int) -> int:
+    """Fewer as `dim` grows, since each path then averages over more numbers, and costs more."""
+    if dim <= 2**15:
+        return int(np.clip(2**16 // dim, 16, 64))
+    replicas = tf.distribute.get_strategy().num_replicas_in_sync
+    return max(8 if dim <= 2**16 else 4, min(replicas, 16))
+
+
 def first_steps(plan: Plan) -> int:
     """A smooth function of one index is learned sooner than anything else, and jumps are dear."""
     simple = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer

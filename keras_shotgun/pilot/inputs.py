@@ -18,6 +18,8 @@ from keras_shotgun.pilot.ridges import Structure
 from keras_shotgun.problem import State, gradient_of
 from keras_shotgun.sampling.sample import LEGS, Sample
 
+_MOST_VARIANCE = 256
+
 
 def choose_inputs(
     inputs: Inputs, sample: Sample, tried: Sequence[str]
@@ -127,6 +129,21 @@ def _directions(slopes: Array, count: int) -> Array:
     directions[:, : len(shares)][:, shares > 1e-6] = leading[:, shares > 1e-6]
     directions[:, :dim] = np.linalg.qr(directions[:, :dim])[0]
     return directions / np.linalg.norm(directions, axis=0)
+
+
+def quietened(inputs: Inputs, sample: Sample) -> tuple[tuple[str, float], ...]:
+    """The network's options, with quieter projections if very many coordinates move together.
+
+    Their projection has a variance of up to `dim`, and its square would throw the network about.
+    """
+    options = dict(inputs.plan.network_options)
+    if inputs.equation.dim > _MOST_VARIANCE and "projection_gain" in options:
+        z = np.asarray(inputs.coordinates(sample.time_at(LEGS), tf.constant(sample.paths[-1])))
+        z = z[: len(z) // 2]  # the rest mirror these
+        # Found on some paths and measured on the others, or chance would look like a pattern.
+        axis = leading_directions(z[::2], 1)[1][:, 0]
+        options["projection_gain"] /= max(float(np.mean((z[1::2] @ axis) ** 2)) / _MOST_VARIANCE, 1)
+    return tuple(options.items())
 
 
 def projections_beside(structure: Structure, directions: Array) -> Array:

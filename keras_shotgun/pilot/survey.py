@@ -18,13 +18,14 @@ from keras_shotgun.networks.profiles import PROFILE_OPTIONS
 from keras_shotgun.pilot import axes, checks, controls, fluxes, jumps, scales, walls
 from keras_shotgun.pilot.budget import (
     first_shot_dt,
+    planned_paths,
     planned_steps,
     shorter_shot_dt,
     shortest_period,
     with_budget,
 )
 from keras_shotgun.pilot.fingerprint import take_fingerprint
-from keras_shotgun.pilot.inputs import choose_inputs, projections_beside
+from keras_shotgun.pilot.inputs import choose_inputs, projections_beside, quietened
 from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.resting import best_constant
 from keras_shotgun.pilot.ridges import Structure, find_structure
@@ -94,7 +95,9 @@ def survey(
         )
     if settings.features and settings.network is None:
         names, found = choose_inputs(Inputs(equation, plan, findings), sample, requests.features)
-        plan, findings = replace(plan, features=names), replace(findings, summaries=found)
+        options = quietened(Inputs(equation, plan, findings), sample)
+        plan = replace(plan, features=names, network_options=options)
+        findings = replace(findings, summaries=found)
     structure = Structure()
     if plan.network == "profiles" and plan.features and plan.scaling:
         structure = find_structure(
@@ -103,7 +106,7 @@ def survey(
         found = replace(found, directions=projections_beside(structure, found.directions))
         if structure.sure:
             # Each profile costs as much as a dozen coordinates.
-            paths = settings.paths or (16 if structure.profiles > 256 else plan.paths)
+            paths = settings.paths or min(plan.paths, 16 if structure.profiles > 256 else 64)
             plan = replace(plan, profiles=structure.profiles, paths=paths)
         else:
             plan = replace(plan, spare_profiles=structure.profiles)
@@ -189,7 +192,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         doubts=()
         if sample.converged or settings.substeps
         else ("the pilot's paths have not converged. Raise `substeps`.",),
-        paths=settings.paths or int(np.clip(2**16 // equation.dim, 16, 64)),
+        paths=settings.paths or planned_paths(equation.dim),
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,

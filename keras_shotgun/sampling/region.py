@@ -53,5 +53,5 @@ class RegionSampler(Sampler):
         for index in range(len(times)):
             yield self.domain.inside(stream.fork(index).fork(0), equation.dim, equation.dtype)
 
-    def is_far(self, t: Array, x: Array) -> Array:
+    def is_far(self, t: Tensor, x: Tensor) -> Tensor:
         return self.domain.excludes(x) if self.domain.knows_its_extent else super().is_far(t, x)

@@ -111,30 +111,31 @@ class Sampler:
         t, x = (tf.constant(np.asarray(part, self.equation.dtype)) for part in (t, x))
         return np.ravel(barriers.alive(self.equation, t, self.equation.wrap(x)))
 
-    def is_untrained(self, t: Array, x: Array) -> Array:
+    def is_untrained(self, t: Tensor, x: Tensor) -> Tensor:
         """Beyond a barrier u is known, however far the point is."""
-        return self.is_far(t, x) & self.is_alive(t, x)
+        if not self.equation.barriers:
+            return self.is_far(t, x)
+        return self.is_far(t, x) & barriers.alive(self.equation, t, self.equation.wrap(x))[:, 0]
 
-    def is_far(self, t: Array, x: Array) -> Array:
+    def is_far(self, t: Tensor, x: Tensor) -> Tensor:
         """Marks rows well beyond every trained point at about their time: shape (n,)."""
-        visited, which = self.findings.visited, self._leg_of(t[:, 0])
-        spreads, (farthest, farthest_overall) = (
-            visited.region.numpy()[1],
-            visited.region_limits.numpy(),
-        )
-        low, high = self._core()
-        warped = np.asarray(self.findings.scales.warp(x.astype(self.equation.dtype)))
-        gaps = np.maximum(low[which] - warped, warped - high[which]).clip(0)
-        scores = gaps / np.maximum(spreads[:-1], spreads[1:])[which]
-        overall = np.sqrt(np.mean(scores**2, axis=1))
+        visited, (means, spreads) = self.findings.visited, tf.unstack(self.findings.visited.region)
+        ranges = *self._core(means), tf.maximum(spreads[:-1], spreads[1:])
+        low, high, spread = tf.unstack(tf.gather(ranges, self._leg_of(t[:, 0]), axis=1))
+        warped = self.findings.scales.warp(x)
+        scores = tf.nn.relu(tf.maximum(low - warped, warped - high)) / spread
+        overall = tf.sqrt(tf.reduce_mean(tf.square(scores), axis=1))
+        farthest, farthest_overall = tf.unstack(visited.region_limits)
         # The margins leave room for more paths than the pilot drew.
-        margin = 1.15 + 0.6 / np.sqrt(self.equation.dim) if farthest_overall < 2 else 1.6
-        return (scores.max(1) > 2 * farthest + 0.5) | (overall > margin * farthest_overall + 0.1)
+        margins = np.array([1.15 + 0.6 / self.equation.dim**0.5, 1.6], self.equation.dtype)
+        limit = tf.where(farthest_overall < 2, *margins) * farthest_overall + 0.1
+        return (tf.reduce_max(scores, axis=1) > 2 * farthest + 0.5) | (overall > limit)
 
-    def _core(self) -> tuple[Array, Array]:
-        """The range of the points' means during each leg of the pilot."""
-        means = self.findings.visited.region.numpy()[0]
-        return np.minimum(means[:-1], means[1:]), np.maximum(means[:-1], means[1:])
+    def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """The range of the points' `means` during each leg of the pilot."""
+        return tf.minimum(means[:-1], means[1:]), tf.maximum(means[:-1], means[1:])
 
-    def _leg_of(self, times: Array) -> Array:
-        return (times / self.plan.time_scale * LEGS).astype(int).clip(0, LEGS - 1)
+    def _leg_of(self, times: Tensor) -> Tensor:
+        return tf.cast(
+            tf.clip_by_value(times * (LEGS / self.plan.time_scale), 0, LEGS - 1), "int32"
+        )

@@ -13,10 +13,9 @@ A scout is a row (t, x, where it last reached the horizon).
 
 from __future__ import annotations
 
-import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.problem import State, operator
 from keras_shotgun.sampling.paths import PathSampler
 from keras_shotgun.sampling.sampler import Points
@@ -59,11 +58,11 @@ class ScoutSampler(PathSampler):
         restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
         return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))
 
-    def _core(self) -> tuple[Array, Array]:
-        (low, high), scouts = super()._core(), self.memory.numpy()
-        places = np.asarray(self.findings.scales.warp(scouts[:, 1 : 1 + self.equation.dim]))
-        for leg in range(len(low)):
-            if (near := (abs(self._leg_of(scouts[:, 0]) - leg) <= 1) & (scouts[:, 0] >= 0)).any():
-                centre = places[near].mean(axis=0)
-                low[leg], high[leg] = np.minimum(low[leg], centre), np.maximum(high[leg], centre)
-        return low, high
+    def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        (low, high), scouts = super()._core(means), self.memory.value
+        legs = tf.range(low.shape[0])[:, None]
+        near = (tf.abs(self._leg_of(scouts[:, 0]) - legs) <= 1) & (scouts[:, 0] >= 0)
+        count = tf.reduce_sum(near := tf.cast(near, low.dtype), axis=1, keepdims=True)
+        places = self.findings.scales.warp(scouts[:, 1 : 1 + self.equation.dim])
+        centres = tf.where(count > 0, near @ places / count, low)
+        return tf.minimum(low, centres), tf.maximum(high, centres)

@@ -131,7 +131,7 @@ def shotgun_residual(
     shot_dt: float = 4.0**-5,
     shot_distribution: str = "signs",
 ) -> Tensor:
-    """Estimates of the residual of `function` in `pde`, without a Hessian: shape (shots, n).
+    """Estimates of the residual of `function` in `pde`, without a Hessian.
 
     Their mean over the shots has bias O(shot_dt) and variance O(1 / shots). The result is
     differentiable in whatever `function` depends on, and works under `tf.function` and XLA. With a
@@ -148,6 +148,9 @@ def shotgun_residual(
         shots: The number of antithetic pairs (M in the paper).
         shot_dt: The length of a shot, in the equation's time units (Δt).
         shot_distribution: "signs" for entries of ±1, or "gaussian" as in the paper.
+
+    Returns:
+        One estimate for each shot and point, shape (shots, n).
     """
     arguments.whole_number("shots", shots)
     arguments.positive_number("shot_dt", shot_dt)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,14 +18,17 @@ from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker,
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.networks.plain import check_trainable
 from keras_shotgun.plan import Plan
+from keras_shotgun.problem.digest import digest_of
 from keras_shotgun.storage import optimizers
-from keras_shotgun.storage.optimizers import Blueprint
+from keras_shotgun.storage.optimizers import Blueprint, has_plain_rate
 from keras_shotgun.training import loop
 from keras_shotgun.training.asked import Asked, blueprint_for
 from keras_shotgun.training.backups import Resuming
 from keras_shotgun.training.gradients import replica_gradients
 from keras_shotgun.training.loop import Epochs
+from keras_shotgun.training.reuse import Program
 from keras_shotgun.training.rounds import Course, Rounds, outline
+from keras_shotgun.training.soap import Soap
 
 
 class Fitting(DatalessModel):
@@ -38,11 +41,14 @@ class Fitting(DatalessModel):
         self,
         optimizer: Any = None,
         *,
-        jit_compile: bool | str = True,
+        jit_compile: bool | str = "auto",
         run_eagerly: bool = False,
         steps_per_execution: int = loop.STEPS_PER_CALL,
     ) -> None:
-        """As in Keras, with the loss built in, XLA on, and the settings' optimizer by default."""
+        """As in Keras, with the loss built in, and the settings' optimizer by default.
+
+        With `jit_compile="auto"`, XLA compiles every fit that it is expected to speed up.
+        """
         options = {"jit_compile": jit_compile, "run_eagerly": run_eagerly}
         self._compile_options = json.dumps({**options, "steps_per_execution": steps_per_execution})
         strategy = self.distribute_strategy
@@ -80,6 +86,21 @@ class Fitting(DatalessModel):
             if running:
                 self.make_train_function()
 
+    def program(
+        self, function: Callable[..., Any], jit: bool = False, optimizes: bool = False
+    ) -> Program:
+        """`function`, traced once for all models that differ only in their variables' values."""
+        variables = self.variables + (self.optimizer.variables if optimizes else [])
+
+        def key() -> str | None:
+            # Any other optimizer may hold what its config does not show.
+            if optimizes and not (type(self.optimizer) is Soap and has_plain_rate(self.optimizer)):
+                return None
+            shape, optimizer = self._shape_digest(), optimizes and self.blueprint.described()
+            return shape and digest_of(shape, function.__name__, jit, optimizer)
+
+        return Program(traced(function, jit_compile=jit), variables, key)
+
     def asked(self) -> Asked:
         return Asked.of(self.settings, self.blueprint, self._fixed_length)
 
@@ -101,12 +122,13 @@ class Fitting(DatalessModel):
 
     def make_train_function(self, force: bool = False) -> None:
         if force or self.train_function is None:
-            self.train_function: Any = loop.Loop(self)
+            patient = json.loads(self._compile_options)["jit_compile"] == "auto"
+            self.train_function: Any = loop.Loop(self, patient)
 
     def make_test_function(self, force: bool = False) -> None:
         if force or self.test_function is None:
             # It runs once an epoch, which would not repay a second compilation by XLA.
-            step = traced(self.test_step)
+            step = self.program(self.test_step)
 
             def validate(iterator: Any) -> dict[str, float]:
                 with full_precision():

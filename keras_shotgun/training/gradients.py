@@ -8,26 +8,28 @@ from typing import Any
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.training.memory import quickest_chunk
 
 
 def replica_gradients(model: Any, replica: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
     """This replica's share of the step. Paths are numbered, so the split changes nothing."""
-    chunks = model.plan.paths // model.distribute_strategy.num_replicas_in_sync // model._chunk
+    size = quickest_chunk(model)
+    chunks = model.plan.paths // model.distribute_strategy.num_replicas_in_sync // size
     variables = [variable.value for variable in model.trainable_variables]
     nothing = tf.zeros(model.memory.shape if model.memory is not None else (1,), model.dtype)
 
     def share(chunk: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        paths = (replica * chunks + chunk) * model._chunk + tf.range(model._chunk)
+        paths = (replica * chunks + chunk) * size + tf.range(size)
         stream = Stream.start(model.seed.value, model.progress[0], paths)
         memory = None if model.memory is None else tf.gather(model.memory.value, paths)
         with tf.GradientTape() as tape:
             loss, memory = model._path_loss(stream, memory)
-            loss = (loss + model._penalty()) * (model._chunk / model.plan.paths)
+            loss = (loss + model._penalty()) * (size / model.plan.paths)
             scaled = loss * tf.cast(model.optimizer.scale_loss(1.0), loss.dtype)
         gradients = tape.gradient(scaled, variables, unconnected_gradients="zero")
         if memory is None:
             memory = nothing
-        elif model._chunk < model.plan.paths:
+        elif size < model.plan.paths:
             memory = tf.tensor_scatter_nd_update(nothing, paths[:, None], memory)
         return loss, [tf.convert_to_tensor(part) for part in gradients], memory
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor, full_precision, traced
+from keras_shotgun.basics import Tensor, full_precision
 from keras_shotgun.basics.keras_private import set_first_epoch
+from keras_shotgun.basics.tracing import without_memory_rewrites
 from keras_shotgun.storage.optimizers import has_plain_rate, updaters
+from keras_shotgun.training.compiling import plain_steps
 from keras_shotgun.training.soap import Soap
 
 STEPS_PER_CALL = 20
@@ -33,21 +34,28 @@ def rate_factor(schedule: str, step: Tensor, first: Tensor, last: Tensor) -> Ten
 
 
 class Loop:
-    """Keras's `train_function`: up to `steps_per_execution` steps in one compiled call."""
+    """Keras's `train_function`: up to `steps_per_execution` steps in one compiled call.
 
-    def __init__(self, model: Any) -> None:
+    A `patient` loop leaves XLA out of a fit that would not repay it.
+    """
+
+    def __init__(self, model: Any, patient: bool) -> None:
         self.model = model
         self.strategy = model.distribute_strategy
-        self.steps = self._compiled(self._steps, model.jit_compile)
+        self._plain_steps = plain_steps(model) if patient else 0
         parts = updaters(model.optimizer)
-        self._refreshes = [self._compiled(p.refresh, False) for p in parts if isinstance(p, Soap)]
+        self._soaps = [part for part in parts if isinstance(part, Soap)]
+        self.plain, self.steps = (self._traced(self._steps, j) for j in (False, model.jit_compile))
+        self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
         self.start_epoch(0)
 
-    def _compiled(self, function: Callable[..., Any], jit: bool) -> Any:
-        if self.model.run_eagerly:
-            return function
-        return traced(function, jit_compile=jit)
+    def _traced(self, function: Any, jit: bool) -> Any:
+        return function if self.model.run_eagerly else self.model.program(function, jit, True)
+
+    def _refresh_bases(self) -> None:
+        for soap in self._soaps:
+            soap.refresh()
 
     def _step(self) -> Tensor:
         model = self.model
@@ -77,11 +85,11 @@ class Loop:
         step, _, last = (int(n) for n in self.model.progress.numpy())
         count = min(self.model.steps_per_execution, self._left, last - step)
         if count > 0:
-            with full_precision():
-                self._total += float(self.steps(tf.constant(count)))
-                if (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
-                    for refresh in self._refreshes:
-                        refresh()
+            steps = self.plain if last <= self._plain_steps else self.steps
+            with full_precision(), without_memory_rewrites():
+                self._total += float(steps(tf.constant(count)))
+                if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
+                    self._refresh()
             self._left, self._done = self._left - count, self._done + count
         return {"loss": self._total / max(self._done, 1)}
 

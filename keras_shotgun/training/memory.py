@@ -5,6 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
+
+# A CPU takes a step faster in pieces whose largest tensors, of so many bytes, stay in its cache.
+_CACHED = 2**23
+
+
+def on_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
 
 
 def chunk_size(model: Any) -> int:
@@ -21,7 +29,17 @@ def chunk_size(model: Any) -> int:
             f"{limit / 2**20:,.1f} MiB. Raise it, or lower `path_steps` or any `shots`."
         )
     share = model.plan.paths // replicas
-    return next(n for n in range(min(share, limit // needed), 0, -1) if share % n == 0)
+    return _divisor(share, limit // needed)
+
+
+def quickest_chunk(model: Any) -> int:
+    """At most the model's `_chunk`."""
+    path = model._rows_per_path() * model.equation.dim * np.dtype(model.dtype).itemsize
+    return model._chunk if on_gpu() else _divisor(model._chunk, max(_CACHED // path, 1))
+
+
+def _divisor(number: int, most: int) -> int:
+    return next(n for n in range(min(number, most), 0, -1) if number % n == 0)
 
 
 def rows_in_memory(model: Any, calls: int) -> int:

@@ -27,8 +27,12 @@ _POLICY_WAITS = 100
 class ShotgunModel(PathModel):
     """The `keras.Model` under `ShotgunSolver`, for people who call `compile` and `fit` themselves.
 
-    `ShotgunModel(pde, starts=None, **settings)` checks the equation, runs the pilot and builds
-    the network. The settings are `ShotgunSolver`'s. `model((t, x))` is u.
+    Making one checks the equation, studies it and builds the network. `model((t, x))` is u.
+
+    Args:
+        pde: The equation.
+        starts: Start points, (n, dim), in place of the equation's `x0` and `spread`.
+        **settings: Those of `ShotgunSolver`, less `verbose` and `warm_start`.
     """
 
     _settings_class = ShotgunSettings

@@ -23,7 +23,9 @@ from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.pilot.survey import Requests, survey
+from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
+from keras_shotgun.problem.digest import digest_of, equation_digest
 from keras_shotgun.sampling import sampler_class
 from keras_shotgun.sampling.sampler import Sampler
 from keras_shotgun.settings import Settings
@@ -32,6 +34,7 @@ from keras_shotgun.training.asked import blueprint_for
 from keras_shotgun.training.fitting import Fitting
 from keras_shotgun.training.growth import Outgrown
 from keras_shotgun.training.memory import chunk_size, rows_in_memory
+from keras_shotgun.training.reuse import remembered
 from keras_shotgun.training.rounds import Course
 from keras_shotgun.training.saving import Saving
 
@@ -113,7 +116,29 @@ class PathModel(Fitting, Saving):
 
     @full_precision()
     def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
-        return survey(self.equation, self.settings, starts, requests)
+        lengths = self.settings.steps, self.settings.has_goal
+        key = self._digest(starts, requests, lengths)
+
+        def study() -> tuple[Plan, Findings]:
+            found = survey(self.equation, self.settings, starts, requests)
+            return found.plan, found.findings
+
+        return Inputs(self.equation, *remembered(key, study))
+
+    def _digest(self, *further: Any) -> str | None:
+        """None if the model may hold code of the user's, other than its equation."""
+        is_ours = type(self).__module__.startswith("keras_shotgun.") and not self._is_distributed
+        if not is_ours or isinstance(self.settings.network, keras.Layer):
+            return None
+        equation = equation_digest(self.equation)
+        return equation and digest_of(
+            equation, type(self).__name__, self.asked().settings, *further
+        )
+
+    def _shape_digest(self) -> str | None:
+        """Of all that a traced step depends on."""
+        findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
+        return self._digest(replace(self.plan, most_steps=0), findings, self._chunk)
 
     def shot_noise(self) -> float:
         """The variance that shots add to a residual, over its mean square."""

@@ -32,7 +32,7 @@ def test_a_short_fit_converges_and_is_saved_and_served(name, tmp_path):
     assert isinstance(solver.model_, keras.Model)
     kind._model_class(pde).save(tmp_path / "untrained.keras")
     assert kind.load(tmp_path / "untrained.keras").score() < 1.2 * solver.score()
-    step = solver.model_.train_function.steps.get_concrete_function(tf.constant(1))
+    step = solver.model_.train_function.steps.function.get_concrete_function(tf.constant(1))
     assert step.function_def.attr["_XlaMustCompile"].b
     assert repr(clone(solver)) == repr(solver)
 

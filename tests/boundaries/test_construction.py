@@ -90,7 +90,7 @@ def test_a_normal_points_out_of_the_surface(dim, seed, ball):
     domain = Ball(low, 1.5) if ball else Box(low, low + rng.uniform(1, 2, dim), periodic)
     stream = Stream.start(seed, 0, tf.range(20))
     x, normal = domain.surface(stream, dim, "float64"), domain.normals(stream, dim, "float64")
-    assert domain.excludes(np.array(x + 1e-3 * normal)).all()
+    assert np.all(domain.excludes(x + 1e-3 * normal))
     np.testing.assert_allclose(np.min(domain.gaps(x - 1e-7 * normal), axis=1), 1e-7, rtol=1e-4)
 
 

@@ -61,7 +61,7 @@ def test_domains_draw_inside_and_on_the_surface():
     box, ball = Box([0, 1, 2], 5.0), Ball(1.0, 2.0)
     inside, surface = box.inside(STREAM, 3, "float64"), box.surface(STREAM, 3, "float64").numpy()
     np.testing.assert_allclose(np.mean(inside, 0), [2.5, 3, 3.5], atol=0.04)
-    assert not box.excludes(inside.numpy()).any()
+    assert not np.any(box.excludes(inside))
     assert (((surface == box.low) | (surface == 5)).sum(1) == 1).all()
     assert (surface == 5).mean() == pytest.approx(1 / 6, abs=0.01)
     np.testing.assert_allclose(np.linalg.norm(ball.surface(STREAM, 3, "float64") - 1, axis=1), 2)

@@ -32,6 +32,8 @@ def test_no_name_argument_or_option_has_disappeared():
     for name, released in RELEASED.items():
         # Without a `t`, a query is still at 0, for every equation that could be written then.
         released = ["t=None" if part == "t=0.0" else part for part in released]
+        # "auto" still compiles, where that is quicker.
+        released = [part.replace("jit_compile=True", "jit_compile='auto'") for part in released]
         named = [part for part in released if not part.startswith("**")]
         assert set(named) <= set(today[name]), name
         positional = [part for part in released if not part.startswith("*")]

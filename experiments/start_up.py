@@ -1,0 +1,77 @@
+"""What a short fit of HJB, a second fit and one prediction cost: start_up.csv.
+
+Each row is one fresh process. With --before, they alternate with those of another checkout of this
+package. It needs an otherwise idle machine.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers
+import sizes
+
+import keras_shotgun as shotgun
+
+
+def timed_fit(pde: Any, **settings: Any) -> tuple[Any, float, float]:
+    """The solver, its seconds, and those of them that came before the first step."""
+    import keras
+
+    solver, ends = shotgun.ShotgunSolver(pde, verbose=0, **settings), []
+    clock = keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda batch, logs: ends.append(time.perf_counter())
+    )
+    began = time.perf_counter()
+    solver.fit(callbacks=[clock])
+    # The first call takes steps too, as many as any other.
+    call = np.diff(ends).min() if len(ends) > 1 else 0.0
+    return solver, time.perf_counter() - began, ends[0] - began - call
+
+
+def measure(options: sizes.Options) -> dict[str, Any]:
+    pde, steps = shotgun.pdes.HJB(2 if options.smoke else 100), options.steps or 200
+    solver, fit, set_up = timed_fit(pde, steps=steps, random_state=0)
+    second = timed_fit(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
+    calls = []
+    for _ in range(3 if options.smoke else 1000):
+        began = time.perf_counter()
+        solver.predict(pde.x0[None], t=0.0)
+        calls.append(time.perf_counter() - began)
+    errors = solver.error_table(time_steps=2 if options.smoke else 100).attrs
+    return {
+        "seed": 0,
+        "fit_s": fit,
+        "set_up_s": set_up,
+        "second_set_up_s": second,
+        "predict_ms": 1e3 * np.median(calls),
+        "value_error": errors["rel_l2_error"],
+        "constant_error": errors["constant_rel_l2_error"],
+        "terminal_error": errors["terminal_rel_l2_error"],
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = sizes.parser(__doc__, paper=False)
+    parser.add_argument("--before", type=Path, help="a checkout of an earlier commit")
+    options = sizes.parse(parser, argv)
+    paths = {"this": sys.path[:]}
+    if options.before:
+        paths[f"commit {peers.commit(options.before)[:7]}"] = [str(options.before), *sys.path]
+
+    def in_turn(_: sizes.Options, version: str, turn: int) -> dict[str, Any]:
+        sys.path[:] = paths[version]  # a fresh process inherits it
+        return sizes.isolated(measure)(options)
+
+    turns = range(1 if options.smoke else 3)
+    cases = [{"version": version, "turn": turn} for turn in turns for version in paths]
+    sizes.sweep(options, "start_up", cases, in_turn)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""Whether XLA repays its cost. That is counted and not timed, so that a fit can be repeated."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor, traced
+from keras_shotgun.networks.features import network_inputs
+from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.training.memory import on_gpu
+
+# What compiling takes, and what a path's sub-step loses without it, in entries of a network's rows.
+_COMPILING, _SUBSTEP = 6e8, 15_000
+# On a CPU, XLA computes these one number at a time, and again for each use.
+_UNVECTORISED = ("Sin", "Cos", "Tan", "Atan", "Atan2")
+
+
+def plain_steps(model: Any) -> float:
+    """Up to so many steps, running without XLA loses less than compiling takes."""
+    if on_gpu() or not model.jit_compile:
+        return 0
+    plan, row = model.plan, model.equation.dim + 150 - _unvectorised(model.solution.inputs) / 2
+    loss = plan.paths * model._rows_per_path() * row
+    loss += _SUBSTEP * plan.substeps * model.settings.path_steps
+    return _COMPILING / loss if loss > 0 else math.inf
+
+
+def _unvectorised(inputs: Inputs) -> int:
+    """How many such numbers the network's inputs take at one point. They may hold g and f."""
+
+    def at(t: Tensor, x: Tensor) -> Any:
+        return network_inputs(inputs, t, x)
+
+    point = (tf.TensorSpec((1, n), inputs.equation.dtype) for n in (1, inputs.equation.dim))
+    operations = traced(at).get_concrete_function(*point).graph.get_operations()
+    return sum(
+        op.outputs[0].shape.num_elements() or 0 for op in operations if op.type in _UNVECTORISED
+    )

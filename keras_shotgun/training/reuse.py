@@ -1,0 +1,82 @@
+"""What the latest models have worked out, kept in memory for others of just the same equation.
+
+A fit gives the same result with it as without.
+"""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor
+
+_Made = TypeVar("_Made")
+_MOST_KEPT = 16
+_kept: dict[str, Any] = {}
+_lock = threading.Lock()
+
+
+def remembered(key: str | None, make: Callable[[], _Made]) -> _Made:
+    """`make()`, or what it last gave for this `key`. Its warnings are given again."""
+    if key is None:
+        return make()
+    found = _recall(key)
+    caught = [] if found is None else found[1]
+    try:
+        if found is None:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", RuntimeWarning)
+                _keep(key, found := (make(), caught))
+    finally:
+        for warning in caught:
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+    return found[0]
+
+
+class Program:
+    """A `tf.function` of `variables`. One traced under the same `key()` runs on these instead."""
+
+    def __init__(
+        self, function: Any, variables: Sequence[Any], key: Callable[[], str | None]
+    ) -> None:
+        self.function, self._read, self._key = function, variables, key
+        self._call: Any = None
+
+    def __call__(self, *given: Tensor) -> Any:
+        if tf.config.functions_run_eagerly():
+            return self.function(*given)
+        self._call = self._call or self._bound(given)
+        return self._call(*given)
+
+    def _bound(self, given: Sequence[Tensor]) -> Callable[..., Any]:
+        if (key := self._key()) is None:
+            return self.function
+        handles = [variable.value.handle for variable in self._read]
+        if (found := _recall(key)) is None:
+            concrete = self.function.get_concrete_function(*given)
+            numbers = {id(handle): index for index, handle in enumerate(handles)}
+            found = concrete, [numbers.get(id(part), part) for part in concrete.captured_inputs]
+            if all(isinstance(part, int) or part.dtype != tf.resource for part in found[1]):
+                _keep(key, found)
+        captures = [handles[part] if isinstance(part, int) else part for part in found[1]]
+        return lambda *given: found[0].inference_fn.call_with_captures(given, {}, captures)
+
+
+def _recall(key: str) -> Any:
+    with _lock:
+        if key in _kept:
+            _kept[key] = _kept.pop(key)
+        return _kept.get(key)
+
+
+def _keep(key: str, value: Any) -> None:
+    with _lock:
+        _kept[key] = value
+        while len(_kept) > _MOST_KEPT:
+            del _kept[next(iter(_kept))]
