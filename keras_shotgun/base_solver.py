@@ -41,12 +41,15 @@ class Solver(Queries):
     _model_class: ClassVar[type[PathModel]]
 
     def fit(self: _Self, X: Any = None, y: Any = None, *, callbacks: Any = None) -> _Self:
-        """Trains, and returns the solver.
+        """Trains the network. It warns if the fit is poor.
 
         Args:
             X: Start points, (n, dim), in place of the equation's `x0` and `spread`.
             y: Ignored.
             callbacks: Keras callbacks.
+
+        Returns:
+            The solver.
         """
         if not isinstance(self.verbose, bool):
             arguments.whole_number("verbose", self.verbose, minimum=0)
@@ -90,7 +93,11 @@ class Solver(Queries):
         return self
 
     def save(self, path: Any) -> None:
-        """Writes a `.keras` file. If that fails, a file already at `path` is left whole."""
+        """Writes the solver to a file. If that fails, a file already there is left whole.
+
+        Args:
+            path: A name that ends in `.keras`.
+        """
         if is_chief(self._model.distribute_strategy):
             archive.save(self.model_, self._notes(), path)
 
@@ -98,8 +105,13 @@ class Solver(Queries):
     def load(cls: type[_Self], path: Any, pde: PDE | None = None) -> _Self:
         """Opens a file from `save` or `ModelCheckpoint`, running no code from it.
 
-        `pde` is needed unless the equation is built in or registered with Keras, and is checked
-        to be the one that was trained on.
+        Args:
+            path: The `.keras` file.
+            pde: The equation, unless it is built in or registered with Keras. It is checked to be
+                the one that was trained on.
+
+        Returns:
+            A fitted solver.
         """
         model, notes = archive.load(cls._model_class, path, pde)
         solver = cls(model.equation.stated, **model.settings.as_dict(), **notes.get("options", {}))
@@ -111,14 +123,33 @@ class Solver(Queries):
 
         With the terms for them, it also returns `control` and `exercise`. Each of the equation's
         `parameters` is a further input (n,), and `du_d` and its name a further output.
+
+        Args:
+            directory: Where to write. A SavedModel that is there is replaced.
         """
         if is_chief(self._model.distribute_strategy):
             serving.export(self.model_.solution, directory)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, as in scikit-learn.
+
+        Args:
+            deep: Ignored.
+
+        Returns:
+            Their values, by name.
+        """
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def set_params(self: _Self, **params: Any) -> _Self:
+        """Changes settings for the next `fit`, as in scikit-learn.
+
+        Args:
+            **params: Any of the constructor's arguments.
+
+        Returns:
+            The solver.
+        """
         if unknown := params.keys() - self.get_params().keys():
             raise ValueError(
                 f"{type(self).__name__} has no parameter {sorted(unknown)[0]!r}. "

@@ -24,6 +24,10 @@ class TrueError(keras.callbacks.Callback):
 
     The equation needs an `exact`. The solver runs this before your other callbacks, so that
     they see its value.
+
+    Args:
+        paths: How many test paths there are.
+        time_steps: Into how many steps they cut the horizon.
     """
 
     def __init__(self, paths: int = 100, time_steps: int = 10) -> None:

@@ -31,7 +31,7 @@ class Queries:
     _tools: dict[Any, Any]
 
     def predict(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
-        """u(t, x), shape (n,).
+        """The solution at some points. Far from the trained ones, it warns.
 
         Args:
             X: Points (n, dim), one point (dim,), or None for `x0`.
@@ -39,6 +39,9 @@ class Queries:
                 `InitialValueProblem`.
             parameters: The values of the equation's `parameters`: a dict with a number for each, or
                 one for each point; or a DataFrame.
+
+        Returns:
+            u(t, x), shape (n,).
         """
         points = query_points(self._model, X, t, parameters)
         return self._tool(Predictor)(*points, "u")[:, 0]
@@ -46,10 +49,16 @@ class Queries:
     def predict_gradient(
         self, X: Any = None, t: Any = None, *, wrt: str = "x", parameters: Any = None
     ) -> Array:
-        """grad u(t, x), shape (n, dim). The other arguments are those of `predict`.
+        """First derivatives of the solution.
 
         Args:
-            wrt: "x"; or "t" or a parameter's name, for that derivative alone: shape (n,).
+            X: As in `predict`.
+            t: As in `predict`.
+            wrt: "x", "t" or the name of a parameter.
+            parameters: As in `predict`.
+
+        Returns:
+            grad u, shape (n, dim); or the derivative in the time or the parameter, (n,).
         """
         equation = self._model.equation
         arguments.one_of("wrt", wrt, ["x", *["t"] * equation.timed, *equation.ranges])
@@ -65,11 +74,16 @@ class Queries:
     def predict_hessian(
         self, X: Any = None, t: Any = None, *, diagonal: bool = False, parameters: Any = None
     ) -> Array:
-        """The second derivatives in x, (n, dim, dim). The other arguments are those of `predict`.
+        """Second derivatives of the solution in x.
 
         Args:
-            diagonal: Whether to give the diagonal alone, (n, dim), which fits in memory at any
-                `dim`.
+            X: As in `predict`.
+            t: As in `predict`.
+            diagonal: Whether to give the diagonal alone, which fits in memory at any `dim`.
+            parameters: As in `predict`.
+
+        Returns:
+            Shape (n, dim, dim), or (n, dim) for the diagonal.
         """
         self._refuse_start_only()
         points = query_points(self._model, X, t, parameters)
@@ -80,13 +94,31 @@ class Queries:
         return self._tool(Hessian)(*points, diagonal)
 
     def predict_control(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
-        """The best control, (n, the `Control`'s dim). The arguments are those of `predict`."""
+        """The best control, for an equation with a `Control`.
+
+        Args:
+            X: As in `predict`.
+            t: As in `predict`.
+            parameters: As in `predict`.
+
+        Returns:
+            Shape (n, the `Control`'s dim).
+        """
         if self._model.equation.control is None:
             raise ValueError("`predict_control` needs an equation with a `Control` in its `terms`.")
         return self._tool(Predictor)(*query_points(self._model, X, t, parameters), "control")
 
     def predict_exercise(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
-        """Whether to stop now: booleans, shape (n,). The arguments are those of `predict`."""
+        """Whether to stop now, for an equation with `EarlyExercise`.
+
+        Args:
+            X: As in `predict`.
+            t: As in `predict`.
+            parameters: As in `predict`.
+
+        Returns:
+            Booleans, shape (n,).
+        """
         if not self._model.equation.exercise:
             raise ValueError(
                 "`predict_exercise` needs an equation with `EarlyExercise` in `terms`."
@@ -106,11 +138,11 @@ class Queries:
         seed: int = 0,
         parameters: Any = None,
     ) -> pd.DataFrame:
-        """u(t, x), corrected by Monte Carlo, with a 95 % interval: one row for each point.
+        """u(t, x), corrected by Monte Carlo, with a 95 % interval.
 
-        The columns are `network`, `value`, `std_error`, `low`, `high` and `reliable`. A
-        `ConvergenceWarning` says why a row is not reliable. With decisions, `value` is what the
-        learned ones earn, and the interval reaches out to what the best ones might.
+        A `ConvergenceWarning` says why a row is not reliable. With early exercise or a control,
+        `value` is what the learned decisions earn, and the interval reaches out to what the best
+        ones might.
 
         Args:
             X: As in `predict`.
@@ -119,6 +151,9 @@ class Queries:
             tolerance: The half-width of the interval to aim for, in the units of u.
             seed: Seeds the paths.
             parameters: As in `predict`.
+
+        Returns:
+            A row for each point: `network`, `value`, `std_error`, `low`, `high` and `reliable`.
         """
         times, points = query_points(self._model, X, t, parameters)
         kind = StoppedCorrector if self._model.equation.is_bounded else Corrector
@@ -131,10 +166,16 @@ class Queries:
     def error_table(
         self, path: Any = None, *, paths: int = 100, time_steps: int = 100, seed: int = 0
     ) -> pd.DataFrame:
-        """Errors (where there is an `exact`) and residuals on fresh paths, one row for each time.
+        """Residuals on fresh paths, and the errors where the equation has an `exact`.
 
-        The table's `attrs` hold the same measures over all times. With a `path`, it is also
-        written there as CSV.
+        Args:
+            path: A CSV file to write the table to, or None.
+            paths: How many paths to follow.
+            time_steps: Into how many steps to cut the horizon.
+            seed: Seeds the paths.
+
+        Returns:
+            A row for each time. The table's `attrs` hold the same measures over all times.
         """
         model = self._model
         target = None if path is None else files.writable("path", path)
@@ -151,9 +192,14 @@ class Queries:
         return table
 
     def score(self, X: Any = None, y: Any = None) -> float:
-        """Minus an estimate of the error along paths from the rows of `X`: higher is better.
+        """Compares fits without an `exact`, on paths that are the same whatever the settings.
 
-        It needs no `exact`, and uses the same paths whatever the settings. `y` is ignored.
+        Args:
+            X: Where the paths start, (n, dim). Default: as in the fit.
+            y: Ignored.
+
+        Returns:
+            Minus an estimate of the error along the paths, so higher is better.
         """
         usual = middles(self._model.equation.ranges)  # each path then draws its own
         starts = None if X is None else query_points(self._model, X, None, usual)[1]
@@ -175,6 +221,7 @@ class Queries:
 
     @property
     def plan_(self) -> Plan:
+        """What the solver chose after studying the equation: steps, paths, inputs and so on."""
         return self._model.plan
 
     def _tool(self, kind: type[_Tool]) -> _Tool:

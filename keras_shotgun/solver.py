@@ -34,7 +34,9 @@ _PAPER = {
 
 @dataclass(eq=False, repr=False)
 class ShotgunSolver(Solver, ShotgunSettings):
-    """Solves a `PDE` by the deep shotgun method. A setting of None is chosen from pilot paths.
+    """Solves a `PDE` by the deep shotgun method.
+
+    A setting of None is chosen by the pilot: a study of a few hundred paths before training.
 
     Args:
         pde: The equation.
@@ -44,18 +46,18 @@ class ShotgunSolver(Solver, ShotgunSettings):
         paths: Coarse paths in a step (M1 in the paper).
         path_steps: Steps of a coarse path (N).
         substeps: Euler steps within each of those.
-        shots: Antithetic pairs at each point (M).
+        shots: Pairs of short, opposite random steps that estimate the residual at a point (M).
         shot_dt: The length of a shot (Δt), in the equation's time units.
         shot_distribution: "signs" for entries of ±1, or "gaussian".
         align_shots: Shoot along the directions in which g varies most.
         loss: "pairs", the unbiased mean of products of shots, or "squared", their squared mean.
         time_weights: Follow the equation's own time scales, and look where the residual is large.
-        steering: Add points that follow the linearised drift, where the source has one.
+        steering: Also train where a source that depends on grad u steers the paths.
         coefficient_values: The u that coefficients get: the "network"'s, or the paper's "euler" Y.
         terminal_form: "soft" matches g in the loss; "hard" trains u = g + (T - t) N.
         terminal_gradient: Match grad g as well.
         scaling: Standardise t, x, u and the loss.
-        features: Give the default network summaries of x, such as g and its index.
+        features: Give the default network summaries of x, such as g and the mean square of x.
         network: None for the default, "paper", or a Keras model from (n, 1 + dim) rows of
             (t, x) to (n, 1). The solver trains a copy.
         optimizer: "soap", the name of a Keras optimizer, or an optimizer, which is copied.
@@ -73,13 +75,27 @@ class ShotgunSolver(Solver, ShotgunSettings):
         error_: An estimate of ‖network - u‖ / ‖u‖ over the trained region.
         history_: A DataFrame with one row for each epoch.
         plan_: What was decided from the pilot paths.
+
+    Examples:
+        >>> from keras_shotgun.pdes import HJB
+        >>> solver = ShotgunSolver(HJB(dim=100), steps=100, random_state=0, verbose=0).fit()
+        >>> print(f"{solver.predict()[0]:.1f}")
+        4.6
     """
 
     _model_class = ShotgunModel
 
     @classmethod
     def paper(cls, pde: PDE, **overrides: Any) -> ShotgunSolver:
-        """Algorithms 1 and 2 as published, with ten path steps a unit of time, and at least ten."""
+        """Algorithms 1 and 2 as published, with ten path steps a unit of time, and at least ten.
+
+        Args:
+            pde: The equation.
+            **overrides: Settings to use in place of the paper's.
+
+        Returns:
+            An unfitted solver.
+        """
         horizon = getattr(pde, "horizon", None) or 1.0
         recipe = {**_PAPER, "path_steps": max(round(10 * horizon), 10)}
         if getattr(pde, "domain", None) is not None or getattr(pde, "_terms", None):

@@ -9,6 +9,8 @@ import sys
 from functools import partialmethod
 from pathlib import Path
 
+import gallery
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,7 +55,7 @@ def test_no_page_is_left_out():
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "results/README.md"):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("results/*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name} links to {target}"
@@ -70,6 +72,7 @@ def test_the_readme_solves_an_equation():
 
 
 # Keras leaves the log open when a fit raises.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_the_example_goes_from_a_crash_to_served_prices():
     page = run_page("docs/keras.md")
@@ -92,44 +95,32 @@ def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
 
 def test_each_problem_with_a_boundary_is_accepted():
     page = run_page("docs/boundaries.md")
-    for name in ("up_and_out", "poisson", "rod", "ring"):
+    for name in ("up_and_out", "poisson", "ring"):
         ShotgunModel(page[name])
     for name in ("poisson", "ring"):
         assert_exact_solves(page[name])
 
 
 @pytest.mark.slow
-def test_the_basket_is_priced_and_hedged():
-    page = run_page("docs/example-basket.md")
-    assert page["solver"].predict() == pytest.approx(page["samples"].mean(), rel=0.01)
+@pytest.mark.parametrize("name", gallery.PAGES)
+def test_an_example_of_the_gallery_passes_its_own_check(name):
+    assert "assert " in code(f"docs/gallery/{name}.md")
+    page = gallery.run(name)
+    assert page["figure"].axes[0].has_data()
+    plt.close("all")
+    if name == "american":
+        assert page["stops"].tolist() == [True, False]
+        assert page["bounds"]["high"] - page["bounds"]["low"] < 0.03
+
+
+def test_the_notebook_is_its_page():
+    assert (gallery.GALLERY / "basket.ipynb").read_text() == gallery.notebook("basket")
 
 
 @pytest.mark.slow
-def test_the_feedback_control_costs_what_was_predicted():
-    page = run_page("docs/example-control.md")
-    assert page["solver"].plan_.steering
-    assert page["controlled"] == pytest.approx(page["predicted"], rel=0.015)
-
-
-@pytest.mark.slow
-def test_the_put_and_the_investor_decide_as_the_theory_says():
-    page = run_page("docs/decisions.md")
-    np.testing.assert_allclose(page["prices"], [4.4867, 2.3196, 1.1130], rtol=0.01)
-    assert page["stops"].tolist() == [True, False]
-    low, high = page["bounds"].loc[0, ["low", "high"]]
-    assert 2.305 < low < 2.3196 < high < 2.335
-    assert (page["risky"], page["consumed"]) == pytest.approx((0.75, 0.508), rel=0.02)
-
-
-@pytest.mark.slow
-def test_a_family_is_priced_and_calibrated():
+def test_a_family_of_puts_has_blacks_prices():
     page = run_page("docs/families.md")
     np.testing.assert_allclose(page["prices"], black_call(11, 9.5, np.r_[2:5] ** 2 / 100), 5e-3)
-    before, after = (
-        np.abs(page["fourier_price"](page["maturities"], page["strikes"], *guess) - page["quotes"])
-        for guess in (page["bounds"].mean(axis=0), page["found"])
-    )
-    assert after.max() < before.max() / 2 and after.mean() < 0.08
 
 
 @pytest.mark.slow
@@ -147,6 +138,7 @@ def test_the_baselines_page_checks_an_answer():
     assert page["second"].predict() == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
 def test_the_command_lines_run(monkeypatch):
     """With one uncompiled step and no report: test_command.py makes a whole run."""

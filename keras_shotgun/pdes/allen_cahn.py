@@ -18,7 +18,21 @@ from keras_shotgun.problem import PDE
 
 @register_keras_serializable("keras_shotgun")
 class AllenCahn(PDE):
-    """du/dt + Δu = u³ - u, g = 1 / (2 + 0.4 |x|²)."""
+    """Reaction and diffusion: du/dt + Δu = u³ - u, with g = 1 / (2 + 0.4 |x|²).
+
+    `exact` solves the radial equation by Chebyshev collocation.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        x0: Where paths start: a number, or `dim` numbers.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+
+    Examples:
+        >>> pde = AllenCahn(dim=100)
+        >>> pde.exact(np.zeros((1, 1)), pde.x0[None]).round(4)
+        array([0.0528])
+    """
 
     def __init__(self, dim: int = 100, horizon: float = 0.3, x0: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(dim, horizon, x0, **kwargs)

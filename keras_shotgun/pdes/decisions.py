@@ -17,7 +17,14 @@ from keras_shotgun.terms import Control, EarlyExercise
 
 @register_keras_serializable("keras_shotgun")
 class BermudanMaxCall(MaxCall):
-    """A `MaxCall` that may be exercised on so many even `dates`, the last at the horizon."""
+    """A `MaxCall` that may be exercised on evenly spaced dates. It has no `exact`.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        dates: How many dates there are. The last is the horizon.
+        **kwargs: Further arguments of `MaxCall`, such as `strike` and `x0`.
+    """
 
     exact: Any = None
 
@@ -31,7 +38,16 @@ class BermudanMaxCall(MaxCall):
 class UncertainVolatility(PDE):
     """The highest price of a call spread on the geometric mean of independent, driftless assets.
 
-    Each asset's volatility is a control between `low` and `high`.
+    Each asset's volatility is a control between two bounds. It has no `exact`.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        low: The lowest volatility: a number, or one for each asset.
+        high: The highest, likewise.
+        strikes: Those of the call that is bought and of the one that is sold.
+        x0: Today's prices: a number, or one for each asset.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
     """
 
     def __init__(
@@ -60,8 +76,18 @@ class UncertainVolatility(PDE):
 class MertonPortfolio(PDE):
     """The most expected utility, c^(1 - aversion) / (1 - aversion), of consumption and a bequest.
 
-    x is the wealth. The control holds its shares in independent risky assets, one for each entry
-    of `premium` or `volatility`, and last the share that is consumed in a unit of time.
+    x is the wealth. The control holds its shares in independent risky assets, and last the share
+    that is consumed in a unit of time. `exact` is Merton's formula.
+
+    Args:
+        horizon: The final time T.
+        premium: Each risky asset's expected return, less `rate`. A number is one asset.
+        volatility: Each risky asset's volatility.
+        rate: The interest rate.
+        discount: The rate at which utility is discounted.
+        aversion: The relative risk aversion: positive, and not 1.
+        x0: Today's wealth.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
     """
 
     def __init__(

@@ -17,7 +17,23 @@ from keras_shotgun.problem import PDE
 
 @register_keras_serializable("keras_shotgun")
 class HJB(PDE):
-    """du/dt + Δu = strength |grad u|², g = log((1 + |x|²) / 2). `strength` is the usual λ."""
+    """A control problem: du/dt + Δu = strength |grad u|², with g = log((1 + |x|²) / 2).
+
+    u is the least expected cost of steering a Brownian particle. `exact` is a quadrature.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        strength: How cheap the control is, usually written λ.
+        x0: Where paths start: a number, or `dim` numbers.
+        spread: The standard deviation of normal noise added to `x0`.
+        **kwargs: Further arguments of `PDE`, such as `terms`.
+
+    Examples:
+        >>> pde = HJB(dim=100)
+        >>> pde.exact(np.zeros((1, 1)), pde.x0[None]).round(4)
+        array([4.5902])
+    """
 
     def __init__(
         self,
@@ -70,7 +86,17 @@ class HJB(PDE):
 
 @register_keras_serializable("keras_shotgun")
 class AnisotropicHJB(HJB):
-    """`HJB` with g = log((1 + xᵀAx) / 2), A = Q diag(1, ..., 1/dim) Qᵀ, Q a seeded rotation."""
+    """`HJB` with g = log((1 + xᵀAx) / 2), which is not radial.
+
+    A = Q diag(1, 1/2, ..., 1/dim) Qᵀ for a random rotation Q. `exact` is a quadrature.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        strength: As in `HJB`.
+        seed: Chooses Q.
+        **kwargs: Further arguments of `HJB`, such as `x0` and `spread`.
+    """
 
     def __init__(
         self,

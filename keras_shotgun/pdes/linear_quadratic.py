@@ -20,8 +20,26 @@ class LinearQuadratic(PDE):
     """The least cost of dX = (A X + B a) dt + C dW, at xᵀQx + aᵀRa a unit of time and xᵀGx at T.
 
     source = ¼ grad uᵀ B R⁻¹ Bᵀ grad u - xᵀQx, and the best control is a = -½ R⁻¹ Bᵀ grad u.
-    A matrix that is left out comes from a dense random example, set by `seed`. `dim` and
-    `controls` default to the sizes of the matrices given, or else to 50 and 10.
+    A matrix that is left out comes from a dense random example. `exact` solves Riccati's equation.
+
+    Args:
+        dim: The number of coordinates. Default: that of the matrices given, or else 50.
+        horizon: The final time T.
+        controls: The number of controls. Default: that of `B` or `R`, or else 10.
+        A: The drift's matrix, (dim, dim).
+        B: How the controls act, (dim, controls).
+        C: How the noises act, (dim, their number).
+        Q: The running cost of the state, (dim, dim) and positive semi-definite.
+        R: The running cost of the controls, (controls, controls) and positive definite.
+        G: The final cost, like `Q`.
+        seed: Chooses the random example.
+        x0: Where paths start: a number, or `dim` numbers.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+
+    Examples:
+        >>> pde = LinearQuadratic(A=0, B=1, C=1, Q=1, R=1, G=1)  # u = x² + T - t
+        >>> pde.exact(np.zeros((1, 1)), np.array([[2.0]])).round(6)
+        array([5.])
     """
 
     def __init__(

@@ -16,7 +16,16 @@ from keras_shotgun.problem import PDE
 
 @register_keras_serializable("keras_shotgun")
 class ReactionDiffusion(PDE):
-    """du/dt + Δu / 2 = -min(1, (u - w)²), w = 1.6 + sin(Σx / sqrt(dim)) exp((t - T) / 2) = u."""
+    """du/dt + Δu / 2 = -min(1, (u - w)²), whose solution is w itself.
+
+    w = 1.6 + sin(Σx / sqrt(dim)) exp((t - T) / 2).
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        x0: Where paths start: a number, or `dim` numbers.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+    """
 
     def __init__(self, dim: int = 100, horizon: float = 1.0, x0: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(dim, horizon, x0, **kwargs)
@@ -41,7 +50,16 @@ class ReactionDiffusion(PDE):
 
 @register_keras_serializable("keras_shotgun")
 class Burgers(PDE):
-    """sigma = dim, source = -(u - (2 + dim) / (2 dim)) dim Σ ∂u; u = sigmoid(t + mean x)."""
+    """An equation of Burgers's type, whose solution is sigmoid(t + mean x).
+
+    sigma = dim, and source = -(u - (2 + dim) / (2 dim)) dim Σ ∂u/∂x_i.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        x0: Where paths start: a number, or `dim` numbers.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+    """
 
     def __init__(self, dim: int = 50, horizon: float = 0.2, x0: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(dim, horizon, x0, **kwargs)
@@ -62,7 +80,18 @@ class Burgers(PDE):
 
 @register_keras_serializable("keras_shotgun")
 class BenderZhang(PDE):
-    """A coupled system: sigma = volatility u, g = 0.1 Σ sin x, u = exp(-rate (T - t)) g."""
+    """An equation whose noise depends on its solution: sigma = volatility u, g = 0.1 Σ sin x.
+
+    The source is such that u = exp(-rate (T - t)) g.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The final time T.
+        rate: The rate of discounting.
+        volatility: sigma over u.
+        x0: Where paths start: a number, or `dim` numbers.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+    """
 
     def __init__(
         self,

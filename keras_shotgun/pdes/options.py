@@ -16,7 +16,20 @@ from keras_shotgun.pdes.pricing import GeometricMotion
 
 @register_keras_serializable("keras_shotgun")
 class MaxCall(GeometricMotion):
-    """A call on the highest of independent assets: source = rate u, g = (max x - strike)⁺."""
+    """A call on the highest of independent assets: source = rate u, g = (max x - strike)⁺.
+
+    `exact` is a quadrature.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        strike: The strike price.
+        rate: The interest rate.
+        growth: The assets' drift: `rate` less their dividend yield.
+        volatility: A number, or one for each asset.
+        x0: Today's prices: a number, or one for each asset.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+    """
 
     def __init__(
         self,
@@ -59,7 +72,22 @@ class MaxCall(GeometricMotion):
 class GeometricBasket(GeometricMotion):
     """A call on the geometric mean of assets that grow at `rate`: g = (mean - strike)⁺.
 
-    `volatility` is a number or one for each asset; `correlation` a number or a matrix.
+    `exact` is Black's formula.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        strike: The strike price.
+        rate: The interest rate.
+        volatility: A number, or one for each asset.
+        correlation: One number for all pairs of assets, or a matrix.
+        x0: Today's prices: a number, or one for each asset.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
+
+    Examples:
+        >>> call = GeometricBasket(dim=1, strike=100.0, volatility=0.2)
+        >>> call.exact(np.zeros((1, 1)), call.x0[None]).round(4)
+        array([10.4506])
     """
 
     def __init__(

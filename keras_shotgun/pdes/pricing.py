@@ -41,7 +41,23 @@ class GeometricMotion(PDE):
 
 @register_keras_serializable("keras_shotgun")
 class BlackScholesBarenblatt(GeometricMotion):
-    """Driftless assets from (1, 0.5, 1, ...), source = rate (u - x . grad u), g = |x|²."""
+    """A claim that pays |x|² on driftless assets: source = rate (u - x . grad u).
+
+    `exact` is exp((rate + volatility²) (T - t)) |x|².
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        rate: The interest rate.
+        volatility: A number, or one for each asset.
+        x0: Today's prices. Default: (1, 0.5, 1, 0.5, ...).
+        **kwargs: Further arguments of `PDE`, such as `terms`.
+
+    Examples:
+        >>> pde = BlackScholesBarenblatt(dim=100)
+        >>> pde.exact(np.zeros((1, 1)), pde.x0[None]).round(3)
+        array([77.105])
+    """
 
     def __init__(
         self,
@@ -72,7 +88,17 @@ class DefaultRisk(GeometricMotion):
     """A claim on the lowest asset, whose issuer defaults at a rate Q that falls with its value.
 
     source = ((1 - recovery) Q(u) + rate) u, with Q linear from 0.2 at u = 50 to 0.02 at u = 70
-    and constant outside; g = min x (Han, Jentzen and E, 2018).
+    and constant outside; g = min x (Han, Jentzen and E, 2018). It has no `exact`.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        rate: The interest rate.
+        recovery: The share of the claim that is paid after a default.
+        growth: The assets' drift, per unit of time.
+        volatility: A number, or one for each asset.
+        x0: Today's prices: a number, or one for each asset.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
     """
 
     def __init__(
@@ -103,7 +129,17 @@ class DifferentRates(GeometricMotion):
     """A call spread on the highest asset, hedged with different rates to lend and to borrow.
 
     With h = x . grad u: source = lending u + (growth - lending) h - (borrowing - lending)
-    (h - u)⁺; g = (max x - 120)⁺ - 2 (max x - 150)⁺ (E, Han and Jentzen, 2017).
+    (h - u)⁺; g = (max x - 120)⁺ - 2 (max x - 150)⁺ (E, Han and Jentzen, 2017). It has no `exact`.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity T.
+        lending: The rate that cash earns.
+        borrowing: The rate that debt costs.
+        growth: The assets' drift, per unit of time.
+        volatility: A number, or one for each asset.
+        x0: Today's prices: a number, or one for each asset.
+        **kwargs: Further arguments of `PDE`, such as `spread` and `terms`.
     """
 
     def __init__(

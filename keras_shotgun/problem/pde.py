@@ -55,6 +55,17 @@ class PDE(keras.layers.Layer):
         boundary: In place of a method of that name.
         parameters: Ranges by name, such as `{"vol": (0.1, 0.6)}`, all solved in one fit. Any
             function may name `vol`, (n, 1), and every query takes its value.
+        **kwargs: Arguments of a Keras layer, such as `name`.
+
+    Examples:
+        >>> class Heat(PDE):
+        ...     def diffusion(self, dw):
+        ...         return 2**0.5 * dw
+        ...
+        ...     def terminal(self, x):
+        ...         return keras.ops.sum(x**2, axis=-1)
+        >>> Heat(dim=50, horizon=1.0, x0=0.0)
+        Heat(dim=50, horizon=1.0, x0=0.0)
     """
 
     # Any signature is a valid override, so these are declared as plain attributes.
@@ -141,7 +152,40 @@ class PDE(keras.layers.Layer):
         terms: Sequence[Term] = (),
         parameters: Ranges | None = None,
     ) -> PDE:
-        """An equation whose coefficients are plain functions."""
+        """An equation whose coefficients are plain functions. `PDE` says what each may name.
+
+        Args:
+            dim: The number of coordinates of x.
+            horizon: The final time T, or None for a time-independent equation on a `domain`.
+            x0: Where paths start: a number or `dim` numbers.
+            spread: The standard deviation of normal noise added to `x0`.
+            noise_dim: The number of Brownian motions. Default: `dim`.
+            domain: A region whose points replace the paths.
+            drift: Returns (n, dim). Default: zero.
+            diffusion: Returns sigma times `dw`, (n, dim).
+            source: The right side of the equation. Default: zero.
+            terminal: u at the horizon.
+            boundary: u on the surface of the `domain`, or a list of conditions.
+            transition: The state after a step, in place of Euler's.
+            exact: The solution, if it is known, for error tables and plots.
+            summaries: Quantities that u mostly depends on.
+            terms: Barriers, early exercise, a control or jumps.
+            parameters: Ranges by name, all solved in one fit.
+
+        Returns:
+            The equation.
+
+        Examples:
+            >>> put = PDE.from_functions(
+            ...     dim=1,
+            ...     horizon=1.0,
+            ...     x0=36.0,
+            ...     diffusion=lambda x, dw: 0.2 * x * dw,
+            ...     terminal=lambda x: keras.ops.relu(40 - x),
+            ... )
+            >>> float(put(np.array([[36.0]]))[0, 0])
+            4.0
+        """
         further: Any = {"summaries": summaries, "terms": terms, "parameters": parameters}
         pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, **further)
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source

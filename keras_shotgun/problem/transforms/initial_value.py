@@ -17,6 +17,25 @@ class InitialValueProblem(PDE):
     It is written like a `PDE`, with `initial` and `reaction` for `terminal` and `source`. Every
     `t` that you give or see runs forward, from 0 to `horizon`. `x0` and `spread` say where u is
     wanted at the horizon, which is the default `t` of every query.
+
+    Args:
+        dim: The number of coordinates of x.
+        horizon: The last time at which u is wanted.
+        *args: Further arguments of `PDE`, in its order.
+        **kwargs: Further arguments of `PDE`, such as `domain` and `boundary`.
+
+    Examples:
+        >>> from keras_shotgun.domains import Box
+        >>> rod = InitialValueProblem.from_functions(
+        ...     dim=1,
+        ...     horizon=0.1,
+        ...     domain=Box(0.0, 1.0),
+        ...     diffusion=lambda dw: 2**0.5 * dw,
+        ...     initial=lambda x: x * (1 - x),
+        ...     boundary=lambda: 0.0,
+        ... )
+        >>> rod.x0
+        array([0.5])
     """
 
     initial: Any = None
@@ -39,7 +58,23 @@ class InitialValueProblem(PDE):
         exact: Function | None = None,
         **kwargs: Any,
     ) -> InitialValueProblem:
-        """A problem whose coefficients are plain functions. The other arguments are `PDE`'s."""
+        """A problem whose coefficients are plain functions.
+
+        Args:
+            dim: The number of coordinates of x.
+            horizon: The last time at which u is wanted.
+            *args: Further arguments of `PDE`, in its order.
+            initial: u at time 0.
+            reaction: The last term of the equation. It may name what a `source` may.
+            drift: As in `PDE`.
+            diffusion: As in `PDE`.
+            transition: As in `PDE`.
+            exact: The solution, if it is known, for error tables and plots.
+            **kwargs: Further arguments of `PDE`, such as `domain` and `boundary`.
+
+        Returns:
+            The problem.
+        """
         pde = InitialValueProblem(dim, horizon, *args, **kwargs)
         pde.initial, pde.reaction, pde.exact = initial, reaction, exact
         pde.drift, pde.diffusion, pde.transition = drift, diffusion, transition

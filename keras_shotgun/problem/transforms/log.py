@@ -22,6 +22,10 @@ class LogTransform(PDE):
 
     Its source is source(u, u grad v) / u - ½ |sigma^T grad v|². A solver trains on v, so it
     controls the relative error of a solution that spans orders of magnitude, and reports u.
+
+    Args:
+        pde: An equation whose solution is positive.
+        **kwargs: Arguments of a Keras layer, such as `name`.
     """
 
     def __init__(self, pde: PDE, **kwargs: Any) -> None:

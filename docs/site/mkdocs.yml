@@ -1,0 +1,79 @@
+site_name: keras-shotgun
+strict: true
+docs_dir: style
+site_dir: ../../build/site
+use_directory_urls: false
+hooks: [hooks.py]
+extra_css: [extra.css]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            members: []
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+
+nav:
+  - Start here: README.md
+  - Stating a problem:
+      - docs/equations.md
+      - docs/boundaries.md
+      - docs/decisions.md
+      - docs/families.md
+      - docs/jumps.md
+  - Solving it:
+      - docs/settings.md
+      - docs/trust.md
+      - docs/keras.md
+      - docs/command-line.md
+      - docs/scaling.md
+  - Gallery:
+      - docs/gallery/README.md
+      - docs/gallery/basket.md
+      - docs/gallery/american.md
+      - docs/gallery/barrier.md
+      - docs/gallery/portfolio.md
+      - docs/gallery/calibration.md
+      - docs/gallery/feedback.md
+      - docs/gallery/heat.md
+      - docs/gallery/front.md
+  - Background:
+      - docs/method.md
+      - docs/baselines.md
+      - results/README.md
+      - docs/glossary.md
+  - Reference:
+      - docs/api.md
+      - docs/reference/equations.md
+      - docs/reference/solver.md
+      - docs/reference/pdes.md
+      - docs/reference/baselines.md
+      - docs/reference/plots.md
+  - For contributors:
+      - CONTRIBUTING.md
+      - docs/architecture.md
