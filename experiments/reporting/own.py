@@ -90,7 +90,7 @@ def plain(name: str, *columns: str) -> pd.DataFrame:
 
 
 def start_up() -> pd.DataFrame:
-    runs = read("start_up").drop(columns=["turn", "seed", "versions", "hardware"])
+    runs = plain("start_up").drop(columns="turn")
     return runs.groupby("version", sort=False).median().reset_index()
 
 

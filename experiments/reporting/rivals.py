@@ -111,7 +111,15 @@ def drdm() -> pd.DataFrame:
     return picked(runs, **labels, diagonal_error="Error", **trivial)
 
 
-TABLES = {"drdm": drdm} | {
+TABLES = {
     table.__name__: table
-    for table in (work_precision, time_ratios, baseline_defaults, ablation, ablation_without, peers)
+    for table in (
+        work_precision,
+        time_ratios,
+        baseline_defaults,
+        ablation,
+        ablation_without,
+        peers,
+        drdm,
+    )
 }
