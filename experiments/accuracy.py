@@ -1,12 +1,13 @@
 """The accuracy of default fits, beside that of the trivial answers: results/accuracy.csv.
 
-Rows that exist are skipped. Times and memory are recorded only with --timed, which needs an
-otherwise idle machine.
+Rows that exist are skipped. Times and memory are recorded only with --timed, which gives each fit
+a fresh process.
 """
 
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -30,12 +31,15 @@ def fit(options: sizes.Options, name: str, seed: int, steps: int | None) -> Any:
 def measure(options: sizes.Options, equation: str, seed: int, steps: int | None = None) -> dict:
     shotgun.ShotgunSolver  # noqa: B018 (imports TensorFlow before the clock starts)
     began = time.perf_counter()
-    solver = fit(options, equation, seed, steps)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver = fit(options, equation, seed, steps)
     cost = {"seconds": time.perf_counter() - began, "peak_gib": common.peak_memory_gib()}
     if options.keep:
         solver.save(Path(options.keep, f"{equation.replace('/', '_')}-{seed}.keras"))
     return {
-        "steps": solver.plan_.steps,
+        "steps": solver.history_["step"].iloc[-1],
+        "warned": any(w.category in (shotgun.ConvergenceWarning, RuntimeWarning) for w in caught),
         **measures.errors(solver, options.smoke, EVERY_CASE[equation].quoted),
         **(cost if options.timed else dict.fromkeys(cost)),
     }
@@ -48,8 +52,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--timed", action="store_true")
     parser.add_argument("--keep", metavar="FOLDER", help="save the solvers, for calibration.py")
     options = sizes.parse(parser, argv)
-    cases = [{"equation": name, "seed": seed} for seed in options.seeds for name in options.cases]
-    sizes.sweep(options, "accuracy", cases[:1] if options.smoke else cases, sizes.isolated(measure))
+    cases = [{"equation": name, "seed": seed} for name in options.cases for seed in options.seeds]
+    run = sizes.isolated(measure) if options.timed else measure
+    sizes.sweep(options, "accuracy", cases[:1] if options.smoke else cases, run)
 
 
 if __name__ == "__main__":

@@ -83,9 +83,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--kept", metavar="FOLDER", help="reuse the fits of accuracy.py --keep")
     options = sizes.parse(parser, argv)
     cases = [{"equation": e, "training": t} for e in options.cases for t in ("default", "tenth")]
-    sizes.sweep(
-        options, "calibration", cases[:1] if options.smoke else cases, sizes.isolated(measure)
-    )
+    sizes.sweep(options, "calibration", cases[:1] if options.smoke else cases, measure)
 
 
 if __name__ == "__main__":

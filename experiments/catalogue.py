@@ -1,4 +1,4 @@
-"""The equations that the experiments run, with their targets."""
+"""The equations that the experiments run."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ import keras_shotgun as shotgun
 
 
 class Case(NamedTuple):
-    """`targets` maps a column of the accuracy table to its bound. `quoted` is u(0, x0)."""
+    """`shown` names the errors that the accuracy table shows. `quoted` is u(0, x0)."""
 
     build: Callable[..., Any]
-    targets: dict[str, float]
+    shown: tuple[str, ...] = ("value_error", "gradient_error")
     quoted: float | None = None
     settings: dict[str, Any] | None = None
 
@@ -71,44 +71,34 @@ def _poisson(dim: int, domain: Any, solution: Any, laplacian: Any) -> Any:
     )
 
 
-def _along_paths(value: float, gradient: float) -> dict[str, float]:
-    return {"value_error": value, "gradient_error": gradient}
-
-
 CASES = {
-    "HJB": Case(built_in("HJB"), _along_paths(1e-4, 1e-2)),
-    "HJB T=10": Case(built_in("HJB", horizon=10.0), _along_paths(1e-4, 1e-2)),
-    "BlackScholesBarenblatt": Case(built_in("BlackScholesBarenblatt"), _along_paths(1e-4, 5e-3)),
-    "AllenCahn": Case(built_in("AllenCahn"), {"x0_error": 2e-4}),
-    "AnisotropicHJB": Case(built_in("AnisotropicHJB"), _along_paths(1e-3, 2e-2)),
-    "LinearQuadratic": Case(built_in("LinearQuadratic"), _along_paths(1e-3, 2e-2)),
-    "BenderZhang": Case(built_in("BenderZhang"), _along_paths(1e-3, 2e-2)),
-    "ReactionDiffusion": Case(built_in("ReactionDiffusion"), _along_paths(5e-4, 2e-3)),
-    "Burgers": Case(built_in("Burgers"), _along_paths(5e-4, 2e-3)),
-    "MaxCall": Case(built_in("MaxCall"), _along_paths(5e-3, 5e-2)),
-    "GeometricBasket": Case(built_in("GeometricBasket"), _along_paths(5e-3, 5e-2)),
-    "GeometricBasket correlation=0.5": Case(
-        built_in("GeometricBasket", correlation=0.5), _along_paths(5e-3, 5e-2)
-    ),
+    "HJB": Case(built_in("HJB")),
+    "HJB T=10": Case(built_in("HJB", horizon=10.0)),
+    "BlackScholesBarenblatt": Case(built_in("BlackScholesBarenblatt")),
+    "AllenCahn": Case(built_in("AllenCahn"), ("x0_error",)),
+    "AnisotropicHJB": Case(built_in("AnisotropicHJB")),
+    "LinearQuadratic": Case(built_in("LinearQuadratic")),
+    "BenderZhang": Case(built_in("BenderZhang")),
+    "ReactionDiffusion": Case(built_in("ReactionDiffusion")),
+    "Burgers": Case(built_in("Burgers")),
+    "MaxCall": Case(built_in("MaxCall")),
+    "GeometricBasket": Case(built_in("GeometricBasket")),
+    "GeometricBasket correlation=0.5": Case(built_in("GeometricBasket", correlation=0.5)),
     # Multilevel Picard values from Han, Jentzen and E (2018) and E, Han and Jentzen (2017).
-    "DefaultRisk": Case(built_in("DefaultRisk"), {"x0_error": 1e-3}, quoted=57.300),
-    "DifferentRates": Case(built_in("DifferentRates"), {"x0_error": 2e-3}, quoted=21.299),
-    "HJB strength=50": Case(built_in("HJB", strength=50.0), {"x0_error": 1e-2}),
-    "BlackScholesBarenblatt T=10 log": Case(
-        lambda: shotgun.pdes.LogTransform(shotgun.pdes.BlackScholesBarenblatt(horizon=10.0)),
-        {"mean_rel_error": 2e-3},
-    ),
+    "DefaultRisk": Case(built_in("DefaultRisk"), ("x0_error",), quoted=57.300),
+    "DifferentRates": Case(built_in("DifferentRates"), ("x0_error",), quoted=21.299),
+    "HJB strength=50": Case(built_in("HJB", strength=50.0), ("x0_error",)),
     **{
         f"Laplace {name} shots=4": Case(
-            lambda name=name: laplace(name), {"max_abs_error": 5e-3}, settings={"shots": 4}
+            lambda name=name: laplace(name), ("max_abs_error",), settings={"shots": 4}
         )
         for name in ("x^2", "sin x", "exp(x/2)")
     },
-    "Poisson dim=50": Case(poisson_in_a_box, {"value_error": 1e-2}),
+    "Poisson dim=50": Case(poisson_in_a_box, ("value_error",)),
 }
 
 LARGE_CASES = {
-    f"{name} dim={dim}": Case(built_in(name, dim=dim), {"value_error": 1e-3})
+    f"{name} dim={dim}": Case(built_in(name, dim=dim), ("value_error",))
     for name, dim in (
         ("HJB", 10_000),
         ("BlackScholesBarenblatt", 10_000),

@@ -6,6 +6,8 @@ import os
 import platform
 import re
 import resource
+import shutil
+import subprocess
 import sys
 from collections.abc import Iterable
 from importlib import metadata
@@ -17,17 +19,32 @@ import pandas as pd
 RESULTS = Path(__file__).resolve().parent.parent / "results"
 
 
+def _commit() -> str:
+    """The checkout's commit, with a + if the package has been changed since."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "-C", str(RESULTS.parent), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+
+    commit = shutil.which("git") and git("rev-parse", "--short=7", "HEAD")
+    if not commit:
+        return "unknown"
+    return commit + "+" * bool(git("status", "--porcelain", "keras_shotgun"))
+
+
 def provenance() -> dict[str, str]:
-    """The versions and the hardware, for every row of a table."""
+    """The versions, with our commit, and the hardware, for every row of a table."""
     packages = ("keras-shotgun", "tensorflow", "keras", "numpy", "scipy")
-    versions = [f"python {platform.python_version()}"]
+    versions = [f"commit {_commit()}", f"python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in packages]
     processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
     if cpuinfo.exists():
         facts = dict(re.findall(r"^(.+?)\s*: (.*)$", cpuinfo.read_text(), re.MULTILINE))
         if "cpu family" in facts:  # virtual machines give several generations one name
             processor = f"{facts['model name']}, family {facts['cpu family']}"
-    return {"versions": "; ".join(versions), "hardware": f"{processor}; {os.cpu_count()} cores"}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    hardware = f"{processor}; {cores} of {os.cpu_count()} cores"
+    return {"versions": "; ".join(versions), "hardware": hardware}
 
 
 def peak_memory_gib() -> float:

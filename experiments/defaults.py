@@ -1,7 +1,7 @@
 """Default fits of unlike equations, and whether they know their own error: results/defaults.csv.
 
-The equations are those of `problems` and of the catalogue. Some are also given a short fit, which
-should be poor and say so.
+The equations are those of `problems`. Some, and those of the catalogue, are also given a short fit,
+which should be poor and say so.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from catalogue import CASES
 import keras_shotgun as shotgun
 
 SHORT_STEPS = 200
+SHORT_GROUPS = ("awkward", "coupled", "catalogue")
 BOUNDED_INTERVALS = 5
 # One seed says little about an interval whose bias is close to its width.
 ESTIMATE_SEEDS = {"heston_one_week": 20, "heston_two_days": 5, "heston_one_month": 5}
@@ -79,7 +80,7 @@ def measure(options: sizes.Options, group: str, equation: str, training: str, se
         began = time.perf_counter()
         solver.fit()
         row = {"dim": solver.pde.dim, "steps": solver.history_["step"].iloc[-1]}
-        row["seconds"] = time.perf_counter() - began
+        row["seconds"] = time.perf_counter() - began if training == "default" else None
         row["warned"] = any(
             w.category in (shotgun.ConvergenceWarning, RuntimeWarning) for w in caught
         )
@@ -88,8 +89,8 @@ def measure(options: sizes.Options, group: str, equation: str, training: str, se
             seeds = ESTIMATE_SEEDS.get(equation, 1) if training == "default" else 1
             places = BOUNDED_INTERVALS if "bounded" in group else int(built.pde.domain is None)
             row |= at_points(solver, built, 0 if options.smoke else seeds, places)
-    columns = ["points_error", "intervals", "covering", "reliable", "off_by_a_width", "half_width"]
-    return dict.fromkeys(columns) | row
+    counts = ["intervals", "covering", "reliable", "reliable_covering", "off_by_a_width"]
+    return dict.fromkeys(["points_error", "corrected_error", "half_width", *counts]) | row
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -99,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for training in ("default", "short")
         for group, members in groups().items()
         for name in members
-        if training == "default" or group in ("awkward", "coupled", "catalogue")
+        if (group in SHORT_GROUPS if training == "short" else group != "catalogue")
     ]
     sizes.sweep(options, "defaults", cases[1:2] if options.smoke else cases, measure)
 

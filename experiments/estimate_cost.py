@@ -69,9 +69,7 @@ def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
-    cases = [
-        {"equation": name} for name in ("HJB", "AllenCahn", "BlackScholesBarenblatt", *PAYOFFS)
-    ]
+    cases = [{"equation": name} for name in ("HJB", "BlackScholesBarenblatt", *PAYOFFS)]
     sizes.sweep(
         options, "estimate_cost", cases[-1:] if options.smoke else cases, sizes.isolated(measure)
     )

@@ -36,8 +36,8 @@ def accuracy() -> pd.DataFrame:
     ]
     for name, case, seeds in cases:
         median = seeds.median(numeric_only=True)
-        for measure, target in case.targets.items():
-            first = measure == next(iter(case.targets))
+        for measure in case.shown:
+            first = measure == case.shown[0]
             terminal = "x0_terminal_error" if measure == "x0_error" else "terminal_error"
             rows.append(
                 {
@@ -45,8 +45,6 @@ def accuracy() -> pd.DataFrame:
                     "Error": NAMES[measure],
                     "Median": median[measure],
                     "Each seed": ", ".join(f"{e:.1e}" for e in seeds.sort_values("seed")[measure]),
-                    "Target": target,
-                    "Met": "yes" if median[measure] < target else "**no**",
                     "Constant": median["constant_error"] if first else float("nan"),
                     "g": median[terminal] if first else float("nan"),
                     "Seconds": seeds["seconds"].max() if first else float("nan"),
