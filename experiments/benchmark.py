@@ -13,6 +13,7 @@ from typing import Any
 from unittest import mock
 
 import common
+import measures
 import numpy as np
 import sizes
 
@@ -25,12 +26,7 @@ CHANGES += [{name: 10 * BASE[name]} for name in ("paths", "path_steps", "shots")
 
 def time_steps(model: Any, calls: int, per_call: int, jit: bool) -> tuple[float, float]:
     """When the first call ended, and the median seconds a step in the later ones."""
-    import keras
-
-    ends = []
-    clock = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda batch, logs: ends.append(time.perf_counter())
-    )
+    clock, ends = measures.batch_clock()
     model.compile(jit_compile=jit, steps_per_execution=per_call)
     model.fit(epochs=1, steps_per_epoch=calls * per_call, callbacks=[clock], verbose=0)
     return ends[0], float(np.median(np.diff(ends))) / per_call

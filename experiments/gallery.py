@@ -12,14 +12,14 @@ GALLERY = Path(__file__).resolve().parent.parent / "docs" / "gallery"
 PAGES = sorted(page.stem for page in GALLERY.glob("*.md") if page.stem != "README")
 
 
-def pieces(name: str) -> list[str]:
+def pieces(page: Path) -> list[str]:
     """The page's text and its code, in turns."""
-    return re.split(r"```python\n(.*?)```", (GALLERY / f"{name}.md").read_text(), flags=re.DOTALL)
+    return re.split(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL)
 
 
-def run(name: str) -> dict[str, Any]:
-    variables = {"__name__": name}
-    exec(compile("".join(pieces(name)[1::2]), f"{name}.md", "exec"), variables)
+def run(page: Path) -> dict[str, Any]:
+    variables = {"__name__": page.stem}
+    exec(compile("".join(pieces(page)[1::2]), page.name, "exec"), variables)
     return variables
 
 
@@ -28,7 +28,7 @@ def notebook(name: str) -> str:
     cells = [
         (code if index % 2 else {"cell_type": "markdown"})
         | {"metadata": {}, "source": re.sub(r"!\[.*|This page\s.*", "", text).strip()}
-        for index, text in enumerate(pieces(name))
+        for index, text in enumerate(pieces(GALLERY / f"{name}.md"))
     ]
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     content = {"cells": cells, "metadata": kernel, "nbformat": 4, "nbformat_minor": 4}
@@ -38,6 +38,6 @@ def notebook(name: str) -> str:
 if __name__ == "__main__":
     (GALLERY / "basket.ipynb").write_text(notebook("basket"))
     for name in sys.argv[1:] or PAGES:
-        figure = run(name)["figure"]
+        figure = run(GALLERY / f"{name}.md")["figure"]
         figure.set_size_inches(6.4, 3.8)
         figure.savefig(GALLERY / f"{name}.png", dpi=90, bbox_inches="tight")

@@ -33,6 +33,16 @@ def errors(solver: Any, quick: bool = False, quoted: float | None = None) -> dic
     }
 
 
+def batch_clock() -> tuple[Any, list[float]]:
+    """A callback, and the list in which it notes when each compiled call ends."""
+    from keras.callbacks import LambdaCallback
+
+    ends: list[float] = []
+    return LambdaCallback(
+        on_train_batch_end=lambda *_, **__: ends.append(time.perf_counter())
+    ), ends
+
+
 def fits_within(solver: Any, budgets: Sequence[float], steps: int | None) -> Iterator[dict]:
     """Trains `solver` afresh for about each number of seconds, and yields what that cost.
 
@@ -52,8 +62,7 @@ def fits_within(solver: Any, budgets: Sequence[float], steps: int | None) -> Ite
     def train(count: int) -> float:
         for variable, value in initial:
             variable.assign(value)
-        ends = []
-        clock = LambdaCallback(on_train_batch_end=lambda *_, **__: ends.append(time.perf_counter()))
+        clock, ends = batch_clock()
         began = time.perf_counter()
         solver.model_.fit(epochs=1, steps_per_epoch=count, callbacks=[clock], verbose=0)
         return ends[-1] - began

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import measures
 import numpy as np
 import peers
 import sizes
@@ -21,12 +22,8 @@ import keras_shotgun as shotgun
 
 def timed_fit(pde: Any, **settings: Any) -> tuple[Any, float, float]:
     """The solver, its seconds, and those of them that came before the first step."""
-    import keras
-
-    solver, ends = shotgun.ShotgunSolver(pde, verbose=0, **settings), []
-    clock = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda batch, logs: ends.append(time.perf_counter())
-    )
+    solver = shotgun.ShotgunSolver(pde, verbose=0, **settings)
+    clock, ends = measures.batch_clock()
     began = time.perf_counter()
     solver.fit(callbacks=[clock])
     # The first call takes steps too, as many as any other.

@@ -94,10 +94,8 @@ class Record(keras.callbacks.Callback):
         values += [("val_loss", row["val_loss"]) for row in self.rows[-1:]]
         values += [("error", error) for error in model.course.errors[-1:]]
         if self._round != first:
-            self._round, self._bar = (
-                first,
-                Bar(last - first, stateful_metrics=["loss", "val_loss", "error"]),
-            )
+            self._round = first
+            self._bar = Bar(last - first, stateful_metrics=["loss", "val_loss", "error"])
         self._bar.show(step - first, values, last - first)
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:

@@ -29,9 +29,8 @@ ROOT = Path(__file__).parent.parent
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        "keras_shotgun.pilot.budget._WORK", 0
-    )  # one round is enough to check a page
+    # One round is enough to check a page.
+    monkeypatch.setattr("keras_shotgun.pilot.budget._WORK", 0)
 
 
 def code(name, language="python"):
@@ -43,9 +42,7 @@ def commands(name):
 
 
 def run_page(name):
-    namespace = {"__name__": "page"}
-    exec(compile(code(name), name, "exec"), namespace)
-    return namespace
+    return gallery.run(ROOT / name)
 
 
 def test_no_page_is_left_out():
@@ -105,12 +102,16 @@ def test_each_problem_with_a_boundary_is_accepted():
 @pytest.mark.parametrize("name", gallery.PAGES)
 def test_an_example_of_the_gallery_passes_its_own_check(name):
     assert "assert " in code(f"docs/gallery/{name}.md")
-    page = gallery.run(name)
+    page = run_page(f"docs/gallery/{name}.md")
     assert page["figure"].axes[0].has_data()
     plt.close("all")
     if name == "american":
         assert page["stops"].tolist() == [True, False]
-        assert page["bounds"]["high"] - page["bounds"]["low"] < 0.03
+        assert 2.305 < page["bounds"]["low"] < 2.3196 < page["bounds"]["high"] < 2.335
+    elif name == "basket":
+        assert page["price"]["network"] == pytest.approx(page["samples"].mean(), rel=0.01)
+    elif name == "feedback":
+        assert page["solver"].plan_.steering
 
 
 def test_the_notebook_is_its_page():

@@ -61,6 +61,6 @@ class BaselineModel(PathModel):
     def _conditions(self, points: Points) -> Tensor:
         end = None
         if points.ends is not None and self.plan.terminal_form == "soft":
-            t = tf.zeros_like(points.ends[:, :1]) + self.equation.horizon
+            t = self.equation.final_times(points.ends)
             end = self.solution.state(t, points.ends, self._matches_gradient)[0]
         return condition_loss(self.solution, end, points)

@@ -13,6 +13,7 @@ from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.baselines.start_values import StartValues
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.exceptions import START_ONLY
 from keras_shotgun.findings import TINY
@@ -69,7 +70,7 @@ class DeepBSDEModel(BaselineModel):
 
     def test_ends(self) -> tuple[Array, Array]:
         paths = tf.range(min(rows_in_memory(self, 2), 256))
-        y, g = self.ends(Stream.start(0, 2**31 - 2, paths))
+        y, g = self.ends(Stream.start(0, CHECK_STEP, paths))
         return y.numpy().astype(float), g.numpy().astype(float)
 
     def _measure_error(self) -> FitError:

@@ -50,7 +50,7 @@ class PINNModel(BaselineModel):
         equation, field, noises = self.equation, self.solution.varying, self.equation.noise_dim
         state = self.solution.state(t, x, True)[0]
         # Tr(sigma sigma^T Hess u) is the sum of the curvatures along the columns of sigma.
-        each = state.map(lambda part: tf.tile(part, (noises, 1)))
+        each = state.tiled(noises)
         columns = equation.diffusion(each, tf.repeat(tf.eye(noises, dtype=x.dtype), x.shape[0], 0))
 
         def slope(distance: Tensor) -> Tensor:

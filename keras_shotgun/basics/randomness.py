@@ -15,6 +15,8 @@ import tensorflow as tf
 
 from keras_shotgun.basics.arguments import Tensor
 
+# Training counts its steps up from zero, so it never draws the paths of these.
+TEST_STEP, CHECK_STEP = 2**31 - 1, 2**31 - 2
 _GOLDEN = np.uint32(0x9E3779B9)
 # What is known beforehand is worked out in NumPy, which leaves less to trace.
 _NUMPY = np.bitwise_xor, np.right_shift, np.multiply

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -18,6 +18,18 @@ def traced(function: Callable[..., Any], **options: Any) -> Any:
     five solvers. A partial has no code object, so each function is counted by itself.
     """
     return tf.function(functools.partial(function), autograph=False, **options)
+
+
+def direct_call(concrete: Any, captures: Sequence[Any]) -> Callable[..., Any]:
+    """Calls a concrete function on `captures` in place of its own, and without its checks.
+
+    Those cost more than a small function does. TensorFlow has no public way to do either.
+    """
+    return lambda *given: concrete.inference_fn.call_with_captures(given, {}, captures)
+
+
+def is_under_xla() -> bool:
+    return tf.__internal__.get_enclosing_xla_context() is not None
 
 
 def allow_third_derivatives() -> None:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import Array, files
-from keras_shotgun.cli.points_file import PointsFile, as_text
+from keras_shotgun.cli.cells import as_text
+from keras_shotgun.cli.points_file import PointsFile
 from keras_shotgun.evaluation.tables import exact_values
 from keras_shotgun.problem.parameters import middles
 

@@ -1,1 +1,1 @@
-"""How good a trained solution is: error tables, corrected estimates, verdicts and plots."""
+"""What a trained solution answers: predictions, error tables and corrected estimates."""

@@ -11,12 +11,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
-from keras_shotgun.evaluation import newton
+from keras_shotgun.evaluation import allowances, newton
 from keras_shotgun.evaluation.moments import Moments
 from keras_shotgun.evaluation.step_bias import step_bias
-from keras_shotgun.gauge import shortfall
-from keras_shotgun.problem import State
-from keras_shotgun.problem.operator import steering
+from keras_shotgun.sampling.shots import frame_size
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -53,10 +51,9 @@ class Corrector:
         fewest = _FEWEST_STEPS * nonlinear * (4 if model.equation.dim <= 4 else 1)
         fewest *= 1 if model.equation.control is None else 2
         self.steps = 4 * -(-max(fewest, plan.substeps * model.settings.path_steps) // 2)
-        self.dt = min(plan.shot_dt, plan.time_scale * 4.0**-5)
         # A whole frame has no noise, and is cheap for a few noises.
         noises = model.equation.noise_dim
-        self.directions = 2 ** math.ceil(math.log2(noises)) if noises <= 8 else 1
+        self.directions = frame_size(noises) if noises <= 8 else 1
         self._compiled = traced(self._walk, jit_compile=True)
 
     def default_paths(self, points: int) -> int:
@@ -128,9 +125,9 @@ class Corrector:
         spread = math.sqrt(max(products.mean - correction.mean**2, 0) + products.error)
         size = math.hypot(correction.mean, spread)
         left = self._lifetime(t)
-        remainder = self._remainder(sample, size, spread, left)
+        remainder = allowances.remainder(model, sample, size, spread, left)
         std_error, value = correction.error, network + correction.mean
-        rounding = self._rounding(sample, value, left)
+        rounding = allowances.rounding(model, sample, value, left)
         steps = step_bias(by_steps, by_longer)
         half_width = 1.96 * std_error + steps.size + 2 * remainder + rounding
         doubts = self._doubts(sample, correction, by_steps, size, remainder)
@@ -144,55 +141,21 @@ class Corrector:
         found = Estimate(network, value, std_error, half_width, tuple(doubts))
         if (control := model.equation.control) is None:
             return found
-        allowance = self._shortfall(sample, spread, left)
-        return (
-            replace(found, above=allowance)
-            if control._sense > 0
-            else replace(found, below=allowance)
-        )
+        weights = self._time_weights(sample.t[:, 0], left)
+        allowance = allowances.control_shortfall(model, sample, spread, left, weights)
+        if control._sense > 0:
+            return replace(found, above=allowance)
+        return replace(found, below=allowance)
 
     def _with_longer_steps(
         self, run: Callable[..., newton.Walk], number: int, values: Array
     ) -> list[Array]:
         return [run(number, stride).corrections.mean(axis=1) for stride in (2, 4)]
 
-    def _shortfall(self, sample: newton.Walk, spread: float, left: float) -> float:
-        """Twice what other controls would add along the policy's paths, which are not the best."""
-        model, rows = self.model, slice(min(256, rows_in_memory(self.model, 64)))
-        if left <= 0:
-            return 0.0
-        t, x = (tf.constant(part[rows], model.dtype) for part in (sample.t, sample.x))
-        errors = self._gradient_errors(model.solution.state(t, x, True)[0], spread, left)
-        gaps = shortfall.gaps(model.solution, t, x, (*errors, *(-error for error in errors)))
-        weights = sample.weight[rows, 0] * self._time_weights(sample.t[rows, 0], left)
-        return 2 * left * float(np.mean(weights * gaps))
-
     def _time_weights(self, t: Array, left: float) -> Array | float:
         """What undoes the crowding of the nodes in a boundary layer."""
         crowded, horizon = self.model.plan.boundary_layer, self.model.equation.horizon
         return 2 * np.sqrt(np.abs(horizon - t) / left) if crowded else 1.0
-
-    def _gradient_errors(self, state: State, spread: float, left: float) -> list[Tensor]:
-        """By Itô's isometry the variance of the corrections is ∫ |sigma^T grad e|² dt.
-
-        The direction of grad e is unknown, so this gives grad u's own and a random one.
-        """
-        equation, errors = self.model.equation, []
-        signs = Stream.start(0, 0, tf.range(len(state.x))).signs(equation.dim, equation.dtype)
-        for direction in (state.grad_u, signs / self.model.findings.scales.x_unit):
-            z = equation.transposed_diffusion(state, direction).numpy().astype(float)
-            size = spread / math.sqrt(left * np.mean(np.sum(z**2, 1)) + 1e-300) * z.any()
-            errors.append(direction * size)
-        return errors
-
-    def _rounding(self, sample: newton.Walk, value: float, left: float) -> float:
-        """Of u itself, and of the time, whose errors do not quite average out along paths."""
-        model, step = self.model, self.model.plan.time_scale / 256
-        t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
-        t = model.equation.room_for_shot(t, step)
-        change = np.abs(model.solution.call(t + step, x) - model.solution.call(t, x)).mean()
-        size = abs(value) + float(model.solution.scale[0]) + 4 * float(change) * left / step
-        return 4 * float(np.finfo(model.dtype).eps) * size
 
     def _doubts(
         self,
@@ -211,7 +174,7 @@ class Corrector:
             > 0.1 * size + floor,
             "the paths' steps are too coarse for this drift. Raise `substeps`.": (
                 by_steps.size - 2 * by_steps.error > 0.25 * size + floor
-                or self._contraction(sample) > 0.05
+                or allowances.contraction(self.model, sample, self.steps) > 0.05
             ),
             "a few paths carry most of the weight. Pass more `paths`.": (
                 weights.sum() ** 2 < 0.2 * len(weights) * (weights @ weights)
@@ -220,57 +183,3 @@ class Corrector:
             "the paths leave the region that was trained. Use `spread` or `fit(X)`.": strayed > 0.1,
         }
         return [doubt for doubt, raised in tests.items() if raised]
-
-    def _contraction(self, sample: newton.Walk) -> float:
-        """The share of one step's noise that the linearised drift undoes in one step, at worst.
-
-        Where that is large, neither level of steps reaches the states that finer ones would, so
-        their agreement proves nothing.
-        """
-        model, equation = self.model, self.model.equation
-        if not equation.source_needs_gradient and equation.control is None:
-            return 0.0
-        t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
-        span = model.plan.time_scale / self.steps
-        here = model.solution.state(t, x, True)[0]
-        dw = span**0.5 * Stream.start(0, 1, tf.range(len(x))).signs(equation.noise_dim, model.dtype)
-        noise, units = equation.diffusion(here, dw), model.findings.scales.units(x)
-        there = model.solution.state(t, model.findings.bounds.reflect(x + noise), True)[0]
-        change = steering(equation, there) - steering(equation, here)
-        undone = span * np.sum(change * noise / units**2, axis=1)
-        return float(np.quantile(np.abs(undone) / (np.sum((noise / units) ** 2, 1) + 1e-30), 0.9))
-
-    def _remainder(self, sample: newton.Walk, size: float, spread: float, left: float) -> float:
-        """The second-order term: the residual's curvature, across an error of the size seen."""
-        model, equation = self.model, self.model.equation
-        if left <= 0:
-            return 0.0
-        t = equation.room_for_shot(tf.constant(sample.t, model.dtype), self.dt)
-        state, centre = model.solution.state(t, tf.constant(sample.x, model.dtype), True)
-        stream = Stream.start(0, 0, tf.range(len(sample.t)))
-        if equation.coupled:
-            shots = model.solution.shots(state, stream, 2)
-            long_shot = max(self.dt, left / 64)  # less rounding, and the curvature is the same
-
-            def residual(state: State) -> Tensor:
-                state = state._replace(t=equation.room_for_shot(t, long_shot))
-                return tf.reduce_mean(model.solution.residuals(state, centre, shots, long_shot), 0)
-        else:
-
-            def residual(state: State) -> Tensor:
-                return equation.source(state)[:, 0]
-
-        middle, worst = residual(state).numpy().astype(float), 0.0
-        for change in self._gradient_errors(state, spread, left):
-            for sign in (1, -1):
-                ends = [
-                    residual(
-                        state._replace(
-                            u=state.u + s * sign * size, grad_u=state.grad_u + s * change
-                        )
-                    )
-                    for s in (1, -1)
-                ]
-                bend = np.mean(np.array(ends, float), axis=0) - middle
-                worst = max(worst, abs(np.mean(sample.weight[:, 0] * bend)) * left)
-        return worst

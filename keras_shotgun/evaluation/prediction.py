@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, arguments, full_precision, traced
+from keras_shotgun.basics.tracing import direct_call
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
 from keras_shotgun.problem import PDE, evaluate, gradient_of
 from keras_shotgun.problem.parameters import checked_values, warn_if_outside
@@ -69,7 +70,7 @@ class Predictor:
         self._widths = {"u": 1, "grad_u": model.equation.dim, "by_time": 1, "exercise": 1}
         self._widths |= {} if control is None else {"control": control.dim}
         self._batch = min(rows_in_memory(model, 8), 2**14)
-        self._functions: dict[str, Any] = {}
+        self._functions: dict[str, Callable[..., Any]] = {}
 
     def _output(self, name: str, t: Tensor, x: Tensor) -> Tensor:
         solution, clock = self.model.solution, self.model.equation.users_time
@@ -81,18 +82,16 @@ class Predictor:
             return gradient_of(lambda t: solution.reported(t, x), t)[1] * (clock(1.0) - clock(0.0))
         return tf.cast(solution.decisions(t, x)[name], x.dtype)
 
-    def _function(self, name: str) -> Callable[[Array, Array], list[Tensor]]:
-        """The output, and which rows are far. A `tf.function` call costs more than a row does."""
+    def _function(self, name: str) -> Callable[[Tensor, Tensor], list[Tensor]]:
+        """Gives the output, and which rows are far."""
         if name not in self._functions:
             model = self.model
             both = traced(lambda t, x: [self._output(name, t, x), model.sampler.is_untrained(t, x)])
-            self._functions[name] = both.get_concrete_function(
+            concrete = both.get_concrete_function(
                 *(tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim))
             )
-        function = self._functions[name]
-        return lambda t, x: function.inference_fn.call_flat(
-            tf.constant(t), tf.constant(x), *function.captured_inputs
-        )
+            self._functions[name] = direct_call(concrete, concrete.captured_inputs)
+        return self._functions[name]
 
     def __call__(self, t: Array, x: Array, name: str) -> Array:
         """One row of the output `name` for each point."""
@@ -101,7 +100,7 @@ class Predictor:
         for first in range(0, len(x), self._batch):
             rows = slice(first, first + self._batch)
             with full_precision(), np.errstate(over="ignore"):
-                values, untrained = function(t[rows].astype(dtype), x[rows].astype(dtype))
+                values, untrained = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
             result[rows], far = values.numpy(), far + untrained.numpy().sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
                 raise ValueError(

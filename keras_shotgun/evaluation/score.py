@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, full_precision, traced
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.evaluation import newton
 from keras_shotgun.gauge.error_paths import ErrorPaths
 from keras_shotgun.networks.walls import relevance
@@ -28,7 +29,7 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
     )
     halves = []
     for first in range(0, paths, batch):
-        stream = Stream.start(0, 2**31 - 2, first + tf.range(batch))
+        stream = Stream.start(0, CHECK_STEP, first + tf.range(batch))
         x = model.sampler.stepper.start(stream.fork(-2))
         if starts is not None:
             x = tf.constant(starts[np.arange(first, first + batch) % len(starts)], dtype)
@@ -47,8 +48,8 @@ def path_errors(model: PathModel, paths: int, directions: int, starts: Array | N
 
 def domain_error(model: PathModel) -> float:
     """A rough error on a domain, from the residual and the edges."""
-    equation, dtype, inputs = model.equation, model.dtype, model.solution.inputs
-    points = replace(model.sampler, steps=3).draw(Stream.start(0, 2**31 - 2, tf.range(64)))
+    equation, inputs = model.equation, model.solution.inputs
+    points = replace(model.sampler, steps=3).draw(Stream.start(0, CHECK_STEP, tf.range(64)))
     dt = model.plan.shot_dt
     t = equation.room_for_shot(points.t, dt)
     state, centre = model.solution.state(t, points.x, equation.needs_gradient)
@@ -65,7 +66,7 @@ def domain_error(model: PathModel) -> float:
         gaps = surface.value_gap(equation, there, normal, inputs.scales.x_unit)
         total += np.mean(gaps[:, 0] ** 2 * relevance(inputs, t, x))
     if points.ends is not None:
-        end = tf.fill((len(points.ends), 1), np.array(equation.horizon, dtype))
+        end = equation.final_times(points.ends)
         gaps = model.solution.call(end, points.ends) - equation.terminal(points.ends)
         total += np.mean(gaps[:, 0] ** 2 * relevance(inputs, end, points.ends))
     return float(np.sqrt(total))

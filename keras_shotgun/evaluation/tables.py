@@ -9,14 +9,13 @@ import pandas as pd
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics.randomness import TEST_STEP
 from keras_shotgun.problem import PDEAdapter, evaluate
 from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 _SHOTS = 8
-# Training counts its steps up from zero, so it never draws these paths.
-_TEST_STEP = 2**31 - 1
 
 
 def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
@@ -39,7 +38,7 @@ def fresh_points(
     times = np.linspace(0, model.equation.horizon, steps + 1)
     batch = rows_in_memory(model, 2 * _SHOTS + 2)
     for first in range(0, paths, batch):
-        stream = Stream.start(seed, _TEST_STEP, tf.range(first, min(first + batch, paths)))
+        stream = Stream.start(seed, TEST_STEP, tf.range(first, min(first + batch, paths)))
         for index, x in enumerate(model.sampler.test_points(stream, times)):
             if model.solution.start_only:
                 yield 0, 0.0, tf.zeros_like(x) + model.equation.pde.x0, stream

@@ -7,7 +7,6 @@ known law (Lépingle, 1995). A path that dips below zero there has touched the w
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -15,7 +14,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.problem import Field, PDEAdapter, State, barriers, exercise, gradient_of, surface
-from keras_shotgun.sampling.shots import frames
+from keras_shotgun.sampling.shots import frame_size, frames
 
 # Up to so many walls get a gradient each. More share a few random directions.
 _FEW, _MOST_DIRECTIONS = 4, 8
@@ -106,8 +105,8 @@ def _variances(
         slopes = (gradient_of(functools.partial(gap, k), state.x)[1] for k in range(count))
         noises = [equation.transposed_diffusion(state, slope) for slope in slopes]
         return tf.stack([tf.reduce_sum(tf.square(z), axis=1) for z in noises], axis=1)
-    copies = min(2 ** math.ceil(math.log2(equation.noise_dim)), _MOST_DIRECTIONS)
-    each, nudge = state.map(lambda part: tf.tile(part, (copies, 1))), tf.sqrt(span) / 8
+    copies = min(frame_size(equation.noise_dim), _MOST_DIRECTIONS)
+    each, nudge = state.tiled(copies), tf.sqrt(span) / 8
     dw = tf.tile(nudge, (copies, 1)) * frames(stream, copies, equation.noise_dim, equation.dtype)
     moved = tf.reshape(gaps(each.t, each.x + equation.diffusion(each, dw)), (copies, -1, count))
     squares = tf.reduce_mean(tf.square(moved - gaps(state.t, state.x)), axis=0)

@@ -42,11 +42,7 @@ def linearised_residuals(
     directions = solution.aligned(
         state, frames(stream.tile(groups), count, equation.noise_dim, equation.dtype)
     )
-
-    def repeated(state: State) -> State:
-        return state.map(lambda part: tf.tile(part, (copies, 1)))
-
-    each = repeated(state)
+    each = state.tiled(copies)
     # With one length for all rows, x would round the same way each time: a bias.
     nudge = nudge * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
     noise, bend = operator.noise_and_bend(equation, solution.varying, each, directions, nudge)
@@ -69,7 +65,7 @@ def linearised_residuals(
         tape.watch(given[2:4])
         # The curvature is quadratic in the noise, of which `bend` holds one factor fixed.
         mean = tf.reduce_mean(
-            residuals(given, 2 * equation.diffusion(repeated(given), directions)), (0, 1)
+            residuals(given, 2 * equation.diffusion(given.tiled(copies), directions)), (0, 1)
         )
     by_u, by_gradient = tape.gradient(mean, given[2:4], unconnected_gradients="zero")
     return state, residuals(state, noise)[..., 0], by_u, by_gradient

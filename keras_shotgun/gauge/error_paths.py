@@ -15,6 +15,7 @@ import tensorflow as tf
 from scipy import special
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.findings import TINY
 from keras_shotgun.gauge.crossings import crossing
 from keras_shotgun.gauge.derivatives import linearised_residuals
@@ -24,7 +25,6 @@ from keras_shotgun.problem import State, exercise, jumps
 from keras_shotgun.problem.rates import local_rates
 from keras_shotgun.sampling.sampler import Sampler
 
-SEED = 2**31 - 2
 MOST_STEPS = 400
 # A path that counts for less than this is dropped, and one that counts for more is split.
 _LIGHT, _HEAVY = 2e-3, 2.0
@@ -94,7 +94,7 @@ class ErrorPaths:
         for index in range(4 * quarter):
             if index % quarter == 0:
                 marks.append((total.copy(), float(weight.sum() / count)))
-            keys = Stream.start(label, SEED - index, tf.range(len(t))).keys
+            keys = Stream.start(label, CHECK_STEP - index, tf.range(len(t))).keys
             given = (tf.constant(part, t.dtype) for part in (t, x, cells, stretch))
             rest = cells[:, 1:]
             step, passed = self._step(*given, keys)
@@ -139,9 +139,7 @@ class ErrorPaths:
         x, owner, weight = map(np.concatenate, zip(*ended, strict=True))
         if len(x):
             ends = tf.constant(x)
-            gaps = equation.terminal(ends) - self.solution.call(
-                0 * ends[:, :1] + equation.horizon, ends
-            )
+            gaps = equation.terminal(ends) - self.solution.call(equation.final_times(ends), ends)
             np.add.at(total, owner, weight[:, None] * gaps.numpy())
         total, surplus = ledger.close(total) if ledger else (total, np.zeros(count))
         return Followed(total, *seen, lifetime, unfinished, surplus)

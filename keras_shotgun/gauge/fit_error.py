@@ -16,14 +16,16 @@ import tensorflow as tf
 from scipy import stats
 
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.findings import TINY
 from keras_shotgun.gauge import shortfall
 from keras_shotgun.gauge.derivatives import linearised_residuals
-from keras_shotgun.gauge.error_paths import MOST_STEPS, SEED, ErrorPaths, Followed
+from keras_shotgun.gauge.error_paths import MOST_STEPS, ErrorPaths, Followed
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.networks.walls import relevance
 from keras_shotgun.problem import State
 from keras_shotgun.sampling.sampler import Sampler
+from keras_shotgun.sampling.shots import frame_size
 
 # A fit that leaves more than this share of u's variation unexplained gets a warning.
 TOO_MUCH = 0.05
@@ -87,7 +89,7 @@ class ErrorGauge:
                 _variation(cloud, values),
             ]
             if ends is not None and len(ends):
-                v = self.solution.call(tf.zeros_like(ends[:, :1]) + self.equation.horizon, ends)
+                v = self.solution.call(self.equation.final_times(ends), ends)
                 g, v = (
                     restored(u.numpy().astype(float)) for u in (self.equation.terminal(ends), v)
                 )
@@ -105,7 +107,7 @@ class ErrorGauge:
         equation, steps = self.equation, self.sampler.steps
         count = min(_CLOUD, self.rows(2), max(2**18 // equation.dim, 128))
         paths = max(count // (steps + 1), 8)
-        points = self._draw(Stream.start(0, SEED, tf.range(paths)))
+        points = self._draw(Stream.start(0, CHECK_STEP, tf.range(paths)))
         t, x = points.t.numpy(), points.x.numpy()
         weights = np.ones(len(t))
         if self.plan.transient:  # undoes `Sampler.crowded`
@@ -115,7 +117,7 @@ class ErrorGauge:
         alive, ends = self.sampler.is_alive(t, x), points.ends
         if ends is not None:
             # One point in the jump at a wall would count for far more than its share.
-            horizon = tf.zeros_like(ends[:, :1]) + equation.horizon
+            horizon = equation.final_times(ends)
             ends = ends[relevance(self.solution.inputs, horizon, ends) + 0 * horizon[:, 0] > 1e-4]
         t, x, weights = t[alive], x[alive], weights[alive]
         return Cloud(t, x, weights / weights.sum()), ends
@@ -169,14 +171,14 @@ class ErrorGauge:
     def _residuals(self, cloud: Cloud, count: int, directions: int) -> Array:
         rows = np.linspace(0, len(cloud.t) - 1, min(count, self.rows(2 * directions))).astype(int)
         t, x = tf.constant(cloud.t[rows]), tf.constant(cloud.x[rows])
-        stream = Stream.start(1, SEED, tf.constant(rows))
+        stream = Stream.start(1, CHECK_STEP, tf.constant(rows))
         return (
             linearised_residuals(self.solution, t, x, stream, directions)[1].numpy().astype(float)
         )
 
     def _directions(self, cloud: Cloud) -> int:
         """Two, or enough to take the noise out of the curvature if that is worth its cost."""
-        most = min(2 ** math.ceil(math.log2(self.equation.noise_dim)), _MOST_DIRECTIONS)
+        most = min(frame_size(self.equation.noise_dim), _MOST_DIRECTIONS)
         if most <= 2:
             return most
         residuals = self._residuals(cloud, 32, most)

@@ -7,8 +7,6 @@ policy's value here, so its derivatives are also varied by as much as they may b
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import tensorflow as tf
 
@@ -17,6 +15,7 @@ from keras_shotgun.findings import TINY
 from keras_shotgun.gauge.derivatives import hamiltonian, linearised_residuals
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.sampling.hamiltonian import RUNAWAY, Trials
+from keras_shotgun.sampling.shots import frame_size
 
 _MOST_DIRECTIONS = 32
 # Of the control's units: a policy that has gone so far has no optimum to stop at.
@@ -25,7 +24,7 @@ _FARTHEST = 300
 
 def _directions(solution: Solution) -> int:
     noises = solution.inputs.equation.noise_dim
-    return min(2 ** math.ceil(math.log2(noises)), _MOST_DIRECTIONS)
+    return min(frame_size(noises), _MOST_DIRECTIONS)
 
 
 def _trials(solution: Solution, t: Tensor, x: Tensor, change: Tensor = 0.0) -> Trials:

@@ -13,7 +13,7 @@ _MOVED = {
     "facade": ["base_solver"],
     "model": ["training.model"],
     "path_model": ["training.path_model"],
-    "residual": ["sampling.shots"],
+    "residual": ["sampling.shots", "sampling.residual"],
     "soap": ["training.soap"],
     "pdes.base": ["problem.pde"],
     "pdes.equation": ["problem.adapter", "problem.state"],

@@ -19,11 +19,14 @@ HINGES = 3
 _SHARPEST = 1e-3
 
 
+def index_at(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
+    return Index().columns(inputs, inputs.findings.summaries.numbers["index"], t, x, None)
+
+
 def kink_depth(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
     """The signed distance from the kink, in units of the noise over the horizon."""
-    found = inputs.findings.summaries
-    index = Index().columns(inputs, found.numbers["index"], t, x, None)
-    return (index - found.kink[0]) / found.kink[1]
+    kink = inputs.findings.summaries.kink
+    return (index_at(inputs, t, x) - kink[0]) / kink[1]
 
 
 def rounded_kink(inputs: Inputs, t: Tensor, x: Tensor, outputs: Tensor) -> Tensor:

@@ -30,11 +30,9 @@ def paper_network(equation: PDEAdapter, seed: int) -> keras.Model:
 
 def private_copy(network: keras.Layer, equation: PDEAdapter, seed: int) -> keras.Layer:
     """A built copy of the user's network, with its weights if it has any."""
-    inputs, dtype, rng = (
-        equation.timed + equation.width,
-        equation.dtype,
-        np.random.default_rng(seed),
-    )
+    inputs = equation.timed + equation.width
+    dtype = equation.dtype
+    rng = np.random.default_rng(seed)
 
     def fresh(layer: Any) -> Any:
         # An operation such as a + b, or a Lambda, has no weights and can be shared.

@@ -11,13 +11,14 @@ from typing import Any
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
+from keras_shotgun.basics.tracing import is_under_xla
 
 _WIDE = 256
 
 
 def thin_product(rows: Tensor, kernel: Tensor) -> Tensor:
     """`rows @ kernel`, with derivatives of any order. An export gets the plain product."""
-    if kernel.shape[0] <= _WIDE or tf.__internal__.get_enclosing_xla_context() is None:
+    if kernel.shape[0] <= _WIDE or not is_under_xla():
         return rows @ kernel
     return _narrowed(rows, tf.convert_to_tensor(kernel))
 

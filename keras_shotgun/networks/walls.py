@@ -17,12 +17,16 @@ from keras_shotgun.problem import barriers
 _YOUNGEST = 12
 
 
+def flat_levels(facets: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    return facets[0] + t * facets[1] + x @ facets[2:]
+
+
 def barrier_depths(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
     """In units of the noise over the plan's `time_scale`: shape (n, k)."""
     walls = inputs.findings.walls
     if walls.facets is None:
         return barriers.levels(inputs.equation, t, x) / walls.level_scales
-    return (walls.facets[0] + t * walls.facets[1] + x @ walls.facets[2:]) / walls.level_scales
+    return flat_levels(walls.facets, t, x) / walls.level_scales
 
 
 def surface_depths(inputs: Inputs, x: Tensor) -> Tensor:

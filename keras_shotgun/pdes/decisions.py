@@ -133,8 +133,6 @@ class MertonPortfolio(PDE):
     def _wealth_over_consumption(self, t: Array) -> Array:
         squared_sharpe = np.sum((self.premium / self.volatility) ** 2)
         growth = self.rate + squared_sharpe / (2 * self.aversion)
-        speed, left = (
-            (self.discount - (1 - self.aversion) * growth) / self.aversion,
-            self.horizon - t,
-        )
+        speed = (self.discount - (1 - self.aversion) * growth) / self.aversion
+        left = self.horizon - t
         return np.exp(-speed * left) + left * special.exprel(-speed * left)

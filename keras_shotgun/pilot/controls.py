@@ -84,7 +84,7 @@ def _states(sample: Sample, rows: slice | None = None) -> State:
     rows = rows or slice(None, None, 1 + len(sample.x) * sample.equation.dim // 2**19)
     t, x = tf.constant(sample.t[rows]), tf.constant(sample.x[rows])
     state = evaluate(sample.equation.stand_in, t, x, gradient=True)
-    state = state.map(lambda part: tf.where(tf.math.is_finite(part), part, tf.zeros_like(part)))
+    state = state.finite(0.0)
     return state._replace(control=sample.equation.resting_control(x))
 
 

@@ -40,10 +40,8 @@ def choose_inputs(
     names, numbers = tuple(evidence.found), {k: f.numbers for k, f in evidence.found.items()}
     found = Summaries(_first_projections(evidence), numbers=numbers)
     findings = replace(inputs.findings, summaries=found).as_tensors(equation.dtype)
-    inputs, t = (
-        Inputs(equation, replace(inputs.plan, features=names), findings),
-        tf.constant(sample.t),
-    )
+    inputs = Inputs(equation, replace(inputs.plan, features=names), findings)
+    t = tf.constant(sample.t)
     x = inputs.relaxed(t, tf.constant(sample.x))
     columns = tf.concat(raw_summaries(inputs, t, x, inputs.coordinates(t, x)), axis=1)
     trend, spread = sample.standardise(columns)

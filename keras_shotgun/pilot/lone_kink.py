@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.networks.features.hinges import fit_hinges
-from keras_shotgun.networks.features.index import Index
 from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.networks.kink import index_at
 from keras_shotgun.problem import gradient_of
 from keras_shotgun.sampling.sample import Sample
 
 
 def _corners(inputs: Inputs, t: Tensor, x: Tensor, reach: float) -> Array:
     """The index at the kink close to each point, by bisection across it."""
-
-    def index(x: Tensor) -> Tensor:
-        return Index().columns(inputs, inputs.findings.summaries.numbers["index"], t, x, None)
-
+    index = functools.partial(index_at, inputs, t)
     normal = gradient_of(index, x)[1]
     way = normal * inputs.scales.units(x) ** 2
     way *= reach / 4 / tf.reduce_sum(way * normal, axis=1, keepdims=True)
@@ -41,8 +40,8 @@ def lone_kink(inputs: Inputs, sample: Sample) -> Array | None:
         return None
     if equation.is_bounded or equation.exercise or equation.control is not None:
         return None  # u then has layers of other kinds, which the hinges would only disturb
-    numbers, units = inputs.findings.summaries.numbers["index"], inputs.scales.units(x)
-    index, normal = gradient_of(lambda x: Index().columns(inputs, numbers, t, x, None), x)
+    units = inputs.scales.units(x)
+    index, normal = gradient_of(lambda x: index_at(inputs, t, x), x)
     along, slopes = normal * units, gradient_of(equation.terminal, x)[1] * units
     slopes = np.sum(slopes * along, 1, keepdims=True) / (np.sum(along**2, 1, keepdims=True) + 1e-30)
     rows, explained = fit_hinges(index.numpy(), slopes)

@@ -65,10 +65,8 @@ class _Outcome:
     def __call__(self, control: Array) -> tuple[float, Array]:
         """Higher is better. A few paths may fail, as an Euler step below zero does."""
         values, slopes = self._rows(control, self.steps)
-        kept, sense = (
-            np.isfinite(values) & np.isfinite(slopes).all(axis=1),
-            self.equation.control._sense,
-        )
+        kept = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
+        sense = self.equation.control._sense
         if kept.mean() < 0.8:
             return -np.inf, 0 * control
         return sense * values[kept].mean(), sense * slopes[kept].mean(axis=0)

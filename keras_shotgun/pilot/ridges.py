@@ -49,7 +49,7 @@ def find_structure(inputs: Inputs, sample: Sample) -> Structure:
         return Structure(equation.dim * (plan.features == ("radius",)), sure=False)
 
     def cost(x: Tensor) -> Tensor:
-        return inputs.running_cost(0 * x[:, :1] + equation.horizon, x) * plan.time_scale
+        return inputs.running_cost(equation.final_times(x), x) * plan.time_scale
 
     x = sample.late()[1].numpy()[::-1] / units
     shapes = [f for f in (cost, inputs.terminal) if np.ptp(_slopes(f, units, x[:64]), axis=0).any()]
@@ -113,10 +113,8 @@ def _features_suffice(inputs: Inputs, sample: Sample, shape: Callable[[Tensor], 
         return np.nan_to_num(np.stack(found, axis=2).astype(float), posinf=0, neginf=0)
 
     # Two independent estimates, whose product leaves out the shots' noise.
-    changes, known = (
-        slopes(residual, 2),
-        slopes(feature, inputs.findings.summaries.summary_scale.shape[0]),
-    )
+    changes = slopes(residual, 2)
+    known = slopes(feature, inputs.findings.summaries.summary_scale.shape[0])
     rest = changes - known @ (np.linalg.pinv(known, rcond=1e-4) @ changes)
     missed = np.sqrt(max(np.mean(np.sum(rest[..., 0] * rest[..., 1], axis=1)), 0))
     return bool(missed * inputs.plan.time_scale < 0.05 * float(inputs.scales.u_scale[0]))
@@ -145,7 +143,7 @@ def _shot_axes(sample: Sample, matrices: Array, units: Array) -> Array:
     equation = sample.equation
     identity = np.eye(equation.noise_dim, dtype=equation.dtype)
     x = tf.constant(np.tile(sample.paths[-1].mean(axis=0), (len(identity), 1)))
-    state = equation.path_state(equation.stand_in, 0 * x[:, :1] + equation.horizon, x)
+    state = equation.path_state(equation.stand_in, equation.final_times(x), x)
     columns = equation.diffusion(state, tf.constant(identity)).numpy() / units
     axes = curvature.common_axes(columns @ matrices @ columns.T)
     return np.stack([identity - axes, identity]).astype(equation.dtype)

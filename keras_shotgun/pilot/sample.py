@@ -27,17 +27,13 @@ def draw_sample(
     equation: PDEAdapter, starts: Array | None, reach_zero: bool, exploration: Array | None = None
 ) -> Sample:
     """Checks the values on the way. The seed is fixed, so that all fits agree on a plan."""
-    rng, dtype, dim, domain = (
-        np.random.default_rng(0),
-        equation.dtype,
-        equation.dim,
-        equation.domain,
-    )
+    rng = np.random.default_rng(0)
+    dtype = equation.dtype
+    dim = equation.dim
+    domain = equation.domain
     count = 2 * int(np.clip(2**18 // dim, 32, 256))
-    stream, bounds = (
-        Stream.start(0, 0, tf.range(count)),
-        PathBounds(starts, exploration=exploration),
-    )
+    stream = Stream.start(0, 0, tf.range(count))
+    bounds = PathBounds(starts, exploration=exploration)
     times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     normals = None
     if domain is None:

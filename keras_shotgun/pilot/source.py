@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import Scales
-from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.sampling.sample import LEGS, Sample
 
@@ -35,15 +35,16 @@ def needs_steering(scales: Scales, sample: Sample) -> bool:
 
 def exercise_rate(sample: Sample, time_scale: float) -> float:
     """A higher one has less bias, but turns more of the network's own error into a bias."""
-    equation, t, x = sample.equation, sample.time_at(1), tf.constant(sample.paths[1])
-    if not equation.is_american:
+    if not sample.equation.is_american:
         return 0.0
-    flat = State(t, x, equation.stand_in(t, x), tf.zeros_like(x))
-    discount = np.median(np.nan_to_num(source_slopes(equation, flat)[0])).clip(0)
+    discount = np.median(np.nan_to_num(_slopes_where_flat(sample)[0])).clip(0)
     return float(30 * (1 / time_scale + 2 * discount))
 
 
-def is_singular_at_zero_gradient(equation: PDEAdapter, sample: Sample) -> bool:
-    t, x = sample.time_at(1), tf.constant(sample.paths[1])
-    flat = State(t, x, equation.stand_in(t, x), tf.zeros_like(x))
-    return not np.isfinite(source_slopes(equation, flat)[1]).all()
+def is_singular_at_zero_gradient(sample: Sample) -> bool:
+    return not np.isfinite(_slopes_where_flat(sample)[1]).all()
+
+
+def _slopes_where_flat(sample: Sample) -> tuple[Tensor, Tensor]:
+    equation, t, x = sample.equation, sample.time_at(1), tf.constant(sample.paths[1])
+    return source_slopes(equation, State(t, x, equation.stand_in(t, x), tf.zeros_like(x)))

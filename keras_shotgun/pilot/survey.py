@@ -15,7 +15,7 @@ from keras_shotgun.networks.gated import GATED_OPTIONS
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.kink import HINGES
 from keras_shotgun.networks.profiles import PROFILE_OPTIONS
-from keras_shotgun.pilot import axes, checks, controls, fluxes, jumps, scales, walls
+from keras_shotgun.pilot import axes, controls, fluxes, jumps, scales, walls
 from keras_shotgun.pilot.budget import (
     first_shot_dt,
     planned_paths,
@@ -24,6 +24,7 @@ from keras_shotgun.pilot.budget import (
     shortest_period,
     with_budget,
 )
+from keras_shotgun.pilot.definition_checks import check_definition
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside, quietened
 from keras_shotgun.pilot.lone_kink import lone_kink
@@ -37,6 +38,10 @@ from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.regularity import regularity
 from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.settings import Settings
+
+_Study = tuple[Plan, Findings]
+# Each profile costs as much as a dozen coordinates, so more than this get fewer paths.
+_MANY_PROFILES = 256
 
 
 @dataclass(frozen=True)
@@ -57,15 +62,47 @@ class Requests:
 def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
-    """Checks the equation and studies it."""
-    checks.check_definition(equation)
+    """Checks the equation and studies it. Each stage adds to the plan and the findings."""
+    check_definition(equation)
     sample = _explored_sample(equation, starts, requests.reach_zero)
-    equation = sample.equation
+    equation, structure = sample.equation, Structure()
     plan = _outline(equation, settings, sample, requests)
+    plan, findings = _with_scales(plan, sample, settings)
+    plan, findings = _with_layers(plan, findings, sample, requests)
+    if settings.features and settings.network is None:
+        plan, findings = _with_features(plan, findings, sample, requests)
+    elif equation.has("summaries"):
+        raise ValueError(
+            "`summaries` go to the default network: leave `network` and `features` be."
+        )
+    if plan.network == "profiles" and plan.features and plan.scaling:
+        structure = find_structure(Inputs(equation, plan, findings), sample)
+        plan, findings = _with_structure(plan, findings, sample, structure, settings)
+    if requests.align_shots:
+        plan, findings = _with_axes(plan, findings, sample, structure, requests)
+    plan = replace(
+        plan,
+        steps=planned_steps(plan, settings),
+        steering=requests.steering and needs_steering(findings.scales, sample),
+        singular_source=is_singular_at_zero_gradient(sample),
+        framed_shots=requests.frames and requests.focus and equation.noise_dim == 2,
+    )
+    if requests.focus:
+        structured = bool(plan.profiles or structure.subspace is not None)
+        plan = with_budget(plan, equation, settings.path_steps, structured)
+    return Inputs(equation, plan, findings)
+
+
+def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
+    equation = sample.equation
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     _warn_about_rounding(equation, sample, sizes)
-    plan = replace(plan, absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]))
-    plan = replace(plan, jump_pools=jumps.pools(sample, sizes.x_unit))
+    plan = replace(
+        plan,
+        absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]),
+        jump_pools=jumps.pools(sample, sizes.x_unit),
+        noiseless_coordinates=int(visited.noiseless.sum()),
+    )
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
         sizes, fast = replace(sizes, relaxation=relaxation), int(np.count_nonzero(relaxation[1]))
         plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
@@ -74,69 +111,60 @@ def survey(
     control = controls.measure(sample, sizes, plan.time_scale) if equation.control else Controls()
     if not settings.scaling:
         sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
-    findings = Findings(
-        sizes, bounds, visited, take_fingerprint(sample), controls=control
-    ).as_tensors(equation.dtype)
-    plan, found_walls = walls.with_barriers(plan, sample, findings.scales)
-    if requests.focus and (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
-        plan, found_walls = (
-            replace(plan, boundary_layer=True),
-            replace(found_walls, gap_scales=gaps),
-        )
-    findings = replace(findings, walls=found_walls).as_tensors(equation.dtype)
+    findings = Findings(sizes, bounds, visited, take_fingerprint(sample), controls=control)
+    return plan, findings.as_tensors(equation.dtype)
 
+
+def _with_layers(plan: Plan, findings: Findings, sample: Sample, requests: Requests) -> _Study:
+    """Where u changes fast: at walls, and wherever else the equation is uneven."""
+    plan, found = walls.with_barriers(plan, sample, findings.scales)
     if requests.focus:
+        if (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
+            plan, found = replace(plan, boundary_layer=True), replace(found, gap_scales=gaps)
         plan = plan_for_unevenness(plan, sample, findings.scales)
         if requests.shot_dt is None:
             plan = replace(plan, shot_dt=shorter_shot_dt(plan, sample, findings.scales))
-    if equation.has("summaries") and not (settings.features and settings.network is None):
-        raise ValueError(
-            "`summaries` go to the default network: leave `network` and `features` be."
-        )
-    if settings.features and settings.network is None:
-        names, found = choose_inputs(Inputs(equation, plan, findings), sample, requests.features)
-        options = quietened(Inputs(equation, plan, findings), sample)
-        plan = replace(plan, features=names, network_options=options)
-        findings = replace(findings, summaries=found)
-    structure = Structure()
-    if plan.network == "profiles" and plan.features and plan.scaling:
-        structure = find_structure(
-            Inputs(equation, plan, findings.as_tensors(equation.dtype)), sample
-        )
-        found = replace(found, directions=projections_beside(structure, found.directions))
-        if structure.sure:
-            # Each profile costs as much as a dozen coordinates.
-            paths = settings.paths or min(plan.paths, 16 if structure.profiles > 256 else 64)
-            plan = replace(plan, profiles=structure.profiles, paths=paths)
-        else:
-            plan = replace(plan, spare_profiles=structure.profiles)
-        studied = Inputs(equation, plan, findings.as_tensors(equation.dtype))
-        if not plan.profiles and (kink := lone_kink(studied, sample)) is not None:
-            plan, found = replace(plan, hinges=HINGES), replace(found, kink=kink)
-        findings = replace(findings, summaries=found, ridges=structure.ridges)
-    if requests.align_shots and requests.focus and axes.follows_curved_walls(plan, sample):
-        plan = replace(plan, self_turned_shots=True)
-    elif requests.align_shots:
-        rotation = axes.choose_rotation(plan, sample)
-        if structure.axes is not None:
-            rotation = axes.quietest(plan, sample, rotation, structure.axes)
-        if axes.needs_turning(plan, sample, rotation):
-            plan = replace(plan, turned_shots=True)
-        elif rotation is not None:
-            findings = replace(findings, rotation=rotation)
-            plan = replace(plan, aligned_axes=rotation.shape[2])
-    plan = replace(
-        plan,
-        steps=planned_steps(plan, settings),
-        steering=requests.steering and needs_steering(findings.scales, sample),
-        singular_source=is_singular_at_zero_gradient(equation, sample),
-        framed_shots=requests.frames and requests.focus and equation.noise_dim == 2,
-        noiseless_coordinates=int(visited.noiseless.sum()),
-    )
-    if requests.focus:
-        structured = bool(plan.profiles or structure.subspace is not None)
-        plan = with_budget(plan, equation, settings.path_steps, structured)
-    return Inputs(equation, plan, findings)
+    return plan, replace(findings, walls=found).as_tensors(sample.equation.dtype)
+
+
+def _with_features(plan: Plan, findings: Findings, sample: Sample, requests: Requests) -> _Study:
+    inputs = Inputs(sample.equation, plan, findings)
+    names, found = choose_inputs(inputs, sample, requests.features)
+    plan = replace(plan, features=names, network_options=quietened(inputs, sample))
+    return plan, replace(findings, summaries=found).as_tensors(sample.equation.dtype)
+
+
+def _with_structure(
+    plan: Plan, findings: Findings, sample: Sample, structure: Structure, settings: Settings
+) -> _Study:
+    """Profiles, or else the hinges at a lone kink."""
+    found = findings.summaries
+    found = replace(found, directions=projections_beside(structure, found.directions))
+    if structure.sure:
+        plan = replace(plan, profiles=structure.profiles)
+        if structure.profiles > _MANY_PROFILES and not settings.paths:
+            plan = replace(plan, paths=min(plan.paths, 16))
+    else:
+        plan = replace(plan, spare_profiles=structure.profiles)
+    inputs = Inputs(sample.equation, plan, findings)
+    if not plan.profiles and (kink := lone_kink(inputs, sample)) is not None:
+        plan, found = replace(plan, hinges=HINGES), replace(found, kink=kink)
+    return plan, replace(findings, summaries=found, ridges=structure.ridges)
+
+
+def _with_axes(
+    plan: Plan, findings: Findings, sample: Sample, structure: Structure, requests: Requests
+) -> _Study:
+    if requests.focus and axes.follows_curved_walls(plan, sample):
+        return replace(plan, self_turned_shots=True), findings
+    rotation = axes.choose_rotation(plan, sample)
+    if structure.axes is not None:
+        rotation = axes.quietest(plan, sample, rotation, structure.axes)
+    if axes.needs_turning(plan, sample, rotation):
+        return replace(plan, turned_shots=True), findings
+    if rotation is None:
+        return plan, findings
+    return replace(plan, aligned_axes=rotation.shape[2]), replace(findings, rotation=rotation)
 
 
 def _explored_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:

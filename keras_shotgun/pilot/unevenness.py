@@ -24,7 +24,7 @@ _RARE = 1 / 8
 def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     equation = sample.equation
     state = evaluate(equation.stand_in, tf.constant(sample.t), tf.constant(sample.x), True)
-    state = state.map(lambda part: tf.where(tf.math.is_finite(part), part, tf.zeros_like(part)))
+    state = state.finite(0.0)
     noise, drift, damping = np.nan_to_num(local_rates(equation, state, scales.x_unit))
     rate, contrast = np.quantile(damping, 0.9), False
     if not equation.has_paths:

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.findings import TINY, Scales, Walls
+from keras_shotgun.networks.walls import flat_levels
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field, barriers, evaluate, gradient_of, surface
 from keras_shotgun.problem.regularity import regularity_in_time
@@ -32,7 +33,7 @@ def with_barriers(plan: Plan, sample: Sample, scales: Scales) -> tuple[Plan, Wal
     levels: Field = functools.partial(barriers.levels, equation)
     smooth, facets = is_smooth(levels), None
     if not smooth and len(equation.barriers) == 1 and (facets := _facets(sample)) is not None:
-        smooth, levels = True, functools.partial(_flat_levels, facets)
+        smooth, levels = True, functools.partial(flat_levels, facets)
     moved = _noise_across(levels, sample, scales) * plan.time_scale**0.5
     spread = np.std(levels(tf.constant(sample.t), tf.constant(sample.x)), axis=0) + TINY
     noisy = moved > 1e-3 * spread
@@ -65,10 +66,6 @@ def gap_scales(plan: Plan, sample: Sample, scales: Scales) -> Array | None:
     return np.where(moved > 0, moved * plan.time_scale**0.5, np.mean(scales.x_unit))
 
 
-def _flat_levels(facets: Array, t: Tensor, x: Tensor) -> Tensor:
-    return facets[0] + t * facets[1] + x @ facets[2:]
-
-
 def _facets(sample: Sample) -> Array | None:
     """`Walls.facets`, if the lowest level is the least of a few linear functions."""
     rows = tf.constant(np.hstack([sample.t, sample.x]))
@@ -84,7 +81,7 @@ def _facets(sample: Sample) -> Array | None:
     facets = later[np.unique(later[:, 1:].round(9), axis=0, return_index=True)[1]].T
     if facets.shape[1] > min(_MOST_FACETS, len(later) // 4):
         return None
-    lowest = _flat_levels(facets, sample.t, sample.x).min(axis=1, keepdims=True)
+    lowest = flat_levels(facets, sample.t, sample.x).min(axis=1, keepdims=True)
     return (
         facets.astype(sample.x.dtype) if np.abs(lowest - level).max() < 1e-3 * level.std() else None
     )
@@ -97,7 +94,7 @@ def _noise_across(levels: Field, sample: Sample, scales: Scales) -> Array:
     found = []
     for columns in np.array_split(np.arange(len(nearest)), -(-len(nearest) // 64)):
         x = tf.constant(ends[nearest[columns].ravel()])
-        times, own = 0 * x[:, :1] + equation.horizon, np.repeat(columns, 8)[:, None]
+        times, own = equation.final_times(x), np.repeat(columns, 8)[:, None]
 
         def level(x: Tensor, times: Tensor = times, own: Array = own) -> Tensor:
             return tf.gather(levels(times, x), own, batch_dims=1)

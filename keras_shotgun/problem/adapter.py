@@ -101,8 +101,21 @@ class PDEAdapter:
                     "that argument, or remove the parameter."
                 )
 
+    def argument_widths(self) -> dict[str, int]:
+        """The columns of each argument that a coefficient may name, less any parameters."""
+        widths = {"t": 1, "u": 1, "dt": 1, "x": self.dim, "grad_u": self.dim}
+        widths |= {"dw": self.noise_dim, "z": self.noise_dim, "noise": self.jump_noise_dim}
+        return widths | ({} if self.control is None else {"control": self.control.dim})
+
     def has(self, name: str) -> bool:
         return self.parts[name].function is not None
+
+    def defined(self) -> list[str]:
+        """g and the boundary values come first, since they stand in for u in the others."""
+        return sorted(
+            filter(self.has, self.parts),
+            key=lambda name: name != "terminal" and not self.parts[name].on_surface,
+        )
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output, as it comes."""
@@ -149,7 +162,7 @@ class PDEAdapter:
         """g, or the exercise value if that may be had instead and is more."""
         g = self.call("terminal", x=x)
         if self.is_american or (self.dates is not None and self.dates[-1] == self.horizon):
-            return tf.maximum(g, self.exercise_value(tf.zeros_like(g) + self.horizon, x))
+            return tf.maximum(g, self.exercise_value(self.final_times(g), x))
         return g
 
     def exercise_value(self, t: Tensor, x: Tensor) -> Tensor:
@@ -174,6 +187,10 @@ class PDEAdapter:
     def users_time(self, t: Any) -> Any:
         """The time as the user counts it, from the solver's, and back again."""
         return self.pde._original._clock(t)
+
+    def final_times(self, x: Tensor) -> Tensor:
+        """The horizon, once for each row of `x`."""
+        return tf.zeros_like(x[:, :1]) + self.horizon
 
     def wrap(self, x: Tensor) -> Tensor:
         return x if self.domain is None else self.domain.wrap(x)

@@ -28,10 +28,8 @@ def equation_digest(equation: PDEAdapter) -> str | None:
     pde, domain = equation.stated, equation.stated.domain
     if domain is not None and not domain.knows_its_extent:
         return None
-    widths = {"t": 1, "u": 1, "dt": 1, "x": equation.dim, "grad_u": equation.dim}
-    widths |= {"dw": equation.noise_dim, "z": equation.noise_dim, "noise": equation.jump_noise_dim}
-    widths |= {} if equation.control is None else {"control": equation.control.dim}
-    defined = [name for name in equation.parts if equation.has(name)]
+    widths = equation.argument_widths()
+    defined = equation.defined()
 
     def outputs(given: dict[str, Tensor]) -> list[Tensor]:
         return [equation.call(name, **given) for name in defined]

@@ -24,6 +24,12 @@ class State(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*(None if part is None else function(part) for part in self))
 
+    def tiled(self, copies: Tensor) -> State:
+        return self.map(lambda part: tf.tile(part, (copies, 1)))
+
+    def finite(self, fill: float) -> State:
+        return self.map(lambda part: tf.where(tf.math.is_finite(part), part, fill))
+
 
 def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """A row-wise scalar function and its gradient, which is zero if it ignores `x`."""

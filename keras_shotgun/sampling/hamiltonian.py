@@ -116,5 +116,4 @@ class Hamiltonian:
         return first, tf.reduce_mean(traces, axis=0) / 2
 
     def _repeated(self, state: State) -> State:
-        copies = self.directions.shape[0] // state.x.shape[0]
-        return state.map(lambda part: tf.tile(part, (copies, 1)))
+        return state.tiled(self.directions.shape[0] // state.x.shape[0])

@@ -106,16 +106,15 @@ class Sampler:
 
     def is_alive(self, t: Array, x: Array) -> Array:
         """Marks rows that lie within every barrier: shape (n,)."""
-        if not self.equation.barriers:
-            return np.ones(len(x), bool)
         t, x = (tf.constant(np.asarray(part, self.equation.dtype)) for part in (t, x))
-        return np.ravel(barriers.alive(self.equation, t, self.equation.wrap(x)))
+        return self._alive(t, x).numpy()
 
     def is_untrained(self, t: Tensor, x: Tensor) -> Tensor:
         """Beyond a barrier u is known, however far the point is."""
-        if not self.equation.barriers:
-            return self.is_far(t, x)
-        return self.is_far(t, x) & barriers.alive(self.equation, t, self.equation.wrap(x))[:, 0]
+        return self.is_far(t, x) & self._alive(t, x)
+
+    def _alive(self, t: Tensor, x: Tensor) -> Tensor:
+        return barriers.alive(self.equation, t, self.equation.wrap(x))[:, 0]
 
     def is_far(self, t: Tensor, x: Tensor) -> Tensor:
         """Marks rows well beyond every trained point at about their time: shape (n,)."""

@@ -48,10 +48,8 @@ class Blueprint:
             config = {k: getattr(optimizer, k) for k in ("initial_scale", "dynamic_growth_steps")}
             return cls(kind, config, inner={None: cls.of(optimizer.inner_optimizer, weights)})
         if isinstance(optimizer, _MULTIPLE):
-            config, chooser = (
-                {"loss_scale_factor": optimizer.loss_scale_factor},
-                optimizer_map(optimizer),
-            )
+            config = {"loss_scale_factor": optimizer.loss_scale_factor}
+            chooser = optimizer_map(optimizer)
             if not isinstance(chooser, Mapping):
                 return cls(kind, config | {"optimizer_map": chooser}, inner={})
             parts = {None: chooser.default_optimizer, **chooser}  # type: ignore[attr-defined]

@@ -27,7 +27,7 @@ def solution_at(
     if points.ends is None or plan.terminal_form == "hard":
         state, varying = at(t, points.x, equation.needs_gradient)
         return state, varying, None
-    end_t = tf.zeros_like(points.ends[:, :1]) + equation.horizon
+    end_t = equation.final_times(points.ends)
     if match_gradient != equation.needs_gradient:
         state, varying = at(t, points.x, equation.needs_gradient)
         return state, varying, at(end_t, points.ends, match_gradient)[0]

@@ -28,7 +28,7 @@ def focused(solution: Solution, drawn: Points, stream: Stream) -> Points:
     t, x, keys = (tf.gather(part, rows) for part in (drawn.t, drawn.x, drawn.stream.keys))
     points = Points(t, x, Stream(keys), weights=weights)
     if drawn.ends is not None:
-        horizon = tf.zeros_like(drawn.ends[:, :1]) + equation.horizon
+        horizon = equation.final_times(drawn.ends)
         gaps = tf.abs(solution.call(horizon, drawn.ends) - equation.terminal(drawn.ends))
         gaps = gaps[:, 0] * relevance(solution.inputs, horizon, drawn.ends)
         rows, weights = choose(gaps, plan.candidates, stream.fork(1))

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.findings import TINY
 from keras_shotgun.networks.walls import relevance
 from keras_shotgun.pilot.survey import Requests
@@ -47,13 +48,15 @@ class ShotgunModel(PathModel):
         loss = self._average(squares(calmed(solution, state, residuals)), points, state)
         loss += self._conditions(points, end, stream)
         if solution.policy is not None:
-            losses = policy_losses(
-                solution, state, residuals, points.stream.fork(7), self._residual_unit
-            )
-            # Until u has taken shape, its Hamiltonian would lead the policy astray.
-            has_shape = self.progress[0] >= min(_POLICY_WAITS, self.plan.steps // 10)
-            loss += tf.cast(has_shape, self.dtype) * self._average(losses, points, state)
+            loss += self._policy_loss(points, state, residuals)
         return loss, sampler.next_memory(points, tamed(solution, state, residuals))
+
+    def _policy_loss(self, points: Points, state: State, residuals: Tensor) -> Tensor:
+        stream = points.stream.fork(7)
+        losses = policy_losses(self.solution, state, residuals, stream, self._residual_unit)
+        # Until u has taken shape, its Hamiltonian would lead the policy astray.
+        has_shape = self.progress[0] >= min(_POLICY_WAITS, self.plan.steps // 10)
+        return tf.cast(has_shape, self.dtype) * self._average(losses, points, state)
 
     def _validation_loss(self, stream: Stream) -> Tensor:
         """With four times the shots, no memory, and the residual's part kept above zero."""
@@ -74,10 +77,8 @@ class ShotgunModel(PathModel):
         return int(self.settings.shots * self.plan.shot_multiple)
 
     def _points(self, stream: Stream) -> Points:
-        extra_ends, count = (
-            self.plan.boundary_layer and self.settings.time_weights,
-            self.plan.candidates,
-        )
+        extra_ends = self.plan.boundary_layer and self.settings.time_weights
+        count = self.plan.candidates
         if count == 1:
             return self.sampler.draw(stream, extra_ends)
         return focused(self.solution, self.sampler.draw(stream.tile(count), extra_ends), stream)
@@ -103,7 +104,7 @@ class ShotgunModel(PathModel):
         return tf.reduce_mean(squares)
 
     def shot_noise(self) -> float:
-        points = self.sampler.draw(Stream.start(0, 2**31 - 2, tf.range(min(self._chunk, 32))))
+        points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(min(self._chunk, 32))))
         state, centre, _ = solution_at(self.solution, points._replace(ends=None), False)
         residuals = self._residuals(points, state, centre, 8)
         noise = np.mean(np.var(residuals, axis=0)) / self._shots

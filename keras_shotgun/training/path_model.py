@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, arguments, full_precision
 from keras_shotgun.basics.keras_private import untrack
+from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
 from keras_shotgun.gauge import shortfall
@@ -155,7 +156,7 @@ class PathModel(Fitting, Saving):
         """Raises if a free control runs away, once there has been time to see that."""
         control = self.equation.control
         if control is not None and control._is_free and self.progress.numpy()[0] >= _SETTLED:
-            points = self.sampler.draw(Stream.start(0, 2**31 - 2, tf.range(16)))
+            points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(16)))
             with full_precision():
                 shortfall.check_optimum(self.solution, points.t, points.x)
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
+from keras_shotgun.basics.tracing import direct_call
 
 _Made = TypeVar("_Made")
 _MOST_KEPT = 16
@@ -65,7 +66,7 @@ class Program:
             if all(isinstance(part, int) or part.dtype != tf.resource for part in found[1]):
                 _keep(key, found)
         captures = [handles[part] if isinstance(part, int) else part for part in found[1]]
-        return lambda *given: found[0].inference_fn.call_with_captures(given, {}, captures)
+        return direct_call(found[0], captures)
 
 
 def _recall(key: str) -> Any:

@@ -16,9 +16,10 @@ def eager_steps(model, steps=3):
     return losses, np.concatenate([np.ravel(weight) for weight in model.get_weights()])
 
 
-def test_the_step_is_one_xla_program(fitted):
+def test_the_step_is_one_xla_program_traced_once(fitted):
     steps = fitted.model_.train_function.steps.function
     assert steps.get_concrete_function(tf.constant(1)).function_def.attr["_XlaMustCompile"].b
+    assert steps.experimental_get_tracing_count() == 1
     program = steps.experimental_get_compiler_ir(tf.constant(1))(stage="hlo")
     assert "while(" in program and "dot(" in program
     assert "outfeed" not in program and "is_host_transfer" not in program

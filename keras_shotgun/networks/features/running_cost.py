@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import tensorflow as tf
-
 from keras_shotgun.basics import Tensor
 from keras_shotgun.networks.features.base import Evidence, Feature, Finding
 from keras_shotgun.networks.inputs import Inputs
@@ -13,7 +11,7 @@ from keras_shotgun.problem.regularity import regularity
 class RunningCost(Feature):
     def detect(self, evidence: Evidence) -> Finding | None:
         def at_the_horizon(x: Tensor) -> Tensor:
-            return inputs.running_cost(tf.zeros_like(x[:, :1]) + inputs.equation.horizon, x)
+            return inputs.running_cost(inputs.equation.final_times(x), x)
 
         inputs, ends = evidence.inputs, evidence.sample.paths[-1]
         applies = evidence.cost_slopes is not None and regularity(at_the_horizon, ends) == "smooth"
