@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = sizes.parser(__doc__, paper=False)
     parser.set_defaults(timed=True, keep=None)
     options = sizes.parse(parser, argv)
-    counts = [options.steps] if options.steps else [120, 200, 300, 700]
+    counts = [options.steps] if options.steps else [120, 400, 700, 1200]
     cases = [{"equation": "HJB", "seed": 0, "steps": steps} for steps in counts]
     sizes.sweep(options, "time_to_accuracy", cases, sizes.isolated(accuracy.measure))
 

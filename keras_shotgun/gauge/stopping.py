@@ -42,7 +42,7 @@ class Ledger:
         self._got = np.zeros((count, groups))
         self.stopped = np.zeros(count, bool)
         self._best = np.full((2, count), -np.inf)
-        self._unseen = _UNSEEN * watches_always
+        self._watches_always = watches_always
 
     def enter(self, node: int, paths: Array, sums: Array, taken: Array) -> None:
         """`sums` (n, groups) is what stopping at this node would add to the starting value."""
@@ -54,6 +54,11 @@ class Ledger:
     def close(self, sums: Array) -> tuple[Array, Array]:
         """The policy's sums, and by how much the dual bound exceeds them, from those at the end."""
         got = np.where(self.stopped[:, None], self._got, sums)
-        halves = np.maximum(self._best, np.maximum(sums.mean(axis=1), got.mean(axis=1)))
-        best = halves.max(axis=0)
-        return got, best + self._unseen * (best - halves.mean(axis=0)) - got.mean(axis=1)
+        seen = np.maximum(self._best, sums.mean(axis=1))
+        halves = np.maximum(seen, got.mean(axis=1))
+        surplus = halves.max(axis=0) - got.mean(axis=1)
+        if self._watches_always:
+            surplus += _UNSEEN * (halves.max(axis=0) - halves.mean(axis=0))
+            # Whoever looks half as often overshoots the place to stop, and loses twice as much.
+            surplus += (halves - seen).mean(axis=0)
+        return got, surplus

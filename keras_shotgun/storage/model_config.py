@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import json
 import warnings
 from typing import Any
@@ -59,8 +60,7 @@ def unpack(config: dict[str, Any], pde: PDE | None, optimizer: Any) -> tuple[PDE
     """The equation and the settings. `optimizer` stands in for one that the file cannot give."""
     settings = dict(config["settings"])
     if isinstance(network := settings["network"], dict):
-        # Older Keras does not know this argument, which newer Keras writes even when it is unset.
-        network = json.loads(json.dumps(network).replace(', "quantization_config": null', ""))
+        network = json.loads(json.dumps(network), object_hook=_without_unknown_arguments)
         try:
             settings["network"] = keras.saving.deserialize_keras_object(network, safe_mode=True)
         except TypeError as error:
@@ -80,6 +80,17 @@ def unpack(config: dict[str, Any], pde: PDE | None, optimizer: Any) -> tuple[PDE
             )
         settings["optimizer"] = found or optimizer or "soap"
     return rebuilt_equation(config) if pde is None else pde, settings
+
+
+def _without_unknown_arguments(part: dict[str, Any]) -> dict[str, Any]:
+    """A newer Keras writes its new arguments even when they are unset. An older refuses them."""
+    package, _, module = str(part.get("module")).partition(".")
+    kind = getattr(getattr(keras, module, None), str(part.get("class_name")), None)
+    if package != "keras" or not inspect.isclass(kind):
+        return part
+    known = {name for base in kind.__mro__ for name in inspect.signature(base.__init__).parameters}  # type: ignore[misc]
+    config = {k: value for k, value in part["config"].items() if value is not None or k in known}
+    return part | {"config": config}
 
 
 def unpack_inputs(header: dict[str, Any], equation: PDEAdapter) -> Inputs:

@@ -73,6 +73,26 @@ def test_the_ledger_keeps_the_first_stop_and_the_best_offer():
     assert got[:, 0].tolist() == [1, -4] and surplus.tolist() == [2, 3]
 
 
+@pytest.mark.parametrize("dt", [0.01, 0.04])
+def test_the_upper_bound_makes_up_for_stopping_only_at_nodes(dt):
+    """With the perpetual put's true price for the network, the true correction is zero."""
+    rate, vol, count, rng = 0.1, 0.3, 4000, np.random.default_rng(0)
+    power = 2 * rate / vol**2
+    edge = power / (1 + power)
+    ledger, paths = Ledger(count, 1, watches_always=True), np.arange(count)
+    spot, integral = np.full(count, 1.1 * edge), np.zeros(count)
+    for index in range(int(24 / dt)):
+        discount = np.exp(-rate * index * dt / 8)
+        if index % 8 == 0:
+            price = np.where(spot < edge, 1 - spot, (1 - edge) * (edge / spot) ** power)
+            sums = integral + discount * (np.maximum(1 - spot, 0) - price)
+            ledger.enter(index // 8, paths, sums[:, None], spot < edge)
+        integral -= discount * rate * (spot < edge) * dt / 8
+        spot *= np.exp(rng.normal((rate - vol**2 / 2) * dt / 8, vol * (dt / 8) ** 0.5, count))
+    got, surplus = ledger.close(integral[:, None])
+    assert -got.mean() < surplus.mean() < -3 * got.mean()
+
+
 def test_the_hamiltonian_of_mertons_solution_peaks_at_his_control():
     problem = decisions.merton()
     equation, t = PDEAdapter(problem.pde, "float64"), tf.zeros((2, 1), "float64")

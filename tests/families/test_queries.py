@@ -32,7 +32,7 @@ def puts():
 
 @pytest.fixture(scope="module")
 def family():
-    return ShotgunSolver(puts(), steps=800, random_state=0, verbose=0).fit()
+    return ShotgunSolver(puts(), steps=1400, random_state=0, verbose=0).fit()
 
 
 def test_values_and_sensitivities_are_black_and_scholes(family):
@@ -45,7 +45,7 @@ def test_values_and_sensitivities_are_black_and_scholes(family):
         assert found.shape == ((3, 1) if name == "x" else (3,))
         np.testing.assert_allclose(found.ravel(), truth, rtol=0.08, err_msg=name)
     prices = family.predict(X, T, parameters=pd.DataFrame(VALUES)[["K", "vol"]])
-    np.testing.assert_allclose(prices, black_call(strike, spot, (vol * root) ** 2), rtol=0.015)
+    np.testing.assert_allclose(prices, black_call(strike, spot, (vol * root) ** 2), rtol=0.005)
     gammas = family.predict_hessian(X, T, parameters=VALUES)[:, 0, 0]
     np.testing.assert_allclose(gammas, vega / (spot**2 * vol * root**2), rtol=0.1)
 
@@ -53,7 +53,7 @@ def test_values_and_sensitivities_are_black_and_scholes(family):
 def test_the_errors_cover_the_whole_range(family):
     measures = family.error_table(time_steps=10).attrs
     assert measures["rel_l2_error"] < 0.01 and 1 / 3 < family.error_ / measures["rel_l2_error"] < 3
-    row = family.estimate(9.5, paths=500, parameters={"vol": 0.6, "K": 10}).iloc[0]
+    row = family.estimate(9.5, paths=2000, parameters={"vol": 0.6, "K": 10}).iloc[0]
     assert row["low"] < black_call(10, 9.5, 0.36) < row["high"] < row["low"] + 0.02
 
 

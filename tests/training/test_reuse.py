@@ -9,6 +9,7 @@ from keras import ops
 from tensorflow.python.eager import context
 
 from keras_shotgun import PDE, ShotgunModel, pdes
+from keras_shotgun.basics import Stream
 from keras_shotgun.basics.tracing import without_memory_rewrites
 from keras_shotgun.domains import Box
 from keras_shotgun.problem import adapted
@@ -111,8 +112,10 @@ def test_the_memory_rewrites_are_off_only_for_a_while():
 def test_a_wide_step_is_taken_in_pieces_with_the_same_gradient(monkeypatch):
     model = ShotgunModel(heat(), paths=8, dtype="float64")
     model.compile()
+    # Normal numbers are rounded to float32, in a way that depends on the batch's size.
+    monkeypatch.setattr(Stream, "normal", Stream.signs)
     whole = model._gradients(0)
     monkeypatch.setattr(memory, "_CACHED", 2**11)
     assert 1 < memory.quickest_chunk(model) < 8
     for a, b in zip(*map(tf.nest.flatten, (whole, model._gradients(0))), strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-6)  # normal numbers are drawn in float32
+        np.testing.assert_allclose(a, b, atol=1e-10)

@@ -108,7 +108,8 @@ class LogTransform(PDE):
                 if lowest <= 0:
                     raise ValueError(
                         f"LogTransform needs a positive solution, but `{part.label}` reaches "
-                        f"{lowest:.3g} on the pilot paths. Solve it without the transform."
+                        f"{lowest:.3g} on the pilot paths. Solve it without the transform; or, "
+                        "if that is only underflow, state the equation for log u yourself."
                     )
 
     def _log_exact(self, t: Array, x: Array, **parameters: Array) -> Array:
