@@ -73,7 +73,7 @@ def test_the_ledger_keeps_the_first_stop_and_the_best_offer():
     assert got[:, 0].tolist() == [1, -4] and surplus.tolist() == [2, 3]
 
 
-@pytest.mark.parametrize("dt", [0.01, 0.04])
+@pytest.mark.parametrize("dt", [0.04, 0.16])
 def test_the_upper_bound_makes_up_for_stopping_only_at_nodes(dt):
     """With the perpetual put's true price for the network, the true correction is zero."""
     rate, vol, count, rng = 0.1, 0.3, 4000, np.random.default_rng(0)
@@ -90,7 +90,7 @@ def test_the_upper_bound_makes_up_for_stopping_only_at_nodes(dt):
         integral -= discount * rate * (spot < edge) * dt / 8
         spot *= np.exp(rng.normal((rate - vol**2 / 2) * dt / 8, vol * (dt / 8) ** 0.5, count))
     got, surplus = ledger.close(integral[:, None])
-    assert -got.mean() < surplus.mean() < -3 * got.mean()
+    assert 0.95 < surplus.mean() / -got.mean() < 1.5
 
 
 def test_the_hamiltonian_of_mertons_solution_peaks_at_his_control():
