@@ -82,7 +82,7 @@ class Table:
 
 
 def markdown(table: pd.DataFrame) -> str:
-    """A table for `results/README.md`."""
+    """A table for a page of results."""
 
     def cell(value: Any) -> str:
         if not isinstance(value, float):

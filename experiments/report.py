@@ -1,4 +1,7 @@
-"""Rewrites the tables in results/README.md, and redraws its plots, from the CSV files beside it."""
+"""Rewrites the tables in results/*.md, and redraws the plots, from the CSV files beside them.
+
+A table follows a comment with its name and, if that differs, its file's: <!-- awkward: defaults -->
+"""
 
 from __future__ import annotations
 
@@ -7,21 +10,34 @@ import re
 import common
 from reporting import decisions, families, figures, own, paper, rivals, unlike
 
-PAGE = common.RESULTS / "README.md"
+PAGES = sorted(common.RESULTS.glob("*.md"))
 TABLES = (
     own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES | decisions.TABLES | families.TABLES
 )
+PLACE = re.compile(r"(<!-- (\w+)(?:: (\w+))? -->\n)(?:\|.*\n)*(?:\n\*For commit.*\n)?")
+
+
+def caption(file: str) -> str:
+    runs = common.read(file)
+    commits = runs["versions"].str.extract(r"commit ([^;]+)")[0].value_counts().index
+    seeds = sorted(runs["seed"].dropna().astype(int).unique())
+    facts = (
+        f"{name}{'s' * (len(values) > 1)} {', '.join(map(str, values))}"
+        for name, values in (("commit", commits), ("seed", seeds))
+    )
+    return f"*For {'; '.join(facts)}. Data: [{file}.csv]({file}.csv).*"
 
 
 def refreshed(page: str) -> str:
-    return re.sub(
-        r"<!-- (\w+) -->\n(\|.*\n)*",
-        lambda found: f"<!-- {found[1]} -->\n{common.markdown(TABLES[found[1]]())}\n",
-        page,
-    )
+    def filled(found: re.Match[str]) -> str:
+        comment, name, file = found.groups()
+        return f"{comment}{common.markdown(TABLES[name]())}\n\n{caption(file or name)}\n"
+
+    return PLACE.sub(filled, page)
 
 
 if __name__ == "__main__":
-    PAGE.write_text(refreshed(PAGE.read_text()))
+    for page in PAGES:
+        page.write_text(refreshed(page.read_text()))
     for name, draw in figures.FIGURES.items():
         draw().savefig(common.RESULTS / f"{name}.png", dpi=90)

@@ -4,10 +4,12 @@ import importlib
 from pathlib import Path
 
 import ablation
+import common
 import numpy as np
 import pandas as pd
 import pytest
 import report
+from reporting import references
 
 from keras_shotgun import ShotgunSolver
 
@@ -30,7 +32,7 @@ MEASURES = {
 
 def test_every_table_has_a_script_that_is_run():
     names = "".join((EXPERIMENTS / f"{name}.py").read_text() for name in SCRIPTS)
-    assert all(f'"{table.stem}"' in names for table in report.PAGE.parent.glob("*.csv"))
+    assert all(f'"{table.stem}"' in names for table in common.RESULTS.glob("*.csv"))
 
 
 @pytest.mark.slow
@@ -57,6 +59,18 @@ def test_the_ablation_ends_at_the_defaults():
 
 
 def test_the_published_tables_are_those_of_the_csv_files():
-    page = report.PAGE.read_text()
-    assert report.refreshed(page) == page
-    assert all(f"<!-- {name} -->" in page for name in report.TABLES)
+    pages = "".join(page.read_text() for page in report.PAGES)
+    assert report.refreshed(pages) == pages
+    assert sorted(found[2] for found in report.PLACE.finditer(pages)) == sorted(report.TABLES)
+
+
+def test_every_published_row_names_a_commit_that_was_not_changed():
+    for table in common.RESULTS.glob("*.csv"):
+        assert pd.read_csv(table)["versions"].str.match(r"commit [0-9a-f]{7};").all(), table.name
+
+
+def test_no_error_is_claimed_below_its_reference():
+    runs = pd.DataFrame({"equation": "DifferentRates", "x0_value": [21.175, 21.299]})
+    runs = references.judged(runs)
+    inside, outside = map(references.resolved, runs["x0_error"], runs["resolution"])
+    assert inside.startswith("under 3.") and outside == "5.8e-03"

@@ -65,8 +65,13 @@ nav:
   - Background:
       - docs/method.md
       - docs/baselines.md
-      - results/README.md
       - docs/glossary.md
+  - Results:
+      - results/README.md
+      - results/accuracy.md
+      - results/trust.md
+      - results/speed.md
+      - results/paper.md
   - Reference:
       - docs/api.md
       - docs/reference/equations.md

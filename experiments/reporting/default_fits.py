@@ -7,6 +7,8 @@ from types import ModuleType
 import pandas as pd
 from common import read
 
+from reporting.references import resolved
+
 
 def in_order(table: str, problems: ModuleType) -> pd.DataFrame:
     names = [*problems.PROBLEMS, *problems.HELD_BACK]
@@ -24,6 +26,7 @@ def interval(low: pd.Series, high: pd.Series) -> list[str]:
 def with_estimates(runs: pd.DataFrame, **further: str) -> pd.DataFrame:
     """`further` gives the titles of other columns to show."""
     meets = (runs["low"] <= runs["truth_high"]) & (runs["truth_low"] <= runs["high"])
+    resolution = (runs["truth_high"] - runs["truth_low"]) / (runs["truth_high"] + runs["truth_low"])
     remarks = [
         ", ".join(["misses"] * (not met) + ["not reliable"] * (not reliable) + ["warned"] * warned)
         for met, reliable, warned in zip(meets, runs["reliable"], runs["warned"], strict=True)
@@ -34,7 +37,7 @@ def with_estimates(runs: pd.DataFrame, **further: str) -> pd.DataFrame:
             "Truth": interval(runs["truth_low"], runs["truth_high"]),
             "Our interval": interval(runs["low"], runs["high"]),
             "Width": (runs["high"] - runs["low"]) / runs["value"].abs(),
-            "Network at x0": runs["x0_error"],
+            "Network at x0": list(map(resolved, runs["x0_error"], resolution)),
             "g at x0": runs["x0_terminal_error"],
             "Value": runs["value_error"],
             "`error_`": runs["estimated_error"],

@@ -8,6 +8,8 @@ from laplace import FUNCTIONS, STEPS
 from matplotlib.figure import Figure
 from work_precision import EQUATIONS, METHODS
 
+from reporting.unlike import timed_defaults
+
 
 def laplace() -> Figure:
     runs = read("laplace").query(f"not direct and shots <= 256 and steps == {STEPS}")
@@ -51,7 +53,7 @@ def work_precision() -> Figure:
 
 
 def more_time() -> Figure:
-    defaults = read("defaults").query("training == 'default'").set_index("equation")
+    defaults = timed_defaults()
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     ax = figure.subplots()
     for equation, rounds in read("more_time").query("setting == 'time_limit'").groupby("equation"):

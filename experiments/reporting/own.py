@@ -6,59 +6,42 @@ import pandas as pd
 from accuracy import EVERY_CASE
 from common import read
 
-AS_QUOTED = "DifferentRates, against 21.299"
+from reporting.paper import picked
+from reporting.references import judged, resolved, uncertain_truths
+
+ALONG_PATHS = {"value_error": "Value", "constant_error": "Constant", "terminal_error": "g"}
 NAMES = {
     "value_error": "value",
     "gradient_error": "gradient",
     "x0_error": "at x0",
-    "mean_rel_error": "mean relative",
-    "max_abs_error": "max",
+    "max_abs_error": "largest",
 }
 
 
-def different_rates_truth() -> tuple[float, float]:
-    """The middle of the bounds, and how far from it the truth may be."""
-    row = read("different_rates").iloc[0]
-    return (row["lower"] + row["upper"]) / 2, (row["upper"] - row["lower"]) / 2 + 2 * row[
-        "std_error"
-    ]
-
-
 def accuracy() -> pd.DataFrame:
-    runs, rows = read("accuracy"), []
-    cases = [(name, case, runs[runs["equation"] == name]) for name, case in EVERY_CASE.items()]
-    position = list(EVERY_CASE).index("DifferentRates")
-    _, case, seeds = cases[position]
-    bounded = seeds.assign(x0_error=(seeds["x0_value"] / different_rates_truth()[0] - 1).abs())
-    cases[position : position + 1] = [
-        (AS_QUOTED, case, seeds),
-        ("DifferentRates, against the bounds", case, bounded),
-    ]
-    for name, case, seeds in cases:
+    runs, rows = judged(read("accuracy")).sort_values("seed"), []
+    for name, case in EVERY_CASE.items():
+        seeds = runs[runs["equation"] == name]
         median = seeds.median(numeric_only=True)
-        for measure in case.shown:
-            first = measure == case.shown[0]
-            terminal = "x0_terminal_error" if measure == "x0_error" else "terminal_error"
-            rows.append(
-                {
-                    "Equation": name if first else "",
-                    "Error": NAMES[measure],
-                    "Median": median[measure],
-                    "Each seed": ", ".join(f"{e:.1e}" for e in seeds.sort_values("seed")[measure]),
-                    "Constant": median["constant_error"] if first else float("nan"),
-                    "g": median[terminal] if first else float("nan"),
-                    "Seconds": seeds["seconds"].max() if first else float("nan"),
-                    "GiB": seeds["peak_gib"].max() if first else float("nan"),
-                }
-            )
+        measure, *further = case.shown
+        terminal = "x0_terminal_error" if measure == "x0_error" else "terminal_error"
+        beside = {"Unexplained": "unexplained", "Constant": "constant_error", "g": terminal}
+        beside |= {"Seconds": "seconds", "GiB": "peak_gib"}
+        first = {"Equation": name, **_by_seed(seeds, measure)}
+        rows.append(first | {title: median[column] for title, column in beside.items()})
+        rows += [{"Equation": "", **_by_seed(seeds, measure)} for measure in further]
     return pd.DataFrame(rows)
+
+
+def _by_seed(seeds: pd.DataFrame, measure: str) -> dict[str, str]:
+    errors = map(resolved, seeds[measure], seeds["resolution"])
+    return {"Error": NAMES[measure], "Each seed": ", ".join(errors)}
 
 
 def calibration() -> pd.DataFrame:
     runs = read("calibration")
-    quoted = runs[runs["equation"] == "DifferentRates"].assign(equation=AS_QUOTED)
-    runs.loc[quoted.index, ["truth", "truth_uncertainty"]] = different_rates_truth()
-    runs = pd.concat([runs, quoted], ignore_index=True)
+    for equation, truth in uncertain_truths().items():
+        runs.loc[runs["equation"] == equation, ["truth", "truth_uncertainty"]] = truth
     runs["error"], runs["width"] = (runs["value"] - runs["truth"]).abs(), runs["high"] - runs["low"]
     excess = runs["error"] - runs["truth_uncertainty"]
     runs["covered"], runs["far"] = excess <= runs["width"] / 2, excess > 2 * runs["width"]
@@ -76,30 +59,70 @@ def calibration() -> pd.DataFrame:
             "Default fits reliable at x0": default_start["reliable"].sum(),
         }
 
-    counted = runs[runs["equation"] != AS_QUOTED]
-    groups = [*counted.groupby("equation"), *counted.groupby("training"), ("all", counted)]
-    groups.append((AS_QUOTED, runs[runs["equation"] == AS_QUOTED]))
+    groups = [*runs.groupby("equation"), *runs.groupby("training"), ("all", runs)]
     return pd.DataFrame([summary(*group) for group in groups])
 
 
-def plain(name: str, *columns: str) -> pd.DataFrame:
-    table = read(name).drop(columns=["seed", "versions", "hardware"])
-    return table[list(columns)] if columns else table
+def different_rates() -> pd.DataFrame:
+    return picked(
+        read("different_rates").round(3).astype(str),
+        borrowing_throughout="Borrowing throughout",
+        lower="Lower bound",
+        upper="Upper bound",
+        std_error="Standard error",
+    )
+
+
+def estimate_cost() -> pd.DataFrame:
+    return picked(
+        read("estimate_cost"),
+        equation="Equation",
+        check_over_fit="`error_`, over the fit's time",
+        estimate_over_fit="`estimate`, over the fit's time",
+        network_error="Network at x0",
+        corrected_error="Corrected",
+        std_error="Standard error",
+        variance_over_plain="Over plain Monte Carlo",
+    )
 
 
 def start_up() -> pd.DataFrame:
-    runs = plain("start_up").drop(columns="turn")
-    return runs.groupby("version", sort=False).median().reset_index()
+    runs = read("start_up").groupby("version", sort=False).median(numeric_only=True)
+    times = {"fit_s": "Fit, s", "set_up_s": "Set-up, s", "second_set_up_s": "Second set-up, s"}
+    times |= {"predict_ms": "One prediction, ms"}
+    return picked(runs.reset_index(), version="Version", **times, **ALONG_PATHS)
+
+
+def benchmark() -> pd.DataFrame:
+    return picked(
+        read("benchmark"),
+        **{name: f"`{name}`" for name in ("dim", "paths", "path_steps", "shots")},
+        step_ms="Step, ms",
+        floor_ms="Products, ms",
+        step_over_floor="Step over products",
+        no_xla_over_step="Gain from XLA",
+        one_core_over_step="Gain from a second core",
+        compile_s="Compiling, s",
+        first_step_s="First step, s",
+        peak_gib="Peak GiB",
+        idle_gib="Idle GiB",
+    )
+
+
+def time_to_accuracy() -> pd.DataFrame:
+    runs = read("time_to_accuracy").sort_values("steps")
+    return picked(runs, steps="Steps", seconds="Seconds", **ALONG_PATHS)
 
 
 TABLES = {
-    "accuracy": accuracy,
-    "calibration": calibration,
-    "different_rates": lambda: plain("different_rates").round(3).astype(str).iloc[:, :4],
-    "estimate_cost": lambda: plain("estimate_cost"),
-    "start_up": start_up,
-    "benchmark": lambda: plain("benchmark"),
-    "time_to_accuracy": lambda: plain(
-        "time_to_accuracy", "steps", "seconds", "value_error", "constant_error", "terminal_error"
-    ).sort_values("steps"),
+    table.__name__: table
+    for table in (
+        accuracy,
+        calibration,
+        different_rates,
+        estimate_cost,
+        start_up,
+        benchmark,
+        time_to_accuracy,
+    )
 }

@@ -53,7 +53,6 @@ def allen_cahn() -> pd.DataFrame:
     values = {
         "spectral": run["spectral"],
         "the paper": 0.05280,
-        "our network": run["x0_value"],
         f"our estimate, in [{run['low']:.7f}, {run['high']:.7f}]": run["value"],
         "g": 0.5,
     }
@@ -81,7 +80,6 @@ def barenblatt_log() -> pd.DataFrame:
 TABLES = {
     "laplace_last": lambda: laplace("last_error"),
     "laplace_averaged": lambda: laplace("averaged_error"),
-    "hjb": lambda: picked(read("hjb").sort_values("horizon"), horizon="T", **ERRORS),
     "allen_cahn": allen_cahn,
     "barenblatt_shots": lambda: picked(
         read("barenblatt_shots").sort_values("count"), method="Method", count="M or N", **ERRORS

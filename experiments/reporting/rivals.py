@@ -11,6 +11,7 @@ from common import read
 from work_precision import EQUATIONS, METHODS
 
 from reporting.paper import ERRORS, picked
+from reporting.references import judged, resolved
 
 
 def _joined(errors: pd.Series) -> str:
@@ -47,7 +48,6 @@ def time_ratios() -> pd.DataFrame:
         last = runs.drop(ours.index).groupby("method").tail(1)
         best = last.loc[last["value_error"].idxmin()]
         seconds, setup = _time_to(best["value_error"], ours), ours["setup_s"].iloc[0]
-        ratio = seconds / best["train_s"]
         rows.append(
             {
                 "Equation": equation,
@@ -55,8 +55,7 @@ def time_ratios() -> pd.DataFrame:
                 "Its error": best["value_error"],
                 "Its seconds": best["train_s"],
                 "Ours to that error": seconds,
-                "Ratio": f"{ratio:.2f}",
-                "A tenth": "yes" if ratio <= 0.1 else "**no**",
+                "Our time over its": f"{seconds / best['train_s']:.2f}",
                 "With set-up": f"{(seconds + setup) / (best['train_s'] + best['setup_s']):.2f}",
             }
         )
@@ -95,13 +94,24 @@ def _peer_settings(run: pd.Series) -> str:
 
 
 def peers() -> pd.DataFrame:
-    runs = read("peers").sort_values(["equation", "solver", "seconds"])
+    runs = judged(read("peers")).sort_values(["equation", "solver", "seconds"])
+    runs["x0_error"] = list(map(resolved, runs["x0_error"], runs["resolution"]))
     runs["settings"] = runs.apply(_peer_settings, axis=1)
     runs["x0_value"] = runs["x0_value"].map("{:.7g}".format)
     labels = {name: name.capitalize() for name in ("equation", "solver", "settings", "seconds")}
     at_x0 = {"x0_value": "u(0, x0)", "x0_error": "At x0", "x0_terminal_error": "g at x0"}
     along = {name: ERRORS[name] for name in ("value_error", "constant_error", "terminal_error")}
     return picked(runs, **labels, **at_x0, **along)
+
+
+def time_to_deep_bsde() -> pd.DataFrame:
+    runs, rows = judged(read("peers")).sort_values("seconds"), []
+    for _, theirs in runs[runs["solver"] == "DeepBSDE"].iterrows():
+        ours = runs[(runs["solver"] == "ours") & (runs["equation"] == theirs["equation"])]
+        first = ours[ours["x0_error"] <= theirs["x0_error"]].iloc[0]
+        ratio = f"{first['seconds'] / theirs['seconds']:.3f}"
+        rows.append([theirs["equation"], first["settings"], ratio])
+    return pd.DataFrame(rows, columns=["Equation", "Our first fit as good", "Our time over its"])
 
 
 def drdm() -> pd.DataFrame:
@@ -120,6 +130,7 @@ TABLES = {
         ablation,
         ablation_without,
         peers,
+        time_to_deep_bsde,
         drdm,
     )
 }

@@ -14,8 +14,7 @@ def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
     runs = read("defaults").query("training == 'default'")
     runs = runs[runs["group"].str.startswith(kind)].sort_values("group", kind="stable")
     held_back = runs["group"].str.contains("held back").map({True: " †", False: ""})
-    runs["covering"] = runs["reliable_covering"].fillna(runs[["covering", "reliable"]].min(axis=1))
-    counts = runs[["covering", "reliable", "intervals"]].fillna(0).astype(int).astype(str)
+    counts = runs[["reliable_covering", "reliable", "intervals"]].fillna(0).astype(int).astype(str)
     runs = runs.assign(
         equation=runs["equation"] + held_back,
         warned=runs["warned"].map({True: "yes", False: ""}),
@@ -25,8 +24,17 @@ def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
     return runs[list(names)].rename(columns=names)
 
 
+def all_fits() -> pd.DataFrame:
+    catalogue = read("accuracy").assign(group="catalogue", training="default")
+    return pd.concat([read("defaults"), catalogue], ignore_index=True)
+
+
+def timed_defaults() -> pd.DataFrame:
+    return all_fits().query("training == 'default' and seed == 0").set_index("equation")
+
+
 def self_knowledge() -> pd.DataFrame:
-    runs = read("defaults").dropna(subset="value_error")
+    runs = all_fits().dropna(subset=["value_error", "warned"]).astype({"warned": bool})
     ratio, poor = runs["estimated_error"] / runs["value_error"], runs["unexplained"] > 0.1
     counts = pd.DataFrame(
         {
@@ -47,11 +55,10 @@ def self_knowledge() -> pd.DataFrame:
 
 def longer_fits(setting: str) -> pd.DataFrame:
     last = read("more_time").query("setting == @setting").groupby("equation", sort=False).tail(1)
-    defaults = read("defaults").query("training == 'default'").set_index("equation")
     columns = {"equation": "Equation", "limit": f"`{setting}`", **ERRORS, **TRIVIAL, **COST}
     table = last[list(columns)].rename(columns=columns)
     if setting == "time_limit":
-        before = defaults.loc[last["equation"]]
+        before = timed_defaults().loc[last["equation"]]
         table["Time over the default's"] = last["seconds"] / before["seconds"].to_numpy()
         table["Gain"] = before["unexplained"].to_numpy() / last["unexplained"]
     return table

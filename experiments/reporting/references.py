@@ -1,0 +1,32 @@
+"""Errors against references that are themselves uncertain."""
+
+from __future__ import annotations
+
+import pandas as pd
+from calibration import QUOTED_UNCERTAINTY
+from catalogue import CASES
+from common import read
+
+
+def uncertain_truths() -> dict[str, tuple[float, float]]:
+    """For equations with no `exact`: u(0, x0), and how far from that the truth may be."""
+    bounds, quoted = read("different_rates").iloc[0], CASES["DefaultRisk"].quoted
+    middle, gap = (bounds["lower"] + bounds["upper"]) / 2, bounds["upper"] - bounds["lower"]
+    return {
+        "DefaultRisk": (quoted, QUOTED_UNCERTAINTY * quoted),
+        "DifferentRates": (middle, gap / 2 + 2 * bounds["std_error"]),
+    }
+
+
+def judged(runs: pd.DataFrame) -> pd.DataFrame:
+    """With `x0_error` against those, and the `resolution` below which it means nothing."""
+    runs = runs.assign(resolution=0.0)
+    for equation, (truth, uncertainty) in uncertain_truths().items():
+        rows = runs["equation"] == equation
+        runs.loc[rows, "x0_error"] = (runs.loc[rows, "x0_value"] / truth - 1).abs()
+        runs.loc[rows, "resolution"] = uncertainty / truth
+    return runs
+
+
+def resolved(error: float, resolution: float) -> str:
+    return f"{error:.1e}" if error >= resolution else f"under {resolution:.1e}"
