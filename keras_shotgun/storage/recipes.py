@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_shotgun import pdes  # noqa: F401 (registers the built-in equations)
 from keras_shotgun.domains import Domain
 from keras_shotgun.findings import Findings
 from keras_shotgun.pilot.fingerprint import differences

@@ -254,3 +254,15 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
             ShotgunSolver.load(saved[id(base)], heat(**(base or {}) | change))
     covered = {name for _, change in changes for name in change}
     assert covered | {"exact"} == set(inspect.signature(PDE.from_functions).parameters)
+
+
+READER = """
+import sys
+from keras_shotgun import ShotgunSolver
+print(*ShotgunSolver.load(sys.argv[1]).predict([0.1, -0.05]))
+"""
+
+
+def test_a_built_in_equation_loads_in_a_program_that_never_imported_it():
+    printed = subprocess.check_output([sys.executable, "-c", READER, FIXTURES / "format-1.keras"])
+    assert float(printed) == pytest.approx(pd.read_csv(FIXTURES / "format-1.csv")["u"][0], 1e-5)
