@@ -1,7 +1,7 @@
 """Error against wall time for all seven methods: work_precision.csv and baseline_defaults.csv.
 
 Each method has its default settings, and as many steps as fill the budget. The second table has
-whole default fits of an easy equation. It needs an otherwise idle machine.
+whole default fits of an easy equation. Give it a core of its own, with `taskset`.
 """
 
 from __future__ import annotations
