@@ -1,7 +1,7 @@
-"""What `estimate` and the check after `fit` cost, beside the fit: results/estimate_cost.csv.
+"""What `estimate` and the measuring of `error_` cost, beside the fit: results/estimate_cost.csv.
 
 For the two options it also runs plain Monte Carlo, one exact step a path in NumPy, and compares
-variance times seconds. It needs an otherwise idle machine.
+variance times seconds. Give it a core of its own, with `taskset`.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import sizes
@@ -34,17 +35,21 @@ def plain_monte_carlo(name: str, pde: Any) -> float:
 
 
 def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
-    import keras
-
-    pde, times = CASES[equation].sized(options.smoke), {}
+    pde, times, checks = CASES[equation].sized(options.smoke), {}, []
     paths = 2 if options.smoke else None
 
     def note(event: str) -> None:
         times[event] = time.perf_counter()
 
+    def timed_check(model: Any, check: Any = shotgun.ShotgunModel.measured_error) -> Any:
+        began, error = time.perf_counter(), check(model)
+        checks.append(time.perf_counter() - began)
+        return error
+
     solver = shotgun.ShotgunSolver(pde, steps=options.steps, random_state=0, verbose=0)
     note("start")
-    solver.fit(callbacks=[keras.callbacks.LambdaCallback(on_train_end=lambda _: note("trained"))])
+    with mock.patch.object(shotgun.ShotgunModel, "measured_error", timed_check):
+        solver.fit()
     note("fitted")
     row = solver.estimate(paths=paths).iloc[0]
     note("estimated")
@@ -58,7 +63,7 @@ def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
     return {
         "seed": 0,
         "fit_s": fit,
-        "check_over_fit": (times["fitted"] - times["trained"]) / fit,
+        "check_over_fit": sum(checks) / fit,
         "estimate_over_fit": (times["estimated"] - times["fitted"]) / fit,
         "network_error": abs(row["network"] / truth - 1),
         "corrected_error": abs(row["value"] / truth - 1),
