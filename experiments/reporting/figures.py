@@ -60,6 +60,8 @@ def more_time() -> Figure:
         (line,) = ax.loglog(rounds["seconds"], rounds["unexplained"], ".-", label=equation)
         ax.plot(*defaults.loc[equation, ["seconds", "unexplained"]], "x", color=line.get_color())
     ax.set(xlabel="seconds (x: the default fit)", ylabel="unexplained")
+    ax.set_xticks(ticks := [30, 100, 300], map(str, ticks))
+    ax.set_xticks([], minor=True)
     figure.legend(loc="outside right center")
     return figure
 
