@@ -29,4 +29,6 @@ def on_page_content(content: str, **_: Any) -> str:
         display = "block" if found[2] == "[" else "inline"
         return found[1] + convert(html.unescape(found[3]), display=display)
 
+    # A browser would break 3.5e-02 at its minus sign.
+    content = re.sub(r"<td>(?=[-\d.e]+</td>)", '<td class="number">', content)
     return re.sub(r'(class="arithmatex">)\\([(\[])(.*?)\\[)\]]', typeset, content, flags=re.DOTALL)
