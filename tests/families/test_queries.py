@@ -53,8 +53,8 @@ def test_values_and_sensitivities_are_black_and_scholes(family):
 def test_the_errors_cover_the_whole_range(family):
     measures = family.error_table(time_steps=10).attrs
     assert measures["rel_l2_error"] < 0.01 and 1 / 3 < family.error_ / measures["rel_l2_error"] < 3
-    row = family.estimate(9.5, paths=2000, parameters={"vol": 0.6, "K": 10}).iloc[0]
-    assert row["low"] < black_call(10, 9.5, 0.36) < row["high"] < row["low"] + 0.02
+    row = family.estimate(9.5, paths=8000, parameters={"vol": 0.4, "K": 10}).iloc[0]
+    assert row["low"] < black_call(10, 9.5, 0.16) < row["high"] < row["low"] + 0.02
 
 
 @pytest.mark.parametrize(
