@@ -68,7 +68,7 @@ def walk(
     def step(index: Tensor, x: Tensor, weight: Tensor, seen: Walk) -> tuple[Tensor, ...]:
         t, share = node(index)
         state, residuals, rate, push = linearised_residuals(
-            solution, t, x, stream.fork(index).fork(1), directions, 2
+            solution, t, x, stream.fork(index).fork(1), directions, 2, stride
         )
         residuals = tf.reduce_mean(residuals, axis=0)
         chosen = tf.cast(index, dtype) - 4 * offset < pick * steps

@@ -1,10 +1,12 @@
-"""The network's residual from its derivatives, free of the bias and most of the noise of shots."""
+"""The network's residual from its derivatives, free of most of the bias and noise of shots."""
 
 from __future__ import annotations
 
+import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.findings import TINY
 from keras_shotgun.networks.solution import Solution
 from keras_shotgun.problem import State, operator
 from keras_shotgun.sampling.hamiltonian import Hamiltonian
@@ -18,6 +20,17 @@ def _nudge(solution: Solution) -> float:
     return float(min(plan.shot_dt**0.5 / 2, plan.time_scale**0.5 / 512))
 
 
+def _resolvable(solution: Solution, state: State, directions: Tensor) -> Tensor:
+    """The nudge at which the rounding of x costs as much as the difference's own bias."""
+    equation, plan = solution.inputs.equation, solution.inputs.plan
+    per_unit = tf.math.reciprocal_no_nan(solution.inputs.scales.units(state.x))
+    noise = equation.diffusion(state, directions) * per_unit
+    rounding = float(np.finfo(equation.dtype).eps) / 2 * state.x * per_unit
+    along, size = (tf.reduce_sum(tf.abs(part * noise), 1, True) for part in (rounding, noise))
+    balanced = tf.sqrt(plan.time_scale**0.5 * along / (size + TINY))
+    return tf.minimum(balanced, plan.shot_dt**0.5 / 2)
+
+
 def hamiltonian(solution: Solution, stream: Stream, count: int) -> Hamiltonian:
     """That of the solution, with a frame of `count` directions for each row of `stream`."""
     equation, units = solution.inputs.equation, solution.inputs.findings.controls.control_units
@@ -26,14 +39,21 @@ def hamiltonian(solution: Solution, stream: Stream, count: int) -> Hamiltonian:
 
 
 def linearised_residuals(
-    solution: Solution, t: Tensor, x: Tensor, stream: Stream, count: int, groups: int = 1
+    solution: Solution,
+    t: Tensor,
+    x: Tensor,
+    stream: Stream,
+    count: int,
+    groups: int = 1,
+    stretch: Tensor = 1.0,
 ) -> tuple[State, Tensor, Tensor, Tensor]:
     """The state, the residuals (count, groups, n), and their slopes in u and grad u.
 
     Each group is an independent frame of `count` directions. The curvature along a direction is a
-    short difference of gradients.
+    short difference of gradients, whose bias is in proportion to `stretch`. Paths pass the factor
+    by which their steps are lengthened, so that longer steps show both biases at once.
     """
-    equation, copies, nudge = solution.inputs.equation, count * groups, _nudge(solution)
+    equation, copies = solution.inputs.equation, count * groups
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch([t, x])
         u = solution.call(t, x)
@@ -43,6 +63,10 @@ def linearised_residuals(
         state, frames(stream.tile(groups), count, equation.noise_dim, equation.dtype)
     )
     each = state.tiled(copies)
+    # A shorter nudge has less bias and more noise, which independent groups tell from the error.
+    nudge = _nudge(solution) / (2 if groups > 1 else 1)
+    nudge = tf.maximum(_resolvable(solution, each, directions), nudge)
+    nudge *= tf.cast(stretch, equation.dtype) ** 0.5
     # With one length for all rows, x would round the same way each time: a bias.
     nudge = nudge * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
     noise, bend = operator.noise_and_bend(equation, solution.varying, each, directions, nudge)

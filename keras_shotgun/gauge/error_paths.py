@@ -154,7 +154,7 @@ class ErrorPaths:
         equation, stream, before = self.equation, Stream(keys), t
         t = exercise.just_after(equation, t)
         state, residuals, rate, push = linearised_residuals(
-            self.solution, t, x, stream.fork(0), self.directions, 1 + self.precise
+            self.solution, t, x, stream.fork(0), self.directions, 1 + self.precise, stretch
         )
         share, rest = tf.split(cells, 2, axis=1)
         span = cell = self._cell(state, rate, push, rest, stretch)

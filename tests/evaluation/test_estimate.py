@@ -2,6 +2,7 @@ import closed_forms
 import keras
 import numpy as np
 import pytest
+from keras import ops
 
 from keras_shotgun import ConvergenceWarning, ShotgunModel, ShotgunSolver, pdes
 
@@ -87,6 +88,33 @@ def test_the_rounding_of_time_is_covered_whatever_the_horizon(horizon, tmp_path)
     solver = untrained(tmp_path, pde, network=network, scaling=False, features=False)
     row = solver.estimate(paths=20_000).iloc[0]
     assert row["low"] < 0 < row["high"] < 5e-6
+
+
+def squared_length(x):
+    return ops.sum(x**2, axis=1, keepdims=True)
+
+
+def solved_already(folder, dim, x0, solution, source):
+    """The network is the solution, which is zero at x0. Any correction is a bias."""
+    pde = closed_forms.heat(dim, x0=x0, source=source, terminal=lambda x: solution(x), exact=None)
+    inputs = keras.Input((1 + dim,))
+    network = keras.Model(inputs, solution(inputs[:, 1:]))
+    return untrained(folder, pde, network=network, scaling=False, features=False)
+
+
+def test_the_bias_of_differencing_gradients_is_covered(tmp_path):
+    solver = solved_already(
+        tmp_path, 200, 0.0, lambda x: squared_length(x) ** 2, lambda x: 404 * squared_length(x)
+    )
+    row = solver.estimate(paths=32_000).iloc[0]
+    assert row["value"] > 3 * row["std_error"]
+    assert row["low"] < 0 < row["high"] < 6 * row["value"]
+
+
+def test_rounding_does_not_blur_the_estimate_far_from_the_origin(tmp_path):
+    solver = solved_already(tmp_path, 2, 1500.0, lambda x: squared_length(x - 1500), lambda: 2.0)
+    row = solver.estimate(paths=32_000).iloc[0]
+    assert row["std_error"] < 2.5e-5 and row["low"] < 0 < row["high"]
 
 
 @pytest.mark.parametrize(
