@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 
 import common
+import pandas as pd
 from reporting import decisions, families, figures, own, paper, rivals, unlike
 
 PAGES = sorted(common.RESULTS.glob("*.md"))
@@ -17,8 +18,9 @@ TABLES = (
 PLACE = re.compile(r"(<!-- (\w+)(?:: (\w+))? -->\n)(?:\|.*\n)*(?:\n\*For commit.*\n)?")
 
 
-def caption(file: str) -> str:
-    runs = common.read(file)
+def caption(file: str, table: pd.DataFrame) -> str:
+    """A table that shows a part of its file lists those `rows` in its `attrs`."""
+    runs = common.read(file).loc[table.attrs.get("rows", slice(None))]
     commits = runs["versions"].str.extract(r"commit ([^;]+)")[0].value_counts().index
     seeds = sorted(runs["seed"].dropna().astype(int).unique())
     facts = (
@@ -31,7 +33,8 @@ def caption(file: str) -> str:
 def refreshed(page: str) -> str:
     def filled(found: re.Match[str]) -> str:
         comment, name, file = found.groups()
-        return f"{comment}{common.markdown(TABLES[name]())}\n\n{caption(file or name)}\n"
+        table = TABLES[name]()
+        return f"{comment}{common.markdown(table)}\n\n{caption(file or name, table)}\n"
 
     return PLACE.sub(filled, page)
 

@@ -21,7 +21,9 @@ def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
         counts=counts.agg(" / ".join, axis=1).where(runs["intervals"].notna(), ""),
     )
     names = {"equation": "Equation", "dim": "dim", **columns, **COST, "warned": "Warned"}
-    return runs[list(names)].rename(columns=names)
+    table = runs[list(names)].rename(columns=names)
+    table.attrs["rows"] = list(runs.index)
+    return table
 
 
 def all_fits() -> pd.DataFrame:
