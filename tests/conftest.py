@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -16,6 +17,10 @@ os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
 )
+
+# Tracing makes many objects, and the collector would keep scanning all of TensorFlow's.
+gc.freeze()
+gc.set_threshold(20_000)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

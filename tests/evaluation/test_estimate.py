@@ -68,13 +68,13 @@ def test_long_work_shows_progress(fitted, monkeypatch, capsys):
 
 def test_a_linear_equation_is_corrected_from_any_network(tmp_path):
     """Its source has terms in u and grad u, so the discount and the drift must both be right."""
-    pde = pdes.BlackScholesBarenblatt(4, rate=0.3, volatility=0.2)
+    pde = pdes.BlackScholesBarenblatt(10, rate=0.3, volatility=0.2)
     with pytest.warns(ConvergenceWarning, match="the fit has not converged"):
         table = untrained(tmp_path, pde).estimate(paths=20_000)
     assert not table["reliable"][0]
-    truth = np.exp(0.34) * 2.5
-    assert abs(table["network"][0] - truth) > 0.1
-    assert covers(table, truth).all() and table["high"][0] - table["low"][0] < 0.08
+    truth = np.exp(0.34) * 6.25
+    assert abs(table["network"][0] - truth) > 0.25
+    assert covers(table, truth).all() and table["high"][0] - table["low"][0] < 0.15
 
 
 @pytest.mark.parametrize("horizon", [0.3, 0.7])
