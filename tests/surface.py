@@ -11,11 +11,14 @@ import keras_shotgun
 from keras_shotgun.__main__ import main
 from keras_shotgun.plan import Plan
 
-MODULES = ("", ".pdes", ".domains", ".baselines", ".callbacks", ".plots")
+MODULES = ("", ".pdes", ".domains", ".boundaries", ".terms", ".baselines", ".callbacks", ".plots")
 METHODS = [
     "fit",
     "predict",
     "predict_gradient",
+    "predict_hessian",
+    "predict_control",
+    "predict_exercise",
     "estimate",
     "error_table",
     "score",
@@ -64,7 +67,9 @@ def options():
 
 
 def surface():
-    found = {"options": options(), "plan_": [f"*{f.name}" for f in dataclasses.fields(Plan)]}
+    fields = [field.name for field in dataclasses.fields(Plan)]
+    fields += [name for name, member in vars(Plan).items() if isinstance(member, property)]
+    found = {"options": options(), "plan_": [f"*{name}" for name in fields]}
     for suffix in MODULES:
         module = importlib.import_module(keras_shotgun.__name__ + suffix)
         for name in module.__all__:
