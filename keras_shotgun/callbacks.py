@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from typing import Any
 
 import keras
@@ -17,6 +18,10 @@ from keras_shotgun.training.fitting import callback_list
 __all__ = ["TrueError"]
 
 Logs = Any
+
+# `error_` is measured for the display only in a fit that keeps people waiting, and takes at most
+# this share of its time.
+_FIRST_MEASURE_SECONDS, _MEASURING_SHARE = 10.0, 0.05
 
 
 class TrueError(keras.callbacks.Callback):
@@ -40,8 +45,8 @@ class TrueError(keras.callbacks.Callback):
         if equation.pde.exact is None:
             raise ValueError("TrueError needs an equation with an `exact`. Monitor `val_loss`.")
         self._batches = []
-        for _, time, x, _ in tables.fresh_points(self.model, self.paths, self.time_steps, seed=0):
-            t = np.full((len(x), 1), time)
+        for _, when, x, _ in tables.fresh_points(self.model, self.paths, self.time_steps, seed=0):
+            t = np.full((len(x), 1), when)
             alive = self.model.sampler.is_alive(t, x)
             t, x = t[alive], x[alive]
             truth = tables.exact_values(equation, t, x.numpy())
@@ -85,18 +90,27 @@ class Record(keras.callbacks.Callback):
         self.rows: list[dict[str, float]] = []
         self.show = show
         self._round: Any = None
+        self._error: float | None = None
+        self._next_measure = time.monotonic() + _FIRST_MEASURE_SECONDS
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
         if not self.show:
             return
         model, (step, first, last) = self.model, self.model.progress.numpy().tolist()
-        values = [("loss", logs["loss"])]
-        values += [("val_loss", row["val_loss"]) for row in self.rows[-1:]]
-        values += [("error", error) for error in model.course.errors[-1:]]
         if self._round != first:
-            self._round = first
-            self._bar = Bar(last - first, stateful_metrics=["loss", "val_loss", "error"])
-        self._bar.show(step - first, values, last - first)
+            self._round, self._bar = first, Bar("step")
+            self._error = model.course.errors[-1] if model.course.errors else self._error
+        if step < last:
+            self._measure_if_due()
+            self._show(step - first, last - first)
+
+    def _show(self, done: int, total: int) -> None:
+        self._bar.show(done, total, {} if self._error is None else {"error_": self._error})
+
+    def _measure_if_due(self) -> None:
+        if (began := time.monotonic()) >= self._next_measure:
+            self._error, now = self.model.measured_error().relative, time.monotonic()
+            self._next_measure = now + max((now - began) / _MEASURING_SHARE, _FIRST_MEASURE_SECONDS)
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         numbers = {
@@ -105,6 +119,10 @@ class Record(keras.callbacks.Callback):
             if np.ndim(value) == 0 and not isinstance(value, str)
         }
         self.rows.append({"epoch": epoch, **numbers, "step": int(logs["step"])})
+        step, first, last = self.model.progress.numpy().tolist()
+        if self.show and step >= last and self._round == first:
+            self._error = self.model.measured_error().relative  # the round's end needs it anyway
+            self._show(step - first, last - first)
 
 
 def with_own_callbacks(given: Any, record: Record) -> list[keras.callbacks.Callback]:

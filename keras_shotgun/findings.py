@@ -125,6 +125,7 @@ class Fingerprint:
     further_parts: Tensor = None  # rows (code of a part's name, its values), after one of zeros
     outline: Tensor = None  # the means and spreads of points in the domain, and on its surface
     edge_probe: Tensor = None  # as many points of the surface, for a list of conditions
+    column_sums: Tensor = None  # from format 4: one number for each column of each part
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib. Install the `[plot]` extra.") from error
 
 from keras_shotgun.evaluation import tables
-from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
+from keras_shotgun.exceptions import START_ONLY
 
 __all__ = ["plot_error", "plot_exercise", "plot_history", "plot_paths", "plot_slice"]
 
@@ -118,6 +117,7 @@ def plot_slice(
     predicted, ax = solver.predict(x[:, :dim], t, parameters=values), _axes(ax)
     ax.plot(x[:, coordinate], predicted, label="predicted")
     if equation.pde.exact is not None:
+        tables.check_exact(model)
         truth = tables.exact_values(equation, np.full((len(x), 1), equation.users_time(t)), x)
         ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8, label="true")
     ax.set(xlabel=f"x[{coordinate}]", ylabel=f"u({t:g}, x)" if equation.timed else "u(x)")
@@ -165,11 +165,9 @@ def plot_exercise(
     x[:, coordinate], x[:, dim:] = up, list(values.values())
     if against is not None:
         x[:, against] = left
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)  # such points are drawn grey
-        when = left if against is None else t + 0 * left
-        taken = solver.predict_exercise(x[:, :dim], when, parameters=values)
-    points = (tf.constant(part, model.dtype) for part in (equation.users_time(when)[:, None], x))
+    when = equation.users_time(left if against is None else t + 0 * left)
+    points = [tf.constant(part, model.dtype) for part in (when[:, None], x)]
+    taken = model.solution.decisions(*points)["exercise"].numpy()[:, 0]
     far, ax = model.sampler.is_untrained(*points).numpy(), _axes(ax)
     for label, rows, colour in (
         ("exercise", taken & ~far, "C3"),

@@ -212,6 +212,13 @@ class Queries:
     def _model(self) -> PathModel:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
+        if tuple(self.model_.equation.variable_values()) != self.model_.equation_values:
+            warnings.warn(
+                "A variable that the equation reads has changed since the fit, so the answers may "
+                "be wrong. Assign its old value, or fit again.",
+                ExtrapolationWarning,
+                stacklevel=3,
+            )
         return self.model_
 
     @property
@@ -223,6 +230,18 @@ class Queries:
     def plan_(self) -> Plan:
         """What the solver chose after studying the equation: steps, paths, inputs and so on."""
         return self._model.plan
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of coordinates."""
+        return self._model.equation.stated.dim
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The names of the columns of the DataFrame that `fit` was given."""
+        if self._model.column_names is None:
+            raise AttributeError("`feature_names_in_` needs a `fit(X)` with named columns.")
+        return np.array(self.model_.column_names, object)
 
     def _tool(self, kind: type[_Tool]) -> _Tool:
         """Traced once for each solution. Loading weights may replace that."""

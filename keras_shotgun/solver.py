@@ -66,7 +66,8 @@ class ShotgunSolver(Solver, ShotgunSettings):
             each quarter, or None.
         memory_limit: Bytes for one batch. A larger step is split, with the same result.
         dtype: "float32" or "float64".
-        random_state: An integer makes the fit repeatable.
+        random_state: An integer makes the fit repeatable. None draws one from NumPy's global
+            generator, which `keras.utils.set_random_seed` seeds.
         verbose: 0 for silence, 1 for progress bars.
         warm_start: Make `fit` train a fitted solver further.
 
@@ -75,6 +76,8 @@ class ShotgunSolver(Solver, ShotgunSettings):
         error_: An estimate of ‖network - u‖ / ‖u‖ over the trained region.
         history_: A DataFrame with one row for each epoch.
         plan_: What was decided from the pilot paths.
+        n_features_in_: The number of coordinates.
+        feature_names_in_: The columns of `X`, if `fit` was given a DataFrame. Queries check them.
 
     Examples:
         >>> from keras_shotgun.pdes import HJB

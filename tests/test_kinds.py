@@ -1,4 +1,4 @@
-"""Short fits, with default settings, of each kind of equation that the gallery does not have."""
+"""Short fits, with default settings, of each kind of equation."""
 
 import closed_forms
 import numpy as np
@@ -19,6 +19,8 @@ KINDS = {
     "digital": (closed_forms.digital, 0.06),
     "bond on a square-root rate": (closed_forms.bond, 0.002),
     "stiff": (closed_forms.stiff, 0.02),
+    "correlated noise": (lambda: pdes.GeometricBasket(5, correlation=0.5), 0.01),
+    "box with time": (closed_forms.heat_in_a_box, 0.02),
     "ball": (closed_forms.laplace_in_a_ball, 0.01),
     "sampler": (closed_forms.discounted_on_the_whole_space, 0.002),
 }

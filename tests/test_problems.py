@@ -22,7 +22,7 @@ def test_a_coupled_problems_solution_solves_it(name):
     "name", ["heston_one_month", "absorbed_cev", "travelling_front", "fast_reaction", "coated_ball"]
 )
 def test_an_awkward_problems_solution_solves_it(name):
-    assert_exact_solves(awkward.HELD_BACK[name]().pde)
+    assert_exact_solves((awkward.PROBLEMS | awkward.HELD_BACK)[name]().pde)
 
 
 @pytest.mark.parametrize("name", bounded.PROBLEMS | bounded.HELD_BACK)

@@ -1,6 +1,6 @@
 """Equations whose solutions depend on all their coordinates, and on no one summary of them.
 
-Those in `HELD_BACK` were written before the network was changed for the others, and run only after.
+Those in `HELD_BACK` played no part in any change.
 """
 
 from __future__ import annotations
@@ -206,6 +206,42 @@ def soft_controls(dim: int = 1000) -> Any:
     return brownian(dim, controlled=True, terminal=terminal, exact=exact)
 
 
+def exchange_book(dim: int = 12) -> Any:
+    """The right to swap each of some lognormal assets for the next, by Margrabe's formula."""
+    volatility = np.linspace(0.15, 0.4, dim)
+
+    def exact(t: Any, x: Any) -> Any:
+        width = np.hypot(volatility[1:], volatility[:-1]) * np.sqrt(np.maximum(1 - t, 1e-20))
+        lead = np.log(x[:, 1:] / x[:, :-1]) / width + width / 2
+        return np.sum(x[:, 1:] * special.ndtr(lead) - x[:, :-1] * special.ndtr(lead - width), 1)
+
+    return PDE.from_functions(
+        dim, 1.0, 100.0,
+        diffusion=lambda x, dw: x * dw * volatility,
+        terminal=lambda x: total(ops.relu(x[:, 1:] - x[:, :-1])),
+        exact=exact,
+    )  # fmt: skip
+
+
+def factor_bond(dim: int = 20) -> Any:
+    """A five-year bond, where the short rate is a sum of Ornstein-Uhlenbeck factors."""
+    speed, noise = np.geomspace(0.1, 1.5, dim), np.linspace(0.004, 0.01, dim)
+
+    def exact(t: Any, x: Any) -> Any:
+        once, twice = (-np.expm1(-k * speed * (5 - t)) / (k * speed) for k in (1, 2))
+        variance = (noise / speed) ** 2 * (5 - t - 2 * once + twice)
+        return np.exp(np.sum(variance / 2 - once * x, axis=1))
+
+    return PDE.from_functions(
+        dim, 5.0, 0.002,
+        drift=lambda x: -x * speed,
+        diffusion=lambda dw: dw * noise,
+        source=lambda x, u: total(x) * u,
+        terminal=lambda: 1.0,
+        exact=exact,
+    )  # fmt: skip
+
+
 PROBLEMS: dict[str, Callable[..., Any]] = {
     "waves": waves,
     "double_wells": double_wells,
@@ -215,10 +251,12 @@ PROBLEMS: dict[str, Callable[..., Any]] = {
     "turned_waves": lambda dim=30: waves(dim, turned=True),
     "ridge_source": ridge_source,
     "bumps": bumps,
-}
-HELD_BACK: dict[str, Callable[..., Any]] = {
     "chain": chain,
     "spinning": spinning,
     "basket_book": basket_book,
     "soft_controls": soft_controls,
+}
+HELD_BACK: dict[str, Callable[..., Any]] = {
+    "exchange_book": exchange_book,
+    "factor_bond": factor_bond,
 }

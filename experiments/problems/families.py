@@ -1,4 +1,4 @@
-"""Equations with `parameters`. Those in `HELD_BACK` were run only after the others were done."""
+"""Equations with `parameters`. Those in `HELD_BACK` played no part in any change."""
 
 from __future__ import annotations
 

@@ -1,19 +1,40 @@
-"""Keras's progress bar, for work that may report the same position twice."""
+"""Progress: Keras's bar on a screen, and a plain line now and then in a log or a pipe."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import sys
+import time
+from collections.abc import Mapping
 
 import keras
 
+# Often enough to show that a fit is alive, and an hour's log still fits on a few screens.
+_SECONDS_BETWEEN_LINES = 15.0
+
+
+def has_screen() -> bool:
+    """Whether standard output is a terminal or a notebook, which can redraw a line."""
+    is_terminal = getattr(sys.stdout, "isatty", bool)()
+    return bool(is_terminal or type(sys.stdout).__module__.startswith("ipykernel"))
+
 
 class Bar:
-    def __init__(self, total: int, **options: Any) -> None:
-        self._bar, self._shown = keras.utils.Progbar(total, interval=0.5, **options), 0
+    """For work that may report the same position twice, or change its total."""
 
-    def show(self, done: int, values: Sequence[tuple[str, float]] = (), total: int = 0) -> None:
-        self._bar.target = total or self._bar.target
-        if done > self._shown:
-            self._shown = done
-            self._bar.update(done, list(values))
+    def __init__(self, unit: str) -> None:
+        self._unit, self._shown = unit, 0
+        self._began = self._printed = time.monotonic()
+        self._bar = keras.utils.Progbar(1, interval=0.5, unit_name=unit) if has_screen() else None
+
+    def show(self, done: int, total: int, values: Mapping[str, float] | None = None) -> None:
+        if done <= self._shown:
+            return
+        self._shown, values, now = done, values or {}, time.monotonic()
+        if self._bar is not None:
+            self._bar.target = total
+            self._bar.stateful_metrics.update(values)
+            self._bar.update(done, list(values.items()))
+        elif done >= total or now - self._printed >= _SECONDS_BETWEEN_LINES:
+            self._printed = now
+            parts = [f"{self._unit} {done} of {total}", f"{now - self._began:.0f} s"]
+            print(*parts, *(f"{k} {v:.1e}" for k, v in values.items()), sep=", ", flush=True)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.eager import context
+from tensorflow.python.eager import context, execute
+
+from keras_shotgun.basics.arguments import Tensor
 
 
 def traced(function: Callable[..., Any], **options: Any) -> Any:
@@ -61,12 +64,73 @@ def without_memory_rewrites() -> Iterator[None]:
         context.context().function_call_options = before
 
 
+def repeat_operation(op: tf.Operation) -> Callable[[list[Tensor]], Sequence[Tensor]]:
+    """A function that applies `op` to other inputs, eagerly or in a graph, and tells any tapes."""
+    kind, outputs, definition = op.type, [tensor.dtype for tensor in op.outputs], op.node_def
+    if kind == "Const":
+        value = tf.make_ndarray(op.get_attr("value"))
+        return lambda _: [tf.constant(value, outputs[0])]
+    if kind == "Shape":  # a size that is known stays known, as XLA needs
+        return lambda inputs: [tf.shape(inputs[0], outputs[0])]
+    attributes = tuple(part for a in op.op_def.attr for part in (a.name, op.get_attr(a.name)))
+
+    def repeat(inputs: list[Tensor]) -> Sequence[Tensor]:
+        if tf.executing_eagerly():
+            results = execute.execute(kind, len(outputs), inputs, attributes, context.context())
+        else:
+            graph = tf.compat.v1.get_default_graph()
+            made = graph.create_op(kind, inputs, outputs, attrs=dict(definition.attr))
+            inputs, results = list(made.inputs), made.outputs
+        execute.record_gradient(kind, inputs, attributes, results)
+        return results
+
+    return repeat
+
+
+def unless_unsupported(compiled: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """Calls `compiled`; or `plain` from the moment that XLA refuses an operation."""
+    chosen = compiled
+
+    def call(*given: Any) -> Any:
+        nonlocal chosen
+        try:
+            return chosen(*given)
+        except tf.errors.InvalidArgumentError as error:
+            if chosen is plain or "unsupported operations" not in error.message:
+                raise
+        chosen = plain
+        return plain(*given)
+
+    return call
+
+
+def on_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
+_precision_lock = threading.Lock()
+# For each block of `full_precision` that is open in any thread: the setting before the first.
+_open_blocks: list[bool] = []
+
+
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Turns TF32 off for a while: its ten mantissa bits would ruin a second difference."""
-    before = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
+    """Keeps a GPU from using TF32, whose ten mantissa bits would ruin a second difference.
+
+    TensorFlow has one switch for the whole process. It is left alone without a GPU, and otherwise
+    put back when the last thread leaves.
+    """
+    if not on_gpu():
+        yield
+        return
+    config = tf.config.experimental
+    with _precision_lock:
+        enabled = config.tensor_float_32_execution_enabled()
+        _open_blocks.append(_open_blocks[0] if _open_blocks else enabled)
+        config.enable_tensor_float_32_execution(False)
     try:
         yield
     finally:
-        tf.config.experimental.enable_tensor_float_32_execution(before)
+        with _precision_lock:
+            enabled = _open_blocks.pop()
+            config.enable_tensor_float_32_execution(enabled and not _open_blocks)

@@ -18,6 +18,7 @@ from keras_shotgun import baselines, pdes
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_WEIGHTS
+from keras_shotgun.cli.cells import clean
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start
@@ -143,7 +144,16 @@ def _look_up(name: str) -> Any:
 def _points(options: Namespace, solver: Solver) -> PointsFile:
     pde = solver.pde
     points = read_points(options.predict, pde.dim, options.decimal, list(pde._ranges))
-    if points.by_position:
+    names = list(getattr(solver, "feature_names_in_", ()))
+    if points.by_position and names:
+        found = [clean(name) for name in points.coordinates]
+        if sorted(found) != sorted(map(clean, names)) or len(set(found)) < len(found):
+            raise ValueError(
+                f"{options.predict}: the solver was fitted on the columns {', '.join(names)}. "
+                f"Use those names, or x1 to x{pde.dim}."
+            )
+        points = points._replace(x=points.x[:, [found.index(clean(name)) for name in names]])
+    elif points.by_position:
         print(f"Taking as x, in this order: {', '.join(points.coordinates)}", file=sys.stderr)
     if points.t is not None and pde.horizon is not None:
         outside = (points.t < 0) | (points.t > pde.horizon)

@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics.tracing import unless_unsupported, without_memory_rewrites
 from keras_shotgun.evaluation import allowances, newton
 from keras_shotgun.evaluation.moments import Moments
 from keras_shotgun.evaluation.step_bias import step_bias
@@ -54,7 +55,8 @@ class Corrector:
         # A whole frame has no noise, and is cheap for a few noises.
         noises = model.equation.noise_dim
         self.directions = frame_size(noises) if noises <= 8 else 1
-        self._compiled = traced(self._walk, jit_compile=True)
+        self._plain = traced(self._walk)
+        self._compiled = unless_unsupported(traced(self._walk, jit_compile=True), self._plain)
 
     def default_paths(self, points: int) -> int:
         """A few seconds' work for one point, shared out among many."""
@@ -81,7 +83,9 @@ class Corrector:
         self, t: Array, x: Array, key: tuple[int, int], number: int, stride: int
     ) -> newton.Walk:
         counters = np.array([*key, number, stride], np.int64)
-        walk = self._compiled(*map(tf.constant, (t, x, counters)))
+        function = self._compiled if self.model.allows_xla else self._plain
+        with without_memory_rewrites():
+            walk = function(*map(tf.constant, (t, x, counters)))
         return newton.Walk(*(part.numpy().astype(float) for part in walk))
 
     def _lifetime(self, t: Array) -> float:

@@ -40,11 +40,11 @@ def interval_table(
     if paths is None:
         paths = corrector.default_paths(max(len(x), 1)) * (_LONGEST_STRETCH if tolerance else 1)
     batches = corrector.batches(arguments.whole_number("paths", paths))
-    bar, began = Bar(len(x) * batches, unit_name="batch"), time.monotonic()
+    bar, began = Bar("batch"), time.monotonic()
 
     def show(done: int) -> None:
         if verbose and time.monotonic() - began > _QUIET_SECONDS:
-            bar.show(done)
+            bar.show(done, len(x) * batches)
 
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Tensor, arguments, full_precision, traced
+from keras_shotgun.basics import Array, Tensor, arguments, column_names, full_precision, traced
 from keras_shotgun.basics.tracing import direct_call
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
 from keras_shotgun.problem import PDE, evaluate, gradient_of
@@ -21,6 +21,7 @@ from keras_shotgun.training.path_model import PathModel
 def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tuple[Array, Array]:
     """Checks a query. Returns the solver's times (n, 1), and the points with their parameters."""
     equation, values = model.equation, checked_values(model.equation.ranges, parameters)
+    column_names.check_names(X, model.column_names, equation.stated.dim)
     x = arguments.points("X", equation.stated.x0 if X is None else X, equation.stated.dim)
     x, times = _one_each(x, "t", equation.users_time(0.0) if t is None else t)
     for name, given in values.items():

@@ -10,7 +10,8 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import TEST_STEP
-from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.problem import PDEAdapter, adapted, evaluate
 from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
@@ -29,6 +30,16 @@ def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
             "`t` is (n, 1): use `t[:, 0]` beside values of shape (n,)."
         )
     return values.reshape(-1)
+
+
+def check_exact(model: PathModel) -> None:
+    """Raises if `exact`, which is not traced, may now be the solution of another equation."""
+    stated = model.equation.stated
+    if stated.exact and (changed := differences(adapted(stated, model.dtype), model.findings)):
+        raise ValueError(
+            f"The equation has changed since the fit, in {', '.join(changed)}, so `exact` may be "
+            "of another one. Restore what its functions read, or bind it: `lambda x, k=k: ...`."
+        )
 
 
 def fresh_points(
@@ -50,6 +61,7 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
     """The network, the residual and any truth, for each living path and user's time."""
     equation, solution, dt = model.equation, model.solution, model.plan.shot_dt
     users = equation.users
+    check_exact(model)
 
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ class ErrorGauge:
     """
 
     def __init__(self, solution: Solution, sampler: Sampler, rows: Callable[[int], int]) -> None:
+        sampler = replace(sampler, true_rates=True)
         self.solution, self.sampler, self.rows = solution, sampler, rows
         self.equation, self.plan = sampler.equation, sampler.plan
         steps = min(self.plan.substeps * sampler.steps, MOST_STEPS // 2)

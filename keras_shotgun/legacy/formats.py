@@ -54,5 +54,5 @@ def inputs_of_bare_weights(model: Any) -> Inputs:
     requests = replace(requests, network="gated", network_options=_FORMAT_2_NETWORK)
     starts = model.findings.bounds.starts
     inputs = model._survey(None if starts is None else starts.numpy(), requests)
-    identity = replace(inputs.findings.identity, further_parts=None, outline=None)
+    identity = replace(inputs.findings.identity, further_parts=None, outline=None, column_sums=None)
     return replace(inputs, findings=replace(inputs.findings, identity=identity))

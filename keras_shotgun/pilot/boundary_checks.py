@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor, notices
 from keras_shotgun.pilot.checks import plausible_arguments
 from keras_shotgun.problem import PDEAdapter, State, barriers, surface
 from keras_shotgun.problem.operator import source_slopes
@@ -66,11 +64,9 @@ def check_surface(sample: Sample) -> None:
         )
     for place, condition in equation.conditions.items():
         if condition.where and not np.any(equation.call(f"{place}.where", t=t, x=x)):
-            warnings.warn(
+            notices.warn(
                 f"`{place}.where` holds at none of {len(x)} points of the surface, so that "
-                "condition has no effect. Allow for rounding, as in `x[:, 0] > 0.999`.",
-                RuntimeWarning,
-                stacklevel=2,
+                "condition has no effect. Allow for rounding, as in `x[:, 0] > 0.999`."
             )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -15,6 +16,8 @@ from keras_shotgun.sampling.sample import Sample
 
 # Saved solvers hold these columns, in this order. Any other part is stored with its name.
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
+# The relative difference that float32 arithmetic on another machine may make.
+_ROUNDING = 2e-5
 
 
 def take_fingerprint(sample: Sample) -> Fingerprint:
@@ -25,10 +28,12 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
     rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
     edge = np.resize(sample.edge, probe[:, 1:].shape) if equation.conditions else None
-    parts = _parts(equation, probe, edge)
+    outputs = _outputs(equation, probe, edge)
+    parts = _row_sums(outputs, equation.dim, len(probe))
     columns = np.transpose([parts.pop(name) for name in _PARTS])
     further = [np.zeros(1 + len(probe)), *([_code(name), *v] for name, v in parts.items())]
-    return Fingerprint(probe, columns, np.array(further), _outline(equation), edge)
+    sums = np.concatenate(list(_column_sums(equation, outputs).values()))
+    return Fingerprint(probe, columns, np.array(further), _outline(equation), edge, sums)
 
 
 def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
@@ -36,7 +41,8 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
     identity = findings.identity
     if identity.probe.shape[1] != 1 + equation.dim:
         return ["dim"]
-    parts = _parts(equation, identity.probe.numpy(), identity.edge_probe)
+    outputs = _outputs(equation, identity.probe.numpy(), identity.edge_probe)
+    parts = _row_sums(outputs, equation.dim, identity.probe.shape[0])
     expected = dict(zip(_PARTS, identity.fingerprint.numpy().T, strict=True))
     further = [name for name in parts if name not in _PARTS]
     if identity.further_parts is None:  # an older file knows nothing of its `transition`
@@ -50,18 +56,20 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
     changed = [
         name
         for name, values in expected.items()
-        if np.abs(parts[name] - values).max() > 2e-5 * np.abs(values).max()
+        if np.abs(parts[name] - values).max() > _ROUNDING * np.abs(values).max()
     ]
+    if identity.column_sums is not None and not (changed or unmatched):
+        changed = _changed_columns(equation, outputs, findings)
     if equation.ranges and {"x0", "spread"} & {*changed}:  # those two hold the ranges as well
         changed.append("or the ranges of its parameters")
     return changed + unmatched + ["domain"] * _is_another_domain(equation, findings)
 
 
-def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, Array]:
-    """One number for each part of the equation and each row (t, x) of `probe`, or of `edge`."""
+def _outputs(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, Array]:
+    """What each part of the equation gives at the rows (t, x) of `probe`, or at `edge`."""
     t, x = tf.constant(probe[:, :1]), tf.constant(probe[:, 1:])
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
-    weights = rng.uniform(0.5, 1.5, equation.dim)
+    rng.uniform(size=equation.dim)  # the weights of `_row_sums`
     dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), equation.dtype)
     state = evaluate(equation.stand_in, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
@@ -88,13 +96,51 @@ def _parts(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str, 
         outputs["periodic"] = np.isin(np.arange(equation.dim), equation.sides[0])[None]
     outputs |= {"x0": equation.pde.x0[None], "spread": equation.pde.spread[None]}
     outputs["horizon"] = np.array([[equation.horizon]])
-    parts = {}
-    for name, output in outputs.items():
-        values = np.nan_to_num(np.asarray(output, float), posinf=0, neginf=0)
-        # Magnitudes enter too, so that terms of opposite sign cannot cancel a change.
-        summed = (values + 2 * np.abs(values)) @ np.resize(weights, values.shape[1])
-        parts[name] = np.broadcast_to(summed, len(probe))
-    return parts
+    return {name: _finite(output) for name, output in outputs.items()}
+
+
+def _finite(values: Any) -> Array:
+    return np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
+
+
+def _row_sums(outputs: dict[str, Array], dim: int, rows: int) -> dict[str, Array]:
+    weights = np.random.RandomState(0).uniform(0.5, 1.5, dim)
+    # Magnitudes enter too, so that terms of opposite sign cannot cancel a change.
+    return {
+        name: np.broadcast_to((v + 2 * np.abs(v)) @ np.resize(weights, v.shape[1]), rows)
+        for name, v in outputs.items()
+    }
+
+
+def _column_sums(equation: PDEAdapter, outputs: dict[str, Array]) -> dict[str, Array]:
+    """In a row's sum, a variance would vanish beside a large price. Here each has its own."""
+    outputs = dict(outputs)
+    for index, term in enumerate(equation.pde._terms):
+        for name in term._numbers().keys() & vars(term).keys():
+            if isinstance(numbers := getattr(term, name), np.ndarray):
+                outputs[f"terms[{index}].{name}"] = _finite(numbers)[None]
+    return {
+        name: np.linspace(1, 2, len(v)) @ (v + 2 * np.abs(v)) / len(v)
+        for name, v in sorted(outputs.items())
+    }
+
+
+def _changed_columns(
+    equation: PDEAdapter, outputs: dict[str, Array], findings: Findings
+) -> list[str]:
+    sums, stored = _column_sums(equation, outputs), findings.identity.column_sums.numpy()
+    ends = np.cumsum([len(part) for part in sums.values()])
+    if ends[-1] != len(stored):
+        return ["the number of columns of a function"]
+    changed, units = [], findings.scales.x_unit.numpy()
+    for (name, found), expected in zip(sums.items(), np.split(stored, ends[:-1]), strict=True):
+        allowed = _ROUNDING * expected
+        if name in equation.parts and equation.parts[name].returns == "vector":
+            # A column whose terms cancel holds only rounding, which differs between machines.
+            allowed = allowed + _ROUNDING / 10 * units * np.max(expected / units)
+        if np.any(np.abs(found - expected) > allowed):
+            changed.append(name)
+    return changed
 
 
 def _code(name: str) -> int:
@@ -126,5 +172,7 @@ def _is_another_domain(equation: PDEAdapter, findings: Findings) -> bool:
     else:  # an older file's probe begins with the pilot's first point
         found = first_points(equation, findings.bounds, 1)[None, :1]
         expected = findings.identity.probe.numpy()[None, :1, 1:]
-    allowed = slack * expected[:, -1:] + 2e-5 * np.abs(expected).max(axis=(1, 2), keepdims=True)
+    # With a mean and a spread, each coordinate is judged by its own size.
+    size = np.abs(expected).max(axis=1 if expected.shape[1] > 1 else (1, 2), keepdims=True)
+    allowed = slack * expected[:, -1:] + _ROUNDING * size
     return bool(np.any(np.abs(found - expected) > allowed))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics import Array, Stream, Tensor, notices, traced
 from keras_shotgun.pilot.checks import not_finite_message
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.sampling.stepper import Stepper
@@ -79,11 +78,9 @@ def pilot_paths(
             "or give the equation an exact `transition`."
         )
     if gap >= _TOLERANCE:
-        warnings.warn(
+        notices.warn(
             f"Paths have not converged with {count} sub-steps a step, so training may look at "
-            "the wrong states. Raise `substeps`, or give the equation an exact `transition`.",
-            RuntimeWarning,
-            stacklevel=2,
+            "the wrong states. Raise `substeps`, or give the equation an exact `transition`."
         )
     return count, paths, gap < _TOLERANCE
 

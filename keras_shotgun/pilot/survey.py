@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
 
-from keras_shotgun.basics import Array
+from keras_shotgun.basics import Array, notices
 from keras_shotgun.findings import Controls, Findings, Scales
 from keras_shotgun.networks.features import DEFAULT_FEATURES
 from keras_shotgun.networks.gated import GATED_OPTIONS
@@ -24,7 +23,6 @@ from keras_shotgun.pilot.budget import (
     shortest_period,
     with_budget,
 )
-from keras_shotgun.pilot.definition_checks import check_definition
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projections_beside, quietened
 from keras_shotgun.pilot.lone_kink import lone_kink
@@ -63,7 +61,6 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
-    check_definition(equation)
     sample = _explored_sample(equation, starts, requests.reach_zero)
     equation, structure = sample.equation, Structure()
     plan = _outline(equation, settings, sample, requests)
@@ -235,9 +232,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
 def _warn_about_rounding(equation: PDEAdapter, sample: Sample, sizes: Scales) -> None:
     ratio = np.abs(sample.paths[-1]).mean(axis=0) / sizes.x_unit
     if ratio.max() * np.finfo(equation.dtype).eps > 2e-4:
-        warnings.warn(
+        notices.warn(
             f"Coordinate {ratio.argmax()} is {ratio.max():.0f} times as large as it varies, so "
-            f'{equation.dtype} rounds the shots away. Use `dtype="float64"`, or shift x.',
-            RuntimeWarning,
-            stacklevel=2,
+            f'{equation.dtype} rounds the shots away. Use `dtype="float64"`, or shift x.'
         )

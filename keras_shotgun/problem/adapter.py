@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.basics.graphs import Graph
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
@@ -27,6 +28,9 @@ class PDEAdapter:
             hint = " Call the class to make one." if isinstance(pde, type) else ""
             raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.{hint}")
         self.pde, self.dtype = pde, dtype
+        self.graphs: dict[str, Graph] = {}
+        self._users: PDEAdapter | None = None
+        self._runs_forward = pde._original._clock(0.0) != 0
         self.stated, self.ranges = pde._stated, pde._stated._ranges
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
         self.has_paths = pde.domain is None
@@ -70,6 +74,30 @@ class PDEAdapter:
             dates[np.abs(dates - end) < slack] = end
         return dates[np.diff(dates, prepend=-np.inf) > slack]
 
+    def frozen(self) -> PDEAdapter:
+        """The equation with its functions as they are now, whatever Python values they read."""
+        other, widths = copy.copy(self), self.argument_widths()
+
+        def graph(name: str) -> Graph:
+            keys = self._arguments(name)
+            columns = widths | {"noise": self.parts[name].noise_dim}
+            specs = [tf.TensorSpec((None, columns[key]), self.dtype) for key in keys]
+            return Graph(
+                lambda *given: self.shaped(name, dict(zip(keys, given, strict=True))), specs
+            )
+
+        other.graphs = {name: graph(name) for name in self.defined()}
+        other._users = None if self.users is self else self.users.frozen()
+        return other
+
+    def variable_values(self) -> list[bytes]:
+        """The values of any variables that a frozen equation reads. Those can still change."""
+        graphs = self.graphs.values()
+        return [v.numpy().tobytes() for graph in graphs for v in graph.concrete.variables]
+
+    def _arguments(self, name: str) -> list[str]:
+        return sorted({"x", *self.names[name]})
+
     def resting_at(self, control: Tensor) -> PDEAdapter:
         """The same equation, with this control wherever a state has none."""
         if control is None:
@@ -91,7 +119,7 @@ class PDEAdapter:
     def users(self) -> PDEAdapter:
         """The equation that the user wrote, which is this one unless it is a transform."""
         original = self.pde._original
-        return self if original is self.pde else PDEAdapter(original, self.dtype)
+        return self if original is self.pde else self._users or PDEAdapter(original, self.dtype)
 
     def refuse_unnamed(self, parameters: Iterable[str]) -> None:
         for name in parameters:
@@ -119,14 +147,18 @@ class PDEAdapter:
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output, as it comes."""
-        if "control" in self.names[name] and available.get("control") is None:
-            available["control"] = self.resting_control(available["x"])
-        given = {key: available[key] for key in self.names[name]}
+        given = self._selected(name, available, self.names[name])
         if "t" in given:
             given["t"] = self.pde._clock(given["t"])
+        return self.parts[name].function(**given)
+
+    def _selected(self, name: str, available: dict[str, Tensor], keys: Iterable[str]) -> Any:
+        given: dict[str, Tensor] = {key: available.get(key) for key in keys}
+        if "control" in given and given["control"] is None:
+            given["control"] = self.resting_control(available["x"])
         if "noise" in given:
             given["noise"] = given["noise"][:, : self.parts[name].noise_dim]
-        return self.parts[name].function(**given)
+        return given
 
     def call(self, name: str, **available: Tensor) -> Tensor:
         """A coefficient's output with shape (n, dim) or (n, 1); zero if it is not defined."""
@@ -134,6 +166,9 @@ class PDEAdapter:
         return -output if self.parts[name].sign < 0 else output
 
     def shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
+        if name in self.graphs:
+            given = self._selected(name, available, self._arguments(name)).values()
+            return self.graphs[name](*(tf.convert_to_tensor(part, self.dtype) for part in given))
         returns = self.parts[name].returns
         width = self.dim if self.parts[name].is_wide else 1
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
@@ -186,7 +221,7 @@ class PDEAdapter:
 
     def users_time(self, t: Any) -> Any:
         """The time as the user counts it, from the solver's, and back again."""
-        return self.pde._original._clock(t)
+        return self.horizon - t if self._runs_forward else t
 
     def final_times(self, x: Tensor) -> Tensor:
         """The horizon, once for each row of `x`."""

@@ -6,9 +6,6 @@ import hashlib
 import pickle
 from typing import Any
 
-import tensorflow as tf
-
-from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.problem.adapter import PDEAdapter
 
 
@@ -21,29 +18,13 @@ def digest_of(*parts: Any) -> str:
 
 
 def equation_digest(equation: PDEAdapter) -> str | None:
-    """Of the coefficients' graphs as they are now, whatever Python values they have read.
-
-    None for an equation that reads a variable, has a `Sampled` domain, or cannot be traced.
-    """
-    pde, domain = equation.stated, equation.stated.domain
-    if domain is not None and not domain.knows_its_extent:
-        return None
-    widths = equation.argument_widths()
-    defined = equation.defined()
-
-    def outputs(given: dict[str, Tensor]) -> list[Tensor]:
-        return [equation.call(name, **given) for name in defined]
-
-    specs = {name: tf.TensorSpec((None, width), equation.dtype) for name, width in widths.items()}
-    try:
-        graph = traced(outputs).get_concrete_function(specs).graph
-    except Exception:  # the pilot's checks will say what is wrong
-        return None
-    if any(part.dtype == tf.resource for part in graph.external_captures):
+    """Of a frozen equation. None if it reads a variable, or has a `Sampled` domain."""
+    pde, domain, defined = equation.stated, equation.stated.domain, equation.defined()
+    graphs = [equation.graphs[name].content() for name in defined]
+    if None in graphs or (domain is not None and not domain.knows_its_extent):
         return None
     return digest_of(
-        graph.as_graph_def().SerializeToString(deterministic=True),
-        [part.numpy() for part in graph.external_captures],
+        graphs,
         [(name, equation.names[name], equation.parts[name].returns) for name in defined],
         [id(type(part)) for part in (pde, pde._original, domain, *pde._additions().values())],
         (pde.horizon, pde.x0, pde.spread, equation.ranges, domain and domain.get_config()),

@@ -36,7 +36,7 @@ class PathSampler(Sampler):
 
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
         substeps = -(-self.plan.substeps * self.steps // (len(times) - 1))
-        advance = traced(replace(self.stepper, substeps=substeps).advance)
+        advance = traced(replace(self.stepper, substeps=substeps, true_rates=True).advance)
         yield (x := self.stepper.start(stream))
         ones = tf.ones_like(x[:, :1])
         for index, time in enumerate(times[:-1], start=1):

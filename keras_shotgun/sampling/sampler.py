@@ -62,12 +62,15 @@ class Sampler:
     field: Field
     steps: int
     memory: Tensor = None
+    true_rates: bool = False
 
     cure_when_far: ClassVar[str]
 
     @property
     def stepper(self) -> Stepper:
-        return Stepper(self.equation, self.findings.bounds, self.plan.substeps)
+        return Stepper(
+            self.equation, self.findings.bounds, self.plan.substeps, True, self.true_rates
+        )
 
     @property
     def memory_width(self) -> int:

@@ -40,6 +40,7 @@ class Stepper:
     bounds: PathBounds = PathBounds()
     substeps: int = 1
     rebounds: bool = True
+    true_rates: bool = False
 
     def start(self, stream: Stream) -> Tensor:
         pde, dtype = self.equation.pde, self.equation.dtype
@@ -90,7 +91,14 @@ class Stepper:
         if not self.equation.jumps:
             return x
         return leaps.leap(
-            self.equation, self.bounds, t + dt / 2, x, dt, stream.fork(-3), true, self.rebounds
+            self.equation,
+            self.bounds,
+            t + dt / 2,
+            x,
+            dt,
+            stream.fork(-3),
+            true or self.true_rates,
+            self.rebounds,
         )
 
     def _mirrored(self, before: State, t: Tensor, x: Tensor) -> Tensor:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import io
 import json
 import zipfile
+from collections.abc import Iterable
 from typing import Any
 
+import h5py
 import keras
+import tensorflow as tf
 
 from keras_shotgun.basics import files
+from keras_shotgun.findings import Findings
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE
 
-_NOTES = "solver.json"
+_NOTES, _WEIGHTS = "solver.json", "model.weights.h5"
 _PACKAGE = "keras_shotgun>"
 
 
@@ -37,6 +42,14 @@ def load(
     if pde is not None:
         _check_sizes(config, pde)
     model = model_class.from_config(config, pde, optimizer)
+    try:
+        with files.local_copy(path) as local, zipfile.ZipFile(local) as archive:
+            findings = stored_findings(io.BytesIO(archive.read(_WEIGHTS)), config["statistics"])
+    except (OSError, ValueError, KeyError) as error:
+        raise _damaged(path) from error
+    # Before the weights load, since another equation may need a network of another shape.
+    if changed := differences(model.equation, findings):
+        raise _other_equation(config, changed)
     if description.get("compile_config"):
         model.compile_from_config(description["compile_config"])
     elif optimizer is not None:
@@ -45,12 +58,24 @@ def load(
         with files.local_copy(path) as local:
             model.load_weights(local)
     except (OSError, ValueError, KeyError) as error:
-        raise ValueError(
-            f"{path} is damaged: its weights do not load. Restore it from a copy."
-        ) from error
-    if changed := differences(model.equation, model.findings):
-        raise _other_equation(config, changed)
+        raise _damaged(path) from error
     return model, notes
+
+
+def stored_findings(weights: Any, names: Iterable[str]) -> Findings:
+    """The pilot's numbers in a file of weights, which holds them in the order of their `names`."""
+    with h5py.File(weights, "r") as file:
+        for layer in file["layers"].values():
+            if "statistics" in layer:
+                arrays = layer["statistics/vars"]
+                return Findings.from_arrays(
+                    {name: tf.constant(arrays[str(i)][()]) for i, name in enumerate(sorted(names))}
+                )
+    raise KeyError("statistics")
+
+
+def _damaged(path: Any) -> ValueError:
+    return ValueError(f"{path} is damaged: its weights do not load. Restore it from a copy.")
 
 
 def solver_name(path: Any) -> str:

@@ -19,7 +19,7 @@ from keras_shotgun.problem import PDE, PDEAdapter
 from keras_shotgun.storage import optimizers
 from keras_shotgun.storage.recipes import equation_recipe, rebuilt_equation
 
-FORMAT = 3
+FORMAT = 4
 
 
 def shapes_of(findings: Findings) -> dict[str, list[int]]:
@@ -49,6 +49,7 @@ def describe(model: Any) -> dict[str, Any]:
         **header(model),
         "equation_name": repr(model.equation.stated),
         "equation": equation_recipe(model.equation, model.findings),
+        "column_names": model.column_names,
         "noise_dim": model.equation.noise_dim,
         "parameters": list(model.equation.ranges),
         "timed": model.equation.timed,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -113,10 +112,13 @@ def _in_words(value: Any) -> Any:
 
 def to_json(optimizer: Any, weights: Sequence[Any]) -> dict[str, Any] | None:
     """None if the optimizer holds code, such as a lambda for its rate."""
+    # Keras would warn of these before it wrote their bytecode.
+    functions = [config_and_rate(updater)[1] for updater in updaters(optimizer)]
+    functions += [optimizer_map(optimizer)] if isinstance(optimizer, _MULTIPLE) else []
+    if any(getattr(function, "__name__", "") == "<lambda>" for function in functions):
+        return None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            saved = keras.optimizers.serialize(optimizer)
+        saved = keras.optimizers.serialize(optimizer)
         if '"__lambda__"' in json.dumps(saved):
             return None
     except (NotImplementedError, TypeError, ValueError):

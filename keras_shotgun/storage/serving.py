@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ def export(solution: Solution, directory: Any) -> None:
     signature = [
         tf.TensorSpec((None,), equation.dtype, "t"),
         tf.TensorSpec((None, dim), equation.dtype, "x"),
-        *(tf.TensorSpec((None,), equation.dtype, name) for name in equation.ranges),
+        *(tf.TensorSpec((None,), equation.dtype, name) for name in _inputs(equation.ranges)),
     ]
 
     def answers(t: Tensor, x: Tensor, *values: Tensor) -> dict[str, Tensor]:
@@ -41,9 +43,9 @@ def export(solution: Solution, directory: Any) -> None:
         outputs |= {f"du_d{k}": state.grad_u[:, i] for i, k in enumerate(equation.ranges, dim)}
         return {k: part[:, 0] if k in ("u", "exercise") else part for k, part in outputs.items()}
 
-    # So that `serve` takes each input by its name, as the signature does.
+    # So that `serve` takes each input by the user's name for it.
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    names = [inspect.Parameter(spec.name, kind) for spec in signature]
+    names = [inspect.Parameter(name, kind) for name in ("t", "x", *equation.ranges)]
     answers.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
     serve = tf.function(answers, input_signature=signature, autograph=False)
     module = tf.Module()
@@ -55,3 +57,16 @@ def export(solution: Solution, directory: Any) -> None:
         tf.saved_model.save(module, str(scratch), signatures={"serving_default": serve})
         if not files.is_url(target) and (extras := Path(target, files.SERVING_EXTRAS)).is_dir():
             shutil.copytree(extras, scratch / extras.name)
+
+
+def _inputs(parameters: Iterable[str]) -> list[str]:
+    """The signature's names for the parameters. TensorFlow's are ASCII, and ignore letter case."""
+    own = list(parameters)
+    lowered, names = ["t", "x", *map(str.lower, own)], []
+    for number, name in enumerate(own, start=1):
+        if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or lowered.count(name.lower()) > 1:
+            name = f"parameter_{number}"
+            while name in lowered:
+                name += "_"
+        names.append(name)
+    return names

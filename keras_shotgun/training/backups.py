@@ -18,6 +18,7 @@ from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_OLDER, BACKUP_WEIGHTS
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.storage.archive import stored_findings
 from keras_shotgun.training.asked import Asked, set_rates
 from keras_shotgun.training.rounds import Course
 from keras_shotgun.training.saving import HEADER
@@ -39,7 +40,11 @@ class Resuming(keras.callbacks.Callback):
         if tf.io.gfile.exists(latest):
             with tempfile.TemporaryDirectory() as scratch:
                 whole = Path(scratch, BACKUP_WEIGHTS)
-                asked = _first_whole([latest, latest + BACKUP_OLDER], whole)
+                header = _first_whole([latest, latest + BACKUP_OLDER], whole)
+                if header:  # another equation may need a network of another shape
+                    stored = stored_findings(whole, header["statistics"])
+                    _refuse(differences(model.equation, stored))
+                asked = Asked(**header["asked"]) if header else None
                 self._restore(whole, asked, latest, metadata)
         elif self._writes:
             _remove_if_damaged(metadata)
@@ -91,13 +96,13 @@ class Resuming(keras.callbacks.Callback):
             self._backup.on_train_end(logs)
 
 
-def _first_whole(paths: Sequence[str], copy: Path) -> Asked | None:
-    """Copies the first file that opens, and returns what its fit was asked, if it says."""
+def _first_whole(paths: Sequence[str], copy: Path) -> dict[str, Any] | None:
+    """Copies the first file that opens, and returns its header if it has one."""
     for path in filter(tf.io.gfile.exists, paths):
         tf.io.gfile.copy(path, str(copy), overwrite=True)
         with contextlib.suppress(OSError, KeyError), h5py.File(copy) as file:
             header = file["vars"].get(HEADER)
-            return None if header is None else Asked(**json.loads(header[()].tobytes())["asked"])
+            return None if header is None else json.loads(header[()].tobytes())
     raise ValueError(f"The backup {paths[0]} is damaged. Delete its folder to start afresh.")
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor, traced
+from keras_shotgun.basics.tracing import on_gpu
 from keras_shotgun.networks.features import network_inputs
 from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.training.memory import on_gpu
 
 # What compiling takes, and what a path's sub-step loses without it, in entries of a network's rows.
 _COMPILING, _SUBSTEP = 6e8, 15_000

@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import full_precision, traced
 from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker, set_first_epoch
+from keras_shotgun.basics.progress import has_screen
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.networks.plain import check_trainable
 from keras_shotgun.plan import Plan
@@ -64,7 +65,7 @@ class Fitting(DatalessModel):
                 self.blueprint = blueprint_for(chosen.checked())
                 optimizer = self.blueprint.build(self.solution.network.weights)
             else:
-                self.blueprint = Blueprint.of(optimizer, self.solution.network.weights)
+                self.blueprint = Blueprint.of(optimizer, self._optimized_weights())
             super().compile(
                 optimizer,
                 jit_compile=jit,
@@ -77,14 +78,29 @@ class Fitting(DatalessModel):
         # `Loop` averages the loss. Saving Keras's tracker would need every worker to take part.
         drop_loss_tracker(self)
 
-    def recompile(self) -> None:
-        """Compiles for new weights, as before and with a fresh copy of the optimizer."""
-        if self.compiled:
-            optimizer = self.blueprint.build(self.solution.network.weights)
-            running = self.train_function is not None
-            self.compile(optimizer, **json.loads(self._compile_options))
-            if running:
-                self.make_train_function()
+    def current_optimizer(self) -> Blueprint:
+        """The optimizer with its options as they are now, which may be since `compile`."""
+        return Blueprint.of(self.optimizer, self._optimized_weights())
+
+    def _optimized_weights(self) -> list[Any]:
+        """The network's come first, since settings and files number those alone."""
+        weights = [*self.solution.network.weights, *self.trainable_variables]
+        return list({id(weight): weight for weight in weights}.values())
+
+    def recompile(self, optimizer: Blueprint) -> None:
+        """Compiles for new weights, with the same options and a fresh optimizer."""
+        running, asked = self.train_function is not None, self.blueprint
+        stopping: bool = getattr(self, "stop_training", False)
+        fresh = optimizer.build(self._optimized_weights())
+        self.compile(fresh, **json.loads(self._compile_options))
+        self.blueprint, self.stop_training = asked, stopping
+        if running:
+            self.make_train_function()
+
+    @property
+    def allows_xla(self) -> bool:
+        options = json.loads(self._compile_options) if self.compiled else {}
+        return bool(options.get("jit_compile", True)) and not options.get("run_eagerly")
 
     def program(
         self, function: Callable[..., Any], jit: bool = False, optimizes: bool = False
@@ -93,11 +109,15 @@ class Fitting(DatalessModel):
         variables = self.variables + (self.optimizer.variables if optimizes else [])
 
         def key() -> str | None:
-            # Any other optimizer may hold what its config does not show.
+            # Any other optimizer, a regularizer or a constraint may hold code of the user's.
             if optimizes and not (type(self.optimizer) is Soap and has_plain_rate(self.optimizer)):
                 return None
-            shape, optimizer = self._shape_digest(), optimizes and self.blueprint.described()
-            return shape and digest_of(shape, function.__name__, jit, optimizer)
+            if any(v.regularizer or v.constraint for v in variables):
+                return None
+            shape = self._shape_digest()
+            optimizer = optimizes and self.current_optimizer().described()
+            kinds = [(v.shape, v.dtype, v.trainable) for v in variables], keras.config.floatx()
+            return shape and digest_of(shape, function.__name__, jit, optimizer, kinds)
 
         return Program(traced(function, jit_compile=jit), variables, key)
 
@@ -183,7 +203,7 @@ class Fitting(DatalessModel):
                 validation_data=_ticks(),
                 callbacks=hooks,
                 shuffle=False,
-                verbose=verbose,
+                verbose=2 if verbose == "auto" and not has_screen() else verbose,
             )
         except KeyboardInterrupt:
             if epoch_ends.is_training:
@@ -191,6 +211,7 @@ class Fitting(DatalessModel):
             raise
         finally:
             set_first_epoch(self, None)
+            self.equation_values = tuple(self.equation.variable_values())
 
     def _end_early(self, hooks: Sequence[Any], logs: dict[str, Any]) -> None:
         """What Keras does at the end of a fit, but the backup stays."""

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Tensor, full_precision
 from keras_shotgun.basics.keras_private import set_first_epoch
-from keras_shotgun.basics.tracing import without_memory_rewrites
+from keras_shotgun.basics.tracing import unless_unsupported, without_memory_rewrites
 from keras_shotgun.storage.optimizers import has_plain_rate, updaters
 from keras_shotgun.training.compiling import plain_steps
 from keras_shotgun.training.soap import Soap
@@ -46,6 +46,7 @@ class Loop:
         parts = updaters(model.optimizer)
         self._soaps = [part for part in parts if isinstance(part, Soap)]
         self.plain, self.steps = (self._traced(self._steps, j) for j in (False, model.jit_compile))
+        self._long = unless_unsupported(self.steps, self.plain) if patient else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
         self.start_epoch(0)
@@ -85,7 +86,7 @@ class Loop:
         step, _, last = (int(n) for n in self.model.progress.numpy())
         count = min(self.model.steps_per_execution, self._left, last - step)
         if count > 0:
-            steps = self.plain if last <= self._plain_steps else self.steps
+            steps = self.plain if last <= self._plain_steps else self._long
             with full_precision(), without_memory_rewrites():
                 self._total += float(steps(tf.constant(count)))
                 if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:

@@ -5,14 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+
+from keras_shotgun.basics.tracing import on_gpu
 
 # A CPU takes a step faster in pieces whose largest tensors, of so many bytes, stay in its cache.
 _CACHED = 2**23
-
-
-def on_gpu() -> bool:
-    return bool(tf.config.get_visible_devices("GPU"))
 
 
 def chunk_size(model: Any) -> int:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
-import secrets
 import time
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -14,7 +13,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream, Tensor, arguments, full_precision
+from keras_shotgun.basics import Array, Stream, Tensor, arguments, column_names, full_precision
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.weights import add_array
@@ -23,6 +22,7 @@ from keras_shotgun.gauge import shortfall
 from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
 from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.networks.solution import Solution
+from keras_shotgun.pilot.definition_checks import check_definition
 from keras_shotgun.pilot.survey import Requests, survey
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
@@ -61,10 +61,23 @@ class PathModel(Fitting, Saving):
         self._is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
         began = time.monotonic()
-        inputs = _saved or self._survey(self.checked_starts(starts), self._requests())
+        requests = None if _saved else self._requests()
+        check_definition(self.equation)
+        self.equation = self.equation.frozen()
+        self.equation_values = tuple(self.equation.variable_values())
+        self.column_names: tuple[str, ...] | None = None
+        if requests:
+            inputs = self._survey(self.checked_starts(starts), requests)
+            is_column = np.ndim(starts) == 1 and self.equation.stated.dim == 1
+            self.column_names = None if is_column else column_names.names_of(starts)
+        else:
+            assert _saved
+            inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
         self.course, self.outgrown = Course(), Outgrown()
-        seed = secrets.randbits(32) if checked.random_state is None else checked.random_state
+        if (seed := checked.random_state) is None:
+            # As in scikit-learn. `keras.utils.set_random_seed` seeds this generator too.
+            seed = int(np.random.randint(2**32, dtype=np.int64))
         self.seed = add_array(self, "seed", np.array(seed, np.int64), False)
         # The next step, and the first and last of the current fit.
         self.progress = add_array(self, "progress", np.array([0, 0, inputs.plan.steps]), False)
@@ -92,11 +105,13 @@ class PathModel(Fitting, Saving):
             return
         if plan.network == "user" != self.plan.network:
             raise ValueError("These weights are of a user's network. Pass it as `network=`.")
+        optimizer = self.compiled and self.current_optimizer()
         for part in (self.solution, self.memory):
             untrack(self, part)
         with self.distribute_strategy.scope():
             self._assemble(replace(saved, plan=plan), int(self.seed.numpy()))
-            self.recompile()
+            if optimizer:
+                self.recompile(optimizer)
 
     # What a method defines.
 
@@ -129,7 +144,8 @@ class PathModel(Fitting, Saving):
     def _digest(self, *further: Any) -> str | None:
         """None if the model may hold code of the user's, other than its equation."""
         is_ours = type(self).__module__.startswith("keras_shotgun.") and not self._is_distributed
-        if not is_ours or isinstance(self.settings.network, keras.Layer):
+        is_patched = bool({"train_step", "test_step"} & vars(self).keys())
+        if not is_ours or is_patched or isinstance(self.settings.network, keras.Layer):
             return None
         equation = equation_digest(self.equation)
         return equation and digest_of(
@@ -229,6 +245,7 @@ class PathModel(Fitting, Saving):
             return None
         if not self.equation.has_paths:
             raise ValueError("`X` gives start points, but an equation on a `domain` has no paths.")
+        column_names.check_names(starts, self.column_names, self.equation.stated.dim)
         starts = arguments.points("X", starts, self.equation.stated.dim)
         if not len(starts):
             raise ValueError("`X` has no rows. Pass start points, or None for `x0`.")

@@ -6,13 +6,12 @@ A fit gives the same result with it as without.
 from __future__ import annotations
 
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Tensor, notices
 from keras_shotgun.basics.tracing import direct_call
 
 _Made = TypeVar("_Made")
@@ -25,18 +24,12 @@ def remembered(key: str | None, make: Callable[[], _Made]) -> _Made:
     """`make()`, or what it last gave for this `key`. Its warnings are given again."""
     if key is None:
         return make()
-    found = _recall(key)
-    caught = [] if found is None else found[1]
-    try:
-        if found is None:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", RuntimeWarning)
-                _keep(key, found := (make(), caught))
-    finally:
-        for warning in caught:
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
+    if (found := _recall(key)) is None:
+        with notices.recorded() as messages:
+            _keep(key, found := (make(), messages))
+    else:
+        for message in found[1]:
+            notices.warn(message)
     return found[0]
 
 

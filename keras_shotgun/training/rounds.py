@@ -54,28 +54,39 @@ class Rounds(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._began -= self.model.course.seconds
+        self._planned = int(self.model.progress.numpy()[2]), self.model.course.budget
         self.on_epoch_end(None)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        """Shortens the round, and so its schedule, to the time that is left."""
+        """Fits the round, and so its schedule, to the time that is left."""
         model = self.model
-        if model.settings.time_limit:
-            (step, first, last), seconds = model.progress.numpy(), self._seconds()
-            model.course = replace(model.course, seconds=seconds)
-            self._ticks.append((step, seconds))
-            affordable = step + self._affordable(seconds)
-            if affordable < last:
-                model.progress.assign(np.array([step, first, affordable]))
-                model.course = replace(model.course, budget=int(affordable) - model.course.start)
+        if not model.settings.time_limit:
+            return
+        (step, first, last), seconds = model.progress.numpy(), self._seconds()
+        model.course = replace(model.course, seconds=seconds)
+        if model.course.finished or (self._ticks and step == self._ticks[-1][0]):
+            return
+        self._ticks.append((step, seconds))
+        # The round grows again, up to its planned end, when the steps turn out to be faster.
+        end, budget = self._planned
+        if (affordable := step + self._affordable(seconds)) < end:
+            end, budget = affordable, int(affordable) - model.course.start
+        if end != last and end >= step:
+            model.progress.assign(np.array([step, first, end]))
+            model.course = replace(model.course, budget=budget)
 
     def on_epoch_end(self, epoch: Any, logs: Any = None) -> None:
         model, (step, _, last) = self.model, self.model.progress.numpy()
-        if step < last or model.course.finished:
+        if step < last:
+            return
+        if model.course.finished:  # a callback may have loaded the weights of such a fit
+            model.stop_training = True
             return
         model.check_optimum()
-        length = self._next_round(int(step) - model.course.start)
+        length = 0 if model.stop_training else self._next_round(int(step) - model.course.start)
         if length:
             model.progress.assign(np.array([step, step, step + length]))
+            self._planned = int(step) + length, model.course.budget
             self._ticks.clear()
         else:
             model.course, model.stop_training = replace(model.course, finished=True), True
@@ -119,14 +130,17 @@ class Rounds(keras.callbacks.Callback):
         # A last round that is shorter than the one before would gain nothing.
         return left if left < 3 * length else length
 
-    def _affordable(self, seconds: float) -> int:
+    def _affordable(self, now: float) -> int:
         """The steps that the time left allows, less what measuring the error will take."""
-        left = self.model.settings.time_limit - seconds
+        left = self.model.settings.time_limit - now
         if len(self._ticks) < 2:  # the first call of a round may have compiled
             return 10**8 if left > 0 else 0
-        (first, then), (last, now) = self._ticks[0], self._ticks[-1]
-        spare = 1 + min(0.05 * (now - then + left), 10)
-        return max(int((left - spare) * (last - first) / max(now - then, 1e-3)), 0)
+        steps, seconds = np.diff(self._ticks, axis=0).T
+        spare = 1 + min(0.05 * (seconds.sum() + left), 10)
+        # One pause, as for a checkpoint or a suspended process, says nothing of the speed.
+        usual = np.argsort(seconds / steps)[: max(len(steps) - 1, 1)]
+        speed = steps[usual].sum() / max(seconds[usual].sum(), 1e-3)
+        return max(int((left - spare) * speed), int(left > spare and len(steps) == 1))
 
     def _seconds(self) -> float:
         return self._agreed(time.monotonic() - self._began)

@@ -86,7 +86,9 @@ class Saving(keras.Model):
         config = formats.upgraded(config)
         pde, settings = model_config.unpack(config, pde, optimizer)
         inputs = model_config.unpack_inputs(config, adapted(pde, settings["dtype"]))
-        return cls(pde, _saved=inputs, **settings)
+        model = cls(pde, _saved=inputs, **settings)
+        model.column_names = tuple(config.get("column_names") or ()) or None
+        return model
 
 
 def _write(save: Callable[..., Any], path: Any, plain: bool, *args: Any, **kwargs: Any) -> None:

@@ -91,7 +91,7 @@ def test_an_estimate_outside_the_domain_is_not_reliable():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bound"),
-    [("up_and_out", 5e-3), ("committor", 5e-3), ("fisher_kpp", 5e-3)],
+    [("up_and_out", 5e-3), ("committor", 5e-3), ("cooled_rod", 5e-3), ("fisher_kpp", 5e-3)],
 )
 def test_a_short_fit_is_accurate_and_knows_it(name, bound, tmp_path):
     problem = bounded.PROBLEMS[name]()

@@ -34,7 +34,7 @@ def test_the_grids_give_the_published_values(name, published):
         decisions.merton,
         decisions.liquidation,
         lambda: decisions.regulator(3, 2),
-        decisions.HELD_BACK["merton_ten_years"],
+        decisions.PROBLEMS["merton_ten_years"],
     ],
 )
 def test_a_closed_form_solves_its_equation_with_its_control(build):

@@ -17,6 +17,7 @@ from keras_shotgun.basics import Stream
 from keras_shotgun.cli.points_file import read_points
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import adapted
+from keras_shotgun.storage import serving
 
 
 def heat(parameters, **parts):
@@ -117,3 +118,24 @@ def test_a_file_without_one_column_for_a_parameter_names_it(text, tmp_path):
     (tmp_path / "points.csv").write_text(text)
     with pytest.raises(ValueError, match="vol"):
         read_points(tmp_path / "points.csv", 1, parameters=["vol"])
+
+
+def test_any_names_of_parameters_are_exported(tmp_path):
+    def terminal(x, T, σ, vol):
+        return x * T + σ**2 * vol
+
+    ranges = dict.fromkeys(["T", "σ", "vol"], (0.5, 1.5))
+    pde = PDE.from_functions(
+        1, 1.0, 0.0, diffusion=lambda dw: dw, terminal=terminal, parameters=ranges
+    )
+    model = ShotgunModel(pde, terminal_form="hard")
+    serving.export(model.solution, tmp_path / "1")
+    module = tf.saved_model.load(str(tmp_path / "1"))
+    t, x, values = tf.ones(1), tf.ones((1, 1)), [tf.constant([v]) for v in (0.6, 0.7, 0.8)]
+    inputs = dict(zip(["parameter_1", "parameter_2", "vol"], values, strict=True))
+    for served in (
+        module.serve(t=t, x=x, **dict(zip(ranges, values, strict=True))),
+        module.signatures["serving_default"](t=t, x=x, **inputs),
+    ):
+        found = [served[name].numpy()[0] for name in ("u", "du_dT", "du_dσ", "du_dvol")]
+        assert found == pytest.approx([0.6 + 0.49 * 0.8, 1, 1.4 * 0.8, 0.49], rel=1e-5)

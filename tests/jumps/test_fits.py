@@ -9,6 +9,20 @@ from keras_shotgun import ShotgunSolver
 def test_an_american_put_with_jumps_is_bounded_around_the_grids_value():
     pde = jumping.merton_put(american=True)
     truth = pde.exact(np.zeros((1, 1)), pde.x0[None]).item()
-    row = ShotgunSolver(pde, steps=600, random_state=0, verbose=0).fit().estimate(paths=500).iloc[0]
-    assert row["network"] == pytest.approx(truth, rel=0.04)  # the fit is very short
-    assert row["low"] < truth < row["high"] < row["low"] + 0.08 * truth
+    solver = ShotgunSolver(pde, steps=2000, random_state=0, verbose=0).fit()
+    row = solver.estimate(paths=500).iloc[0]
+    assert row["network"] == pytest.approx(truth, rel=0.01)
+    assert row["low"] < truth < row["high"] < row["low"] + 0.03 * truth
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="where rare crashes make the value, the fit is about 1 % off, with the defaults too",
+)
+def test_an_american_put_with_rare_crashes_has_its_published_value():
+    solver = ShotgunSolver(
+        jumping.american_put_with_crashes(), steps=2000, random_state=0, verbose=0
+    )
+    assert solver.fit().predict() == pytest.approx(3.2412, rel=2e-3)

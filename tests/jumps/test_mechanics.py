@@ -13,6 +13,7 @@ from keras_shotgun.basics import Stream
 from keras_shotgun.boundaries import Flux
 from keras_shotgun.domains import Box
 from keras_shotgun.findings import PathBounds
+from keras_shotgun.gauge.fit_error import ErrorGauge
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDEAdapter, evaluate
 from keras_shotgun.sampling.jump_term import JumpTerm
@@ -92,6 +93,15 @@ def test_paths_count_their_jumps_as_a_yule_process_does():
     sizes = leap(adapter, PathBounds(), 0 * x, x, 0 * x + 1, stream, True, False).numpy()
     chances = np.exp(-1) * (1 - np.exp(-1)) ** np.arange(5)
     np.testing.assert_allclose([np.mean(sizes == k) for k in range(1, 6)], chances, atol=0.01)
+
+
+def test_errors_are_measured_on_paths_that_jump_at_the_true_rate():
+    model = ShotgunModel(equation(Jumps(0.02, lambda x: x + 100)))
+    stream = Stream.start(0, 0, tf.range(4000))
+    *_, tested = model.sampler.test_points(stream, np.linspace(0, 1, 3))
+    gauged = ErrorGauge(model.solution, model.sampler, lambda calls: 10**6)._cloud()[1]
+    shares = [np.mean(x > 50) for x in (tested, gauged, model.sampler.draw(stream).ends)]
+    assert shares == pytest.approx(1 - np.exp([-0.02, -0.02, -0.3]), abs=0.02)
 
 
 def test_other_jumps_are_another_equation():

@@ -3,12 +3,15 @@
 import json
 import pickle
 import shutil
+import zipfile
 
 import keras
 import numpy as np
 import pytest
 import stored
 import stored_3
+import stored_3_more
+import stored_4
 import surface
 import tensorflow as tf
 
@@ -17,7 +20,9 @@ from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-RELEASED = json.loads((stored.FOLDER / "surface.json").read_text())
+for module in (stored_3_more, stored_4):
+    recorded = json.loads((module.FOLDER / "answers.json").read_text())
+    ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
 pytestmark = [
     pytest.mark.usefixtures("eager"),
@@ -26,10 +31,13 @@ pytestmark = [
 ]
 
 
-def test_no_name_argument_or_option_has_disappeared():
-    today = surface.surface()
-    assert set(RELEASED) <= set(today)
-    for name, released in RELEASED.items():
+@pytest.mark.parametrize(
+    "folder", [stored.FOLDER, stored_3_more.FOLDER], ids=["64e58cd", "9137d4f"]
+)
+def test_no_name_argument_or_option_has_disappeared(folder):
+    today, before = surface.surface(), json.loads((folder / "surface.json").read_text())
+    assert set(before) <= set(today)
+    for name, released in before.items():
         # Without a `t`, a query is still at 0, for every equation that could be written then.
         released = ["t=None" if part == "t=0.0" else part for part in released]
         # "auto" still compiles, where that is quicker.
@@ -43,8 +51,8 @@ def test_no_name_argument_or_option_has_disappeared():
 
 
 def assert_gives(solver, name, tolerance=1e-4):
-    found, recorded = stored.answers(solver), ANSWERS[name]
-    for key in ("u", "grad_u"):
+    found, recorded = stored_3_more.answers(solver), ANSWERS[name]
+    for key in recorded.keys() - {"val_loss"}:
         size = np.abs(recorded[key]).max()
         np.testing.assert_allclose(found[key], recorded[key], atol=tolerance * size)
     if solver.model_.findings.bounds.descent is not None and not tf.__version__.startswith("2.22."):
@@ -80,16 +88,55 @@ def test_format_3_opens_and_trains_further(name):
     assert solver.set_params(warm_start=True, steps=1).fit().history_["step"].iloc[-1] == 13
 
 
-def test_the_format_3_fixtures_cover_what_it_added():
-    plans = [
-        ShotgunSolver.load(stored_3.FOLDER / f"{name}.keras", build()).plan_
-        for name, build in stored_3.EQUATIONS.items()
-    ]
-    assert {"own", "barrier", "surface"} <= {name for plan in plans for name in plan.features}
-    assert {plan.barrier_form for plan in plans} == {"none", "hard", "soft"}
-    assert all(plan.profiles for plan in plans[:2]) and plans[2].candidates > 1
-    assert any(plan.hinges for plan in plans) and any(plan.jump_pools for plan in plans)
-    assert plans[3].transient and plans[-1].absorption < 1
+@pytest.mark.parametrize("name", stored_3_more.SOLVERS)
+def test_every_other_kind_of_format_3_opens(name):
+    build, _ = stored_3_more.SOLVERS[name]
+    solver = stored_3_more.method(name).load(stored_3_more.FOLDER / f"{name}.keras", build())
+    tf.config.run_functions_eagerly(solver.plan_.substeps < 8)
+    assert_gives(solver, f"released-3/{name}")
+
+
+def test_a_format_3_pickle_with_every_term_opens_and_trains_further():
+    solver, plan = pickle.loads((stored_3_more.FOLDER / "solvers.pickle").read_bytes())
+    assert plan == solver.plan_ and plan.jump_pools == ((0,),) and plan.exercise_rate > 30
+    assert plan.barrier_form == "hard"
+    assert_gives(solver, "released-3/pickle")
+    solver.set_params(warm_start=True, steps=1).model_.fit(verbose=0, epochs=1, steps_per_epoch=1)
+    assert int(solver.model_.optimizer.iterations) == stored_3_more.STEPS + 1
+
+
+def test_a_format_3_backup_resumes_to_the_end_of_the_unbroken_fit(tmp_path):
+    folder = shutil.copytree(stored_3_more.FOLDER / "backup", tmp_path / "backup")
+    solver = stored.solver(stored_3_more.BACKUP, {"paths": 4})
+    solver.fit(callbacks=[keras.callbacks.BackupAndRestore(folder)])
+    assert solver.history_[["epoch", "step"]].values.tolist() == [[10, 204]]
+    assert_gives(solver, "released-3/backup")
+
+
+def test_format_4_opens():
+    solver = ShotgunSolver.load(stored_4.FOLDER / "heston.keras", stored_4.heston())
+    assert_gives(solver, "format-4/heston")
+
+
+def configs(*folders):
+    paths = [path for folder in folders for path in folder.glob("*.keras")]
+    return [json.loads(zipfile.Path(path, "config.json").read_text())["config"] for path in paths]
+
+
+def test_the_format_3_fixtures_cover_all_that_it_could_hold():
+    stored_configs = configs(stored_3.FOLDER, stored_3_more.FOLDER)
+    plans = [config["plan"] for config in stored_configs]
+    assert {plan["network"] for plan in plans} == {"profiles", "gated", "paper", "user"}
+    assert {plan["barrier_form"] for plan in plans} == {"none", "hard", "soft"}
+    features = "radius index maximum minimum hinges running_cost terminal late_terminal own barrier"
+    assert {name for plan in plans for name in plan["features"]} == {*features.split(), "surface"}
+    # Those that never vary here shape no stored weight.
+    fixed = {key for key in plans[0] if len({str(plan[key]) for plan in plans}) == 1}
+    assert fixed <= {"steps", "shot_multiple", "doubts", "noiseless_coordinates"}
+    arrays = {name for config in stored_configs for name in config["statistics"]}
+    optional = "logarithmic relaxation positive descent exploration kink normals kink_widths facets"
+    optional += " level_scales gap_scales open_bounds noise_controls edge_probe rotation"
+    assert arrays >= set(optional.split())
 
 
 def test_pickles_open_and_train_further():
@@ -121,14 +168,11 @@ def test_a_backup_resumes_to_the_end_of_the_unbroken_fit(tmp_path):
 
 
 def test_the_fixtures_cover_every_feature():
-    plans = [
-        ShotgunSolver.load(stored.FOLDER / f"{name}.keras", build()).plan_
-        for name, (build, _) in stored.SOLVERS.items()
-    ]
+    plans = [config["plan"] for config in configs(stored.FOLDER)]
     features = "radius index maximum minimum hinges running_cost terminal late_terminal"
-    assert {name for plan in plans for name in plan.features} == set(features.split())
+    assert {name for plan in plans for name in plan["features"]} == set(features.split())
     for flag in ("aligned_axes", "steering", "fast_coordinates", "singular_source"):
-        assert any(getattr(plan, flag) for plan in plans)
+        assert any(plan[flag] for plan in plans)
 
 
 @pytest.mark.parametrize(

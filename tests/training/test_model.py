@@ -6,7 +6,6 @@ from closed_forms import heat, in_units, laplace_in_a_ball, total
 
 from keras_shotgun import ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics.randomness import Stream
-from keras_shotgun.basics.tracing import full_precision
 from keras_shotgun.training import loop
 
 
@@ -157,6 +156,3 @@ def test_reduced_precision_is_kept_away():
     finally:
         keras.config.set_dtype_policy("float32")
     assert {layer.compute_dtype for layer in model._flatten_layers()} == {"float32"}
-    with full_precision():
-        assert not tf.config.experimental.tensor_float_32_execution_enabled()
-    assert tf.config.experimental.tensor_float_32_execution_enabled()

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import ops
+from scipy import special
 from tensorflow.python.eager import context
 
 from keras_shotgun import PDE, ShotgunModel, pdes
 from keras_shotgun.basics import Stream
-from keras_shotgun.basics.tracing import without_memory_rewrites
+from keras_shotgun.basics.tracing import traced, unless_unsupported, without_memory_rewrites
 from keras_shotgun.domains import Box
+from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.problem import adapted
 from keras_shotgun.problem.digest import equation_digest
 from keras_shotgun.terms import EarlyExercise
@@ -26,7 +28,7 @@ def heat(vol=1.0, horizon=1.0, x0=0.5, **parts):
 
 
 def digest(pde):
-    return equation_digest(adapted(pde, "float32"))
+    return equation_digest(adapted(pde, "float32").frozen())
 
 
 def trained(seed, rate=None):
@@ -49,6 +51,46 @@ def test_a_shared_program_trains_its_own_model_just_as_a_fresh_one(monkeypatch):
     np.testing.assert_equal(second.get_weights(), alone.get_weights())
     np.testing.assert_equal(first.get_weights(), before)
     assert first.train_function.steps.function.experimental_get_tracing_count() == 0
+
+
+def test_a_program_is_shared_only_under_the_same_options():
+    def key(change=lambda model: None, floatx="float32"):
+        keras.config.set_floatx(floatx)
+        try:
+            model = ShotgunModel(heat())
+            model.compile()
+            change(model)
+            return model.program(model.train_step, optimizes=True)._key()
+        finally:
+            keras.config.set_floatx("float32")
+
+    changes = [
+        lambda model: setattr(model.optimizer, "weight_decay", 0.1),
+        lambda model: setattr(model.optimizer, "clipnorm", 1.0),
+        lambda model: setattr(model.solution.network.first, "trainable", False),
+    ]
+    keys = [key(), key(floatx="float64"), *map(key, changes)]
+    assert None not in keys and len(set(keys)) == len(keys) and key() == keys[0]
+    assert key(lambda model: setattr(model, "train_step", model.test_step)) is None
+
+
+def test_an_operation_that_xla_lacks_runs_without_it():
+    def bessel(x):
+        return tf.math.special.bessel_j0(x)
+
+    function = unless_unsupported(traced(bessel, jit_compile=True), traced(bessel))
+    assert function(tf.constant(1.0)).numpy() == pytest.approx(special.j0(1.0), rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"jit_compile": False}, {"run_eagerly": True}, {}])
+def test_an_estimate_uses_xla_unless_the_model_does_not(options):
+    model = ShotgunModel(heat())
+    model.compile(**options)
+    corrector, used = Corrector(model), []
+    walks = (lambda *_, jit=jit: used.append(jit) or [tf.zeros(1)] * 4 for jit in (False, True))
+    corrector._plain, corrector._compiled = walks
+    corrector._run(np.zeros(1), np.zeros(2), (0, 0), 0, 1)
+    assert used == [not options]
 
 
 def test_any_change_of_the_equation_changes_its_digest():
@@ -85,7 +127,7 @@ def test_xla_is_left_out_only_of_short_fits_that_do_not_ask_for_it(option, steps
     model.compile(jit_compile=option, steps_per_execution=1)
     model.make_train_function()
     loop = model.train_function
-    loop.plain, loop.steps = (lambda _, jit=jit: used.append(jit) or 0.0 for jit in (False, True))
+    loop.plain, loop._long = (lambda _, jit=jit: used.append(jit) or 0.0 for jit in (False, True))
     loop.start_epoch(1)
     loop(None)
     assert used == [compiles]

@@ -1,5 +1,6 @@
 """Fits that go on, and grow, until their error is small enough."""
 
+import itertools
 import types
 
 import keras
@@ -101,21 +102,53 @@ def test_the_best_weights_come_back_from_before_a_growth():
 
 
 @pytest.mark.usefixtures("tiny_rounds")
+def test_a_request_to_stop_is_kept_where_the_model_would_grow():
+    stop = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda epoch, _: setattr(stop.model, "stop_training", epoch == 2)
+    )
+    solver = grown_fit(stop)
+    assert solver.history_["step"].iloc[-1] == 6 and width(solver) == 48
+    solver.model_.optimizer.weight_decay = 0.5
+    grow(solver.model_, grown_plan(solver.model_, stalled=True))
+    assert solver.model_.stop_training and solver.model_.optimizer.weight_decay == 0.5
+
+
+@pytest.mark.usefixtures("tiny_rounds")
+def test_loading_a_finished_fit_ends_the_running_one(tmp_path):
+    model = ShotgunModel(heat(1), paths=2, path_steps=1, steps=2)
+    model.fit(verbose=0)
+    model.save_weights(path := tmp_path / "finished.weights.h5")
+    load = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: model.load_weights(path))
+    assert model.fit(epochs=9, steps_per_epoch=1, callbacks=[load], verbose=0).epoch == [0]
+
+
+def calls_that_take(seconds, monkeypatch):
+    """A callback that moves the fit's clock on by each of `seconds` in turn."""
+    clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    for module in ("rounds", "fitting"):
+        monkeypatch.setattr(f"keras_shotgun.training.{module}.time", clock)
+    return keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda *_, **__: setattr(clock, "now", clock.now + next(seconds))
+    )
+
+
+@pytest.mark.usefixtures("tiny_rounds")
+@pytest.mark.parametrize("pauses", [[1, 60], [1, 1, 30, 30]])
+def test_early_pauses_do_not_cut_a_fit_short(pauses, monkeypatch):
+    tick = calls_that_take(itertools.chain(pauses, itertools.repeat(1)), monkeypatch)
+    model = ShotgunModel(heat(1), time_limit=100, paths=2, path_steps=1)
+    model.compile(steps_per_execution=1)
+    model.fit(epochs=1, steps_per_epoch=9, callbacks=[tick], verbose=0)
+    assert int(model.optimizer.iterations) == 9
+
+
+@pytest.mark.usefixtures("tiny_rounds")
 def test_a_time_limit_shortens_the_schedule(monkeypatch, capsys):
-    clock = [0.0]
-    monkeypatch.setattr(
-        "keras_shotgun.training.rounds.time", types.SimpleNamespace(monotonic=lambda: clock[0])
-    )
-    monkeypatch.setattr(
-        "keras_shotgun.training.fitting.time", types.SimpleNamespace(monotonic=lambda: clock[0])
-    )
-    tick = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda *_, **__: clock.__setitem__(0, clock[0] + 200)
-    )
+    tick = calls_that_take(itertools.repeat(200), monkeypatch)
     solver = ShotgunSolver(heat(1), time_limit=1500, paths=2, path_steps=1).fit(callbacks=[tick])
     step, _, last = solver.model_.progress.numpy()
     assert step == last == 14  # of 100 seconds each
-    assert "error: 0.01" in capsys.readouterr().out
+    assert "error_ 1.0e-02" in capsys.readouterr().out
 
 
 @pytest.mark.usefixtures("tiny_rounds")

@@ -1,0 +1,43 @@
+"""Progress is a bar on a screen, and plain lines anywhere else."""
+
+import sys
+import types
+
+import pytest
+from closed_forms import heat
+
+from keras_shotgun import ShotgunSolver
+from keras_shotgun.basics import progress
+
+
+def test_a_log_gets_a_plain_line_now_and_then(monkeypatch, capsys):
+    clock = types.SimpleNamespace(monotonic=lambda: done)
+    monkeypatch.setattr(progress, "time", clock)
+    done = 0
+    bar = progress.Bar("step")
+    for done in (*range(1, 41), 40):
+        bar.show(done, 40, {"error_": 1 / done})
+    assert capsys.readouterr().out.split("\n") == [
+        "step 15 of 40, 15 s, error_ 6.7e-02",
+        "step 30 of 40, 30 s, error_ 3.3e-02",
+        "step 40 of 40, 40 s, error_ 2.5e-02",
+        "",
+    ]
+
+
+def test_a_terminal_gets_a_bar(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    progress.Bar("step").show(4, 4, {"error_": 0.25})
+    shown = capsys.readouterr().out
+    assert "\x1b" in shown and "error_: 0.25" in shown
+
+
+@pytest.mark.usefixtures("eager")
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_a_fit_shows_its_error_and_no_control_codes(capsys):
+    solver = ShotgunSolver(heat(1), steps=2, paths=2, path_steps=1).fit()
+    error = solver.error_
+    solver.model_.fit()  # Keras's own display
+    shown = capsys.readouterr().out
+    assert shown.split("\n")[0].endswith(f"error_ {error:.1e}") and "val_loss" in shown
+    assert shown.replace("\n", "").isprintable()
