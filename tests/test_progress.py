@@ -18,9 +18,9 @@ def test_a_log_gets_a_plain_line_now_and_then(monkeypatch, capsys):
     for done in (*range(1, 41), 40):
         bar.show(done, 40, {"error_": 1 / done})
     assert capsys.readouterr().out.split("\n") == [
-        "step 15 of 40, 15 s, error_ 6.7e-02",
-        "step 30 of 40, 30 s, error_ 3.3e-02",
-        "step 40 of 40, 40 s, error_ 2.5e-02",
+        "step 15/40, 15 s, error_ 6.7e-02",
+        "step 30/40, 30 s, error_ 3.3e-02",
+        "step 40/40, 40 s, error_ 2.5e-02",
         "",
     ]
 

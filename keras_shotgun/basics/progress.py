@@ -36,5 +36,5 @@ class Bar:
             self._bar.update(done, list(values.items()))
         elif done >= total or now - self._printed >= _SECONDS_BETWEEN_LINES:
             self._printed = now
-            parts = [f"{self._unit} {done} of {total}", f"{now - self._began:.0f} s"]
+            parts = [f"{self._unit} {done}/{total}", f"{now - self._began:.0f} s"]
             print(*parts, *(f"{k} {v:.1e}" for k, v in values.items()), sep=", ", flush=True)
