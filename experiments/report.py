@@ -1,4 +1,4 @@
-"""Rewrites the tables in results/*.md, and redraws the plots, from the CSV files beside them.
+"""Rewrites the tables in results/*.md and the README, and redraws the plots, from the CSV files.
 
 A table follows a comment with its name and, if that differs, its file's: <!-- awkward: defaults -->
 """
@@ -6,12 +6,13 @@ A table follows a comment with its name and, if that differs, its file's: <!-- a
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 import common
 import pandas as pd
 from reporting import decisions, families, figures, own, paper, rivals, unlike
 
-PAGES = sorted(common.RESULTS.glob("*.md"))
+PAGES = [*sorted(common.RESULTS.glob("*.md")), common.RESULTS.parent / "README.md"]
 TABLES = (
     own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES | decisions.TABLES | families.TABLES
 )
@@ -19,15 +20,16 @@ PLACE = re.compile(r"(<!-- (\w+)(?:: (\w+))? -->\n)(?:\|.*\n)*(?:\n\*For commit.
 
 
 def caption(file: str, table: pd.DataFrame) -> str:
-    """A table that shows a part of its file lists those `rows` in its `attrs`."""
-    runs = common.read(file).loc[table.attrs.get("rows", slice(None))]
+    """A table of some rows, from one file or several, has those `runs` in its `attrs`."""
+    runs = pd.DataFrame(table.attrs["runs"]) if "runs" in table.attrs else common.read(file)
     commits = runs["versions"].str.extract(r"commit ([^;]+)")[0].value_counts().index
     seeds = sorted(runs["seed"].dropna().astype(int).unique())
     facts = (
         f"{name}{'s' * (len(values) > 1)} {', '.join(map(str, values))}"
         for name, values in (("commit", commits), ("seed", seeds))
     )
-    return f"*For {'; '.join(facts)}. Data: [{file}.csv]({file}.csv).*"
+    links = (f"[{Path(path).name}]({path})" for path in table.attrs.get("files", [f"{file}.csv"]))
+    return f"*For {'; '.join(facts)}. Data: {', '.join(links)}.*"
 
 
 def refreshed(page: str) -> str:

@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 import pandas as pd
+from catalogue import CASES
 from common import read
 
 ERRORS = {"value_error": "Value", "estimated_error": "`error_`", "unexplained": "Unexplained"}
 TRIVIAL = {"constant_error": "Constant", "terminal_error": "g"}
 COST = {"steps": "Steps", "seconds": "Seconds"}
+HEADLINE = {
+    "HJB": "`HJB`, which is radial",
+    "BlackScholesBarenblatt": "`BlackScholesBarenblatt`, radial",
+    "MaxCall": "`MaxCall`",
+    "waves": "Heat, from a wave along each coordinate",
+    "double_wells": "Controlled double wells",
+    "option_book": "A book of options",
+    "exchange_book": "A book of exchange options",
+    "factor_bond": "A bond under a short rate of many factors",
+    "long_knock_out": "A three-year knock-out call",
+    "rare_geometric": "A basket option far out of the money",
+}
 
 
 def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
@@ -22,7 +35,7 @@ def default_fits(kind: str, columns: dict[str, str]) -> pd.DataFrame:
     )
     names = {"equation": "Equation", "dim": "dim", **columns, **COST, "warned": "Warned"}
     table = runs[list(names)].rename(columns=names)
-    table.attrs["rows"] = list(runs.index)
+    table.attrs["runs"] = runs[["versions", "seed"]].to_dict("list")
     return table
 
 
@@ -33,6 +46,21 @@ def all_fits() -> pd.DataFrame:
 
 def timed_defaults() -> pd.DataFrame:
     return all_fits().query("training == 'default' and seed == 0").set_index("equation")
+
+
+def headline() -> pd.DataFrame:
+    """The README's table."""
+    runs = timed_defaults().loc[list(HEADLINE)]
+    held_back = runs["group"].str.contains("held back").map({True: " †", False: ""})
+    columns = {"value_error": "Error", "unexplained": "Unexplained"}
+    columns |= {"constant_error": "The best constant", "terminal_error": "g itself"}
+    dims = [CASES[k].build().dim if k in CASES else int(runs["dim"][k]) for k in HEADLINE]
+    table = pd.DataFrame({"Equation": pd.Series(HEADLINE) + held_back, "Dimensions": dims})
+    table[list(columns.values())] = runs[list(columns)].map("{:.1e}".format)
+    table["Seconds"] = runs["seconds"].round().astype(int)
+    table.attrs["runs"] = runs[["versions", "seed"]].to_dict("list")
+    table.attrs["files"] = ["results/accuracy.csv", "results/defaults.csv"]
+    return table
 
 
 def self_knowledge() -> pd.DataFrame:
@@ -67,6 +95,7 @@ def longer_fits(setting: str) -> pd.DataFrame:
 
 
 TABLES = {
+    "headline": headline,
     "awkward": lambda: default_fits(
         "awkward",
         {"points_error": "At its points", **ERRORS, **TRIVIAL}
