@@ -12,9 +12,9 @@ from keras_shotgun.legacy.modules import MovedModules
 if TYPE_CHECKING:
     from keras_shotgun import baselines, boundaries, callbacks, domains, pdes, terms
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
+    from keras_shotgun.paths.residual import shotgun_residual
     from keras_shotgun.problem.pde import PDE
     from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
-    from keras_shotgun.sampling.residual import shotgun_residual
     from keras_shotgun.solver import ShotgunSolver
     from keras_shotgun.training.model import ShotgunModel
 
@@ -43,7 +43,7 @@ _HOMES = {
     "InitialValueProblem": "problem.transforms.initial_value",
     "ShotgunModel": "training.model",
     "ShotgunSolver": "solver",
-    "shotgun_residual": "sampling.residual",
+    "shotgun_residual": "paths.residual",
 }
 
 # TensorFlow's start-up notices; a level that the user has set stays.

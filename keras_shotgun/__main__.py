@@ -1,7 +1,5 @@
 """The command line: parse, call the solver, print. TensorFlow loads only after parsing."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import sys
@@ -14,15 +12,7 @@ _EQUATIONS = (
     "bermudan-max-call, uncertain-volatility, merton-portfolio"
 )
 
-_METHODS = [
-    "shotgun",
-    "deep-bsde",
-    "fbsnn",
-    "sde-matching",
-    "diffusion-loss",
-    "deep-martnet",
-    "pinn",
-]
+_METHODS = "shotgun, deep-bsde, fbsnn, sde-matching, diffusion-loss, deep-martnet, pinn"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,9 +31,9 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--method",
         type=str.lower,
-        choices=_METHODS,
+        choices=_METHODS.split(", "),
         metavar="NAME",
-        help=f"one of {', '.join(_METHODS)} (default: shotgun, or that of --load)",
+        help=f"one of {_METHODS} (default: shotgun, or that of --load)",
     )
     add("--dim", type=int, help="the number of coordinates")
     add("--horizon", type=float, help="the final time")

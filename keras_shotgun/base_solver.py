@@ -1,7 +1,5 @@
 """The scikit-learn-style interface that every method's solver shares."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import dataclasses
@@ -17,10 +15,10 @@ from keras_shotgun.basics import arguments
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.callbacks import Record, with_own_callbacks
 from keras_shotgun.exceptions import ConvergenceWarning
+from keras_shotgun.io import archive, serving
+from keras_shotgun.io.pickling import Packed
 from keras_shotgun.problem import PDE
 from keras_shotgun.queries import Queries
-from keras_shotgun.storage import archive, serving
-from keras_shotgun.storage.pickling import Packed
 from keras_shotgun.training.path_model import PathModel
 from keras_shotgun.training.warm_start import continue_with, undone_on_error
 
@@ -71,9 +69,9 @@ class Solver(Queries):
         self._adopt(model, history + record.rows)
 
         if not finished:
-            taken = int(model.progress.numpy()[0]) - model.course.start
+            taken = int(model.progress.numpy()[0]) - model.record.start
             message = (
-                f"The fit stopped early, after {taken} of {model.course.budget} steps. The solver "
+                f"The fit stopped early, after {taken} of {model.record.budget} steps. The solver "
                 "is usable but less accurate; `warm_start=True` trains further."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

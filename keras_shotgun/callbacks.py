@@ -1,7 +1,5 @@
 """Keras callbacks. `TrueError` is public; the solver adds the others itself."""
 
-from __future__ import annotations
-
 import math
 import time
 from typing import Any
@@ -71,14 +69,12 @@ class Guard(keras.callbacks.Callback):
 
     def _check(self, loss: float) -> None:
         if not math.isfinite(loss):
-            control = self.model.equation.control
             raise FloatingPointError(
                 f"The loss became {loss} by step {self.model.progress.numpy()[0]}. Try a lower "
                 '`learning_rate`, more `substeps` or `dtype="float64"`, and make sure that the '
                 "coefficients and their derivatives are finite for any u and grad_u: guard "
                 "roots, logarithms and divisions."
-                + " If the control runs away, give `Control` bounds."
-                * (control is not None)
+                + "".join(effect.advice_on_divergence for effect in self.model.equation.effects)
             )
 
 
@@ -99,7 +95,7 @@ class Record(keras.callbacks.Callback):
         model, (step, first, last) = self.model, self.model.progress.numpy().tolist()
         if self._round != first:
             self._round, self._bar = first, Bar("step")
-            self._error = model.course.errors[-1] if model.course.errors else self._error
+            self._error = model.record.errors[-1] if model.record.errors else self._error
         if step < last:
             self._measure_if_due()
             self._show(step - first, last - first)

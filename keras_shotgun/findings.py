@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
 
-TINY = 1e-30
+TINY = 1e-30  # guards a division or a logarithm, and is still a normal float32
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Scales:
     u_trend: Tensor
     u_scale: Tensor
     logarithmic: Tensor = None  # marks the coordinates that move geometrically
-    relaxation: Tensor = None  # rows (resting level, rate) of the coordinates that revert fast
+    relaxation: Tensor = None  # rows (mean level, rate) of the coordinates that revert fast
 
     def units(self, x: Tensor) -> Tensor:
         """A typical change of each coordinate, at the points `x`."""
@@ -52,8 +52,7 @@ class PathBounds:
     box: Tensor = None  # rows (low, high), far outside the pilot paths, that stop a runaway
     # If some coordinate can touch zero: rows (the share of itself that each may lose in a step, or
     # zero if it is free; a floor just above zero).
-    descent: Tensor = None
-    exploration: Tensor = None  # the spread of the random controls that plain paths try
+    zero_limits: Tensor = None
 
     def reflect(self, x: Tensor) -> Tensor:
         return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
@@ -74,14 +73,13 @@ class Visited:
 
 @dataclass(frozen=True)
 class Summaries:
-    """What the default network sees of x. `numbers` holds each feature's own, by its name."""
+    """What the default network sees of x."""
 
     directions: Tensor = None  # where the learned projections start, (dim, k)
     summary_trend: Tensor = None
     summary_scale: Tensor = None
     # If g has one kink along the index: where, how far the noise moves it, and the slope's jump.
     kink: Tensor = None
-    numbers: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -91,29 +89,6 @@ class Ridges:
     normals: Tensor = None  # (powers of the time left, dim, k), since the drift may turn them
     ridge_trend: Tensor = None  # the mean of x . normal, or where its kink lies
     kink_widths: Tensor = None  # (dim, k): from squared units of x to each kink's variance
-
-
-@dataclass(frozen=True)
-class Walls:
-    """How far the noise moves each level and each gap to the surface, in `time_scale`."""
-
-    level_scales: Tensor = None
-    facets: Tensor = None  # (2 + dim, k): linear functions of (1, t, x), whose least is the level
-    gap_scales: Tensor = None  # only if g does not meet the surface's conditions
-
-
-@dataclass(frozen=True)
-class Controls:
-    """The sizes of a `Control`. The last axis of each has one entry for each control."""
-
-    resting_control: Tensor = None  # about the best constant one
-    control_units: Tensor = None  # a change that moves x or u by their own scales
-    noise_controls: Tensor = None  # marks those that the diffusion depends on
-    # Rows (low, high): one over the distance to a bound at which the equation is singular, or zero.
-    open_bounds: Tensor = None
-    # Rows (what standardises the Hamiltonian's slope; what weighs its change over a short step
-    # into a curvature that is 1 on average, or zero for a control without one).
-    slope_gains: Tensor = None
 
 
 @dataclass(frozen=True)
@@ -128,6 +103,9 @@ class Fingerprint:
     column_sums: Tensor = None  # from format 4: one number for each column of each part
 
 
+_RECORDS: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges
+
+
 @dataclass(frozen=True)
 class Findings:
     """Saved files hold the arrays under their fields' names, so those are unique and fixed."""
@@ -138,37 +116,30 @@ class Findings:
     identity: Fingerprint
     summaries: Summaries = Summaries()
     ridges: Ridges = Ridges()
-    walls: Walls = Walls()
-    controls: Controls = Controls()
     rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
+    # If g does not meet the surface's conditions: how far the noise moves the gap to each piece.
+    gap_scales: Tensor = None
+    numbers: Mapping[str, Tensor] = field(default_factory=dict)  # the features' and terms' own
 
     def arrays(self) -> dict[str, Tensor]:
-        named = {"rotation": self.rotation, **self.summaries.numbers}
-        for record in (
-            self.scales,
-            self.bounds,
-            self.visited,
-            self.identity,
-            self.summaries,
-            self.ridges,
-            self.walls,
-            self.controls,
-        ):
-            named |= vars(record)
-        del named["numbers"]
+        named = {"rotation": self.rotation, "gap_scales": self.gap_scales, **self.numbers}
+        for part in fields(self)[: len(_RECORDS)]:
+            named |= vars(getattr(self, part.name))
+        named["descent"] = named.pop("zero_limits")  # its name in files
         return {name: named[name] for name in sorted(named) if named[name] is not None}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Findings:
-        left = dict(arrays)
-        kinds: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges, Walls, Controls
+        left = {"zero_limits" if name == "descent" else name: a for name, a in arrays.items()}
         records = [
             kind(**{part.name: left.pop(part.name) for part in fields(kind) if part.name in left})
-            for kind in kinds
+            for kind in _RECORDS
         ]
-        found = cls(*records)
-        rotation = left.pop("rotation", None)
-        return replace(found, rotation=rotation, summaries=replace(found.summaries, numbers=left))
+        records += [left.pop(name, None) for name in ("rotation", "gap_scales")]
+        return replace(cls(*records), numbers=left)
+
+    def with_numbers(self, numbers: Mapping[str, Tensor]) -> Findings:
+        return replace(self, numbers={**self.numbers, **numbers})
 
     def as_tensors(self, dtype: str) -> Findings:
         arrays = self.arrays().items()

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+from keras_shotgun.legacy.modules import RELEASED_TERM_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,6 @@ class Plan:
         scaling: Whether t, x and u are standardised.
         terminal: What g is: "smooth", "kinked", "discontinuous", "constant" or "none".
         terminal_form: "hard" if u = g + (T - t) N, or "soft" if the loss matches g.
-        barrier_form: "hard" if u meets the barriers by construction, "soft" if the loss holds it
-            to them, or "none".
         boundary_layer: Whether u may change fast near the horizon.
         network: Which network is trained: one of the package's, or "user".
         network_options: Its sizes, as (name, value) pairs.
@@ -40,8 +41,7 @@ class Plan:
         candidates: Among how many candidates each point is chosen, by the size of its residual.
         local_weights: Whether each residual is weighed by the equation's time scale there.
         absorption: How much the domain's sides hold u: 1 if it has values there, 0 if none does.
-        exercise_rate: How fast u is drawn up to the value of an exercise that is always allowed.
-        jump_pools: The `Jumps` by number, in groups. A residual draws one from each group.
+        term_options: What the terms have decided, as (name, value) pairs. Each is an attribute too.
         doubts: What the pilot could not make sure of. `estimate` repeats it.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
@@ -77,9 +77,36 @@ class Plan:
     self_turned_shots: bool = False
     framed_shots: bool = False
     absorption: float = 1.0
-    barrier_form: str = "none"
-    exercise_rate: float = 0.0
-    jump_pools: tuple[tuple[int, ...], ...] = ()
+    term_options: tuple[tuple[str, Any], ...] = ()
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
+
+    def with_term_options(self, **options: Any) -> Plan:
+        merged = dict(self.term_options) | options
+        return replace(self, term_options=tuple(sorted(merged.items())))
+
+    def __getattr__(self, name: str) -> Any:
+        options = RELEASED_TERM_OPTIONS | dict(vars(self).get("term_options", ()))
+        if name not in options:
+            raise AttributeError(f"A plan has no {name!r}.")
+        return options[name]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the fields as files hold them, with the terms' options among the others."""
+        own = asdict(self)
+        return RELEASED_TERM_OPTIONS | dict(own.pop("term_options")) | own
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Plan:
+        left = {name: _tuples(value) for name, value in stored.items()}
+        plan = cls(**{f.name: left.pop(f.name) for f in fields(cls) if f.name in left})
+        decided = {k: v for k, v in left.items() if v != RELEASED_TERM_OPTIONS.get(k)}
+        return plan.with_term_options(**decided)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.from_dict(state)))
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value

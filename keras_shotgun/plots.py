@@ -1,7 +1,5 @@
 """Pictures of a fitted solver. Each function draws on `ax`, or on a new one, and returns it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -148,12 +146,13 @@ def plot_exercise(
         The axes.
     """
     model = solver._model
-    equation, dates = model.equation, model.equation.dates
-    if not equation.exercise:
+    equation = model.equation
+    if "exercise" not in equation.output_widths:
         raise ValueError("`plot_exercise` needs an equation with `EarlyExercise` in its `terms`.")
     dim, values = equation.stated.dim, _values(model, parameters)
     _check_coordinate("coordinate", coordinate, dim)
-    times = np.linspace(0, equation.horizon, 101) if dates is None else equation.users_time(dates)
+    dates = np.array([date for effect in equation.effects for date in effect.dates])
+    times = equation.users_time(dates) if len(dates) else np.linspace(0, equation.horizon, 101)
     if t is None:
         t = times[np.abs(times - equation.horizon / 2).argmin()]
     cloud = _cloud(model, arguments.real_number("t", t))
@@ -167,7 +166,7 @@ def plot_exercise(
         x[:, against] = left
     when = equation.users_time(left if against is None else t + 0 * left)
     points = [tf.constant(part, model.dtype) for part in (when[:, None], x)]
-    taken = model.solution.decisions(*points)["exercise"].numpy()[:, 0]
+    taken = model.solution.outputs(*points)["exercise"].numpy()[:, 0]
     far, ax = model.sampler.is_untrained(*points).numpy(), _axes(ax)
     for label, rows, colour in (
         ("exercise", taken & ~far, "C3"),
@@ -208,7 +207,7 @@ def overview(solver: Solver) -> Figure:
     if not solver._model.solution.start_only:
         plots += [plot_slice] + [plot_error] * (solver.pde.horizon is not None)
         plots += [plot_paths] * solver._model.equation.has_paths
-        plots += [plot_exercise] * bool(solver._model.equation.exercise)
+        plots += [plot_exercise] * ("exercise" in solver._model.equation.output_widths)
     figure = Figure(figsize=(10, 3.5 * -(-len(plots) // 2)), layout="constrained")
     for position, plot in enumerate(plots, start=1):
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))

@@ -1,7 +1,5 @@
 """What a fitted solver can be asked."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, TypeVar
 
@@ -12,11 +10,9 @@ from keras_shotgun.basics import Array, arguments, files, full_precision
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
-from keras_shotgun.evaluation.exercise_bounds import ExerciseCorrector
 from keras_shotgun.evaluation.hessian import Hessian
 from keras_shotgun.evaluation.prediction import Predictor, query_points
 from keras_shotgun.evaluation.score import total_error
-from keras_shotgun.evaluation.stopped import StoppedCorrector
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning, NotFittedError
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem.parameters import middles
@@ -104,9 +100,7 @@ class Queries:
         Returns:
             Shape (n, the `Control`'s dim).
         """
-        if self._model.equation.control is None:
-            raise ValueError("`predict_control` needs an equation with a `Control` in its `terms`.")
-        return self._tool(Predictor)(*query_points(self._model, X, t, parameters), "control")
+        return self._term_output("control", "a `Control`", X, t, parameters)
 
     def predict_exercise(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """Whether to stop now, for an equation with `EarlyExercise`.
@@ -119,14 +113,12 @@ class Queries:
         Returns:
             Booleans, shape (n,).
         """
-        if not self._model.equation.exercise:
-            raise ValueError(
-                "`predict_exercise` needs an equation with `EarlyExercise` in `terms`."
-            )
-        return (
-            self._tool(Predictor)(*query_points(self._model, X, t, parameters), "exercise")[:, 0]
-            > 0
-        )
+        return self._term_output("exercise", "`EarlyExercise`", X, t, parameters)[:, 0] > 0
+
+    def _term_output(self, name: str, term: str, *query: Any) -> Array:
+        if name not in self._model.equation.output_widths:
+            raise ValueError(f"`predict_{name}` needs an equation with {term} in its `terms`.")
+        return self._tool(Predictor)(*query_points(self._model, *query), name)
 
     def estimate(
         self,
@@ -156,11 +148,9 @@ class Queries:
             A row for each point: `network`, `value`, `std_error`, `low`, `high` and `reliable`.
         """
         times, points = query_points(self._model, X, t, parameters)
-        kind = StoppedCorrector if self._model.equation.is_bounded else Corrector
-        kind = ExerciseCorrector if self._model.equation.exercise else kind
         with full_precision():
             return intervals.interval_table(
-                self._tool(kind), times, points, paths, tolerance, seed, bool(self.verbose)
+                self._tool(Corrector), times, points, paths, tolerance, seed, bool(self.verbose)
             )
 
     def error_table(
@@ -212,7 +202,7 @@ class Queries:
     def _model(self) -> PathModel:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
-        if tuple(self.model_.equation.variable_values()) != self.model_.equation_values:
+        if self.model_.equation.variable_values() != self.model_.equation_values:
             warnings.warn(
                 "A variable that the equation reads has changed since the fit, so the answers may "
                 "be wrong. Assign its old value, or fit again.",
@@ -244,8 +234,8 @@ class Queries:
         return np.array(self.model_.column_names, object)
 
     def _tool(self, kind: type[_Tool]) -> _Tool:
-        """Traced once for each solution. Loading weights may replace that."""
-        if (key := (kind, self._model.solution)) not in self._tools:
+        """Returns a cached evaluator of this `kind` for the current solution."""
+        if (key := (kind, self._model.solution, self.model_.allows_xla)) not in self._tools:
             self._tools[key] = kind(self.model_)  # type: ignore[call-arg]
         return self._tools[key]
 

@@ -1,7 +1,5 @@
 """The settings that every method shares, and the shotgun method's own."""
 
-from __future__ import annotations
-
 import dataclasses
 from dataclasses import dataclass
 from typing import Any, TypeVar

@@ -52,6 +52,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
         align_shots: Shoot along the directions in which g varies most.
         loss: "pairs", the unbiased mean of products of shots, or "squared", their squared mean.
         time_weights: Follow the equation's own time scales, and look where the residual is large.
+            False also leaves out a default fit's second round, as does `scaling=False`.
         steering: Also train where a source that depends on grad u steers the paths.
         coefficient_values: The u that coefficients get: the "network"'s, or the paper's "euler" Y.
         terminal_form: "soft" matches g in the loss; "hard" trains u = g + (T - t) N.

@@ -32,7 +32,7 @@ def eager(monkeypatch):
     import tensorflow as tf
 
     # Measuring the error of such a fit would take most of the rest.
-    monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 8)
+    monkeypatch.setattr("keras_shotgun.error.steps.MOST_STEPS", 8)
     tf.config.run_functions_eagerly(True)
     warnings.filterwarnings("ignore", ".*run_functions_eagerly")
     yield

@@ -1,7 +1,6 @@
 """The public names, signatures and options. `python tests/surface.py` prints them as JSON."""
 
 import argparse
-import dataclasses
 import importlib
 import inspect
 import json
@@ -67,8 +66,8 @@ def options():
 
 
 def surface():
-    fields = [field.name for field in dataclasses.fields(Plan)]
-    fields += [name for name, member in vars(Plan).items() if isinstance(member, property)]
+    plan = Plan(1.0, 0.1, 1, 1, 1, True)
+    fields = [name for name in plan.to_dict() if hasattr(plan, name)]
     found = {"options": options(), "plan_": [f"*{name}" for name in fields]}
     for suffix in MODULES:
         module = importlib.import_module(keras_shotgun.__name__ + suffix)

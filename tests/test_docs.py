@@ -147,7 +147,7 @@ def test_the_command_lines_run(monkeypatch):
     monkeypatch.setattr(Solver, "fit", lambda self, **kw: fit(self.set_params(steps=1), **kw))
     monkeypatch.setattr(PathModel, "compile", partialmethod(PathModel.compile, run_eagerly=True))
     monkeypatch.setattr("keras_shotgun.cli.command.print_report", lambda solver: None)
-    monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 4)
+    monkeypatch.setattr("keras_shotgun.error.steps.MOST_STEPS", 4)
     monkeypatch.syspath_prepend(".")
     Path("my_module.py").write_text("from closed_forms import heat as my_pde")
     pd.DataFrame(np.full((2, 50), 100.0)).add_prefix("x").to_csv("points.csv", index=False)

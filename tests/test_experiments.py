@@ -41,7 +41,7 @@ def test_a_smoke_run_writes_its_rows_once(name, tmp_path, monkeypatch):
     if name == "longstaff_schwartz":
         pytest.importorskip("QuantLib")
     monkeypatch.setattr("keras_shotgun.evaluation.estimate._FEWEST_STEPS", 0)
-    monkeypatch.setattr("keras_shotgun.gauge.error_paths.MOST_STEPS", 8)
+    monkeypatch.setattr("keras_shotgun.error.steps.MOST_STEPS", 8)
     script, options = importlib.import_module(name), ["--size=smoke", f"--folder={tmp_path}"]
     script.main(options)
     written = (tmp_path / f"{name}.csv").read_text()

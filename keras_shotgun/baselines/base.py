@@ -1,19 +1,18 @@
 """What the baselines share: steps of the backward equation, points, and the conditions."""
 
-from __future__ import annotations
-
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.paths.sampler import Points
+from keras_shotgun.paths.stepper import offset_grid
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import backward_change
-from keras_shotgun.sampling.sampler import Points
-from keras_shotgun.sampling.stepper import offset_grid
-from keras_shotgun.training.conditions import condition_loss
+from keras_shotgun.training.blocks import Block, condition_blocks
 from keras_shotgun.training.path_model import PathModel
+from keras_shotgun.training.weighting import time_weights
 
 
 class BaselineModel(PathModel):
@@ -45,22 +44,26 @@ class BaselineModel(PathModel):
         gaps = (varying[count:] - varying[:-count] - stepped) / self.solution.scale
         return tf.reshape(gaps, (-1, count)), state.map(lambda part: part[-count:])
 
-    def _whole_paths(self, stream: Stream) -> tuple[Tensor, Tensor]:
-        """The mismatches from the start to the horizon, and the terminal loss there."""
+    def _whole_paths(self, stream: Stream) -> tuple[Tensor, list[Block]]:
+        """The mismatches from the start to the horizon, and the terminal blocks."""
         equation = self.equation
         # With a random offset the network is trained at all times, not only on a grid.
         times = offset_grid(stream.fork(0), equation.horizon, self.settings.path_steps, self.dtype)
         paths = self.sampler.stepper.simulate(self.solution.call, times, stream.fork(1))
         mismatches, end = self._mismatches(times, paths)
         end = end if self._matches_gradient else end._replace(grad_u=None)
-        return mismatches, condition_loss(self.solution, end, None)
+        return mismatches, condition_blocks(self.solution, end, None)
 
     def _coarse_points(self, stream: Stream) -> Points:
         return self.sampler.draw(stream, self.plan.boundary_layer)
 
-    def _conditions(self, points: Points) -> Tensor:
+    def _with_conditions(self, residuals: Tensor, points: Points, **square: Any) -> list[Block]:
+        """Returns the block of the `residuals` at the points, and those of the conditions."""
+        inside = Block(
+            "interior", residuals, time_weights(self.solution.inputs, points.t), **square
+        )
         end = None
         if points.ends is not None and self.plan.terminal_form == "soft":
             t = self.equation.final_times(points.ends)
             end = self.solution.state(t, points.ends, self._matches_gradient)[0]
-        return condition_loss(self.solution, end, points)
+        return [inside, *condition_blocks(self.solution, end, points)]

@@ -1,7 +1,5 @@
 """The Deep BSDE method."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -9,21 +7,22 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.features import FEATURES
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.baselines.start_values import StartValues
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
 from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.exceptions import START_ONLY
 from keras_shotgun.findings import TINY
-from keras_shotgun.gauge.fit_error import FitError
-from keras_shotgun.networks.features import FEATURES
-from keras_shotgun.networks.inputs import Inputs
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import backward_change
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.blocks import Block
 from keras_shotgun.training.memory import rows_in_memory
 
 
@@ -43,9 +42,9 @@ class DeepBSDESettings(Settings):
 class DeepBSDEModel(BaselineModel):
     _settings_class = DeepBSDESettings
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         y, g = self.ends(stream)
-        return tf.reduce_mean(tf.square((y - g) / self.solution.scale)), None
+        return [Block("terminal", tf.transpose((y - g) / self.solution.scale))], None
 
     def ends(self, stream: Stream) -> tuple[Tensor, Tensor]:
         """Y and g at the end of each path."""

@@ -1,7 +1,5 @@
 """The deep martingale network."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +9,11 @@ import tensorflow as tf
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.basics import Stream, Tensor, arguments
+from keras_shotgun.paths.sampler import Points
+from keras_shotgun.paths.shots import pair_products
 from keras_shotgun.problem import operator
-from keras_shotgun.sampling.sampler import Points
-from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.settings import Settings
-from keras_shotgun.training.conditions import time_average
+from keras_shotgun.training.blocks import Block, total_loss
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -33,17 +31,13 @@ class DeepMartNetSettings(Settings):
 class DeepMartNetModel(BaselineModel):
     _settings_class = DeepMartNetSettings
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         points = self._coarse_points(stream)
-        return self._martingale_loss(points) + self._conditions(points), None
+        return self._with_conditions(self._increments(points), points, square=pair_products), None
 
     def _validation_loss(self, stream: Stream) -> Tensor:
-        points = self._coarse_points(stream)
-        return tf.nn.relu(self._martingale_loss(points)) + self._conditions(points)
-
-    def _martingale_loss(self, points: Points) -> Tensor:
-        squares = pair_products(self._increments(points))
-        return time_average(self.solution.inputs, squares, points.t)
+        inside, *conditions = self._blocks(stream, None)[0]
+        return tf.nn.relu(total_loss([inside])) + total_loss(conditions)
 
     def _increments(self, points: Points) -> Tensor:
         """Of the would-be martingale, for each unit of time: shape (branches, n)."""
@@ -58,7 +52,7 @@ class DeepMartNetModel(BaselineModel):
         )
         ahead = tf.reshape(operator.residual(equation, there, after, spans / 2), (branches, -1, 1))
         increments = operator.residual(equation, here, ahead - before, span / 2)[..., 0]
-        return increments * (self._residual_unit / length)
+        return increments * (self.solution.residual_unit / length)
 
     def _rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 1) * (self.settings.branches + 1) + 6)

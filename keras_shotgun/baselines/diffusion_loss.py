@@ -1,7 +1,5 @@
 """The diffusion loss."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +12,7 @@ from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.basics import Stream, Tensor, arguments
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.settings import Settings
-from keras_shotgun.training.conditions import time_average
+from keras_shotgun.training.blocks import Block
 
 _SEGMENTS_IN_HORIZON = 20
 
@@ -37,7 +35,7 @@ class DiffusionLossSettings(Settings):
 class DiffusionLossModel(BaselineModel):
     _settings_class = DiffusionLossSettings
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         settings, horizon = self.settings, self.equation.horizon
         length = settings.segment_length or horizon / _SEGMENTS_IN_HORIZON
         dt = length / settings.segment_steps
@@ -48,8 +46,7 @@ class DiffusionLossModel(BaselineModel):
         fine = replace(self.sampler.stepper, substeps=substeps)
         segments = fine.simulate(self.solution.call, times, stream.fork(2), starts.x)
         gaps = tf.reduce_sum(self._mismatches(times, segments)[0], axis=0) * (horizon / length)
-        inside = time_average(self.solution.inputs, tf.square(gaps), starts.t)
-        return inside + self._conditions(starts), None
+        return self._with_conditions(gaps[None], starts), None
 
     def _requests(self) -> Requests:
         length, horizon = self.settings.segment_length, self.equation.horizon

@@ -1,16 +1,14 @@
 """Forward-backward stochastic neural networks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import keras
-import tensorflow as tf
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.blocks import Block
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -23,9 +21,9 @@ class FBSNNSettings(Settings):
 class FBSNNModel(BaselineModel):
     _settings_class = FBSNNSettings
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         mismatches, terminal = self._whole_paths(stream)
-        return tf.reduce_mean(tf.reduce_sum(tf.square(mismatches), axis=0)) + terminal, None
+        return [Block("interior", mismatches), *terminal], None
 
     def _rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))

@@ -1,7 +1,5 @@
 """A physics-informed neural network."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +10,10 @@ from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.basics import Stream, Tensor, arguments
 from keras_shotgun.basics.tracing import allow_third_derivatives
+from keras_shotgun.paths.sampler import Points
 from keras_shotgun.problem import gradient_of, operator
-from keras_shotgun.sampling.sampler import Points
 from keras_shotgun.settings import Settings
-from keras_shotgun.training.conditions import time_average
+from keras_shotgun.training.blocks import Block
 
 # The box reaches so many standard deviations beyond the paths' mean.
 _REACH = 3.0
@@ -36,14 +34,13 @@ class PINNModel(BaselineModel):
     _settings_class = PINNSettings
     _takes_domains = True
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         if self.settings.points == "box" and self.equation.has_paths:
             points = self._in_box(stream)
         else:
             points = self.sampler.one_each(stream, self.plan.boundary_layer)
-        squares = tf.square(self._residuals(points.t, points.x) * self._residual_unit)
-        inside = time_average(self.solution.inputs, squares, points.t)
-        return inside + self._conditions(points), None
+        residuals = self._residuals(points.t, points.x) * self.solution.residual_unit
+        return self._with_conditions(residuals[None], points), None
 
     def _residuals(self, t: Tensor, x: Tensor) -> Tensor:
         allow_third_derivatives()

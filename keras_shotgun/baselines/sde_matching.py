@@ -1,7 +1,5 @@
 """SDE matching."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import keras
@@ -11,6 +9,7 @@ from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.settings import Settings
+from keras_shotgun.training.blocks import Block
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -23,9 +22,10 @@ class SDEMatchingSettings(Settings):
 class SDEMatchingModel(BaselineModel):
     _settings_class = SDEMatchingSettings
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
         mismatches, terminal = self._whole_paths(stream)
-        return tf.reduce_mean(tf.square(tf.cumsum(mismatches, axis=0))) + terminal, None
+        interior = Block("interior", tf.cumsum(mismatches, axis=0), 1 / mismatches.shape[0])
+        return [interior, *terminal], None
 
     def _rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))

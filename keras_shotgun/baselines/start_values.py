@@ -1,17 +1,15 @@
 """What Deep BSDE trains in place of a function of (t, x)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.exceptions import START_ONLY
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.networks.solution import Solution
 from keras_shotgun.problem import gradient_of
 
 

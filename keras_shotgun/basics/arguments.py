@@ -1,7 +1,5 @@
 """Checks of plain arguments, shared by every public entry point."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

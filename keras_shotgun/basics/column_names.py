@@ -1,7 +1,5 @@
 """The names of a table's columns, kept and compared as scikit-learn's `feature_names_in_`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The directions that dominate a set of vectors."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg
 

@@ -1,7 +1,5 @@
 """Writing files so that a failure leaves the old one whole, on any of TensorFlow's file systems."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

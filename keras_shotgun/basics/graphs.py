@@ -1,7 +1,5 @@
 """A function as the graph of its operations, which later changes to Python values cannot reach."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,7 +34,7 @@ class Graph:
         return values[graph.outputs[0].name]
 
     def content(self) -> tuple[bytes, list[Any]] | None:
-        """The operations and their constants, or None if the graph reads a variable."""
+        """Returns the operations and their constants, or None if the graph reads a variable."""
         captured = self.concrete.captured_inputs
         if any(tensor.dtype == tf.resource for tensor in captured):
             return None

@@ -1,7 +1,5 @@
 """Every private name of Keras that we rely on. Each has a test, to show when a release moves it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,7 +51,7 @@ def config_and_rate(optimizer: Any) -> tuple[dict[str, Any], Any]:
 
 
 def spared_from_decay(optimizer: Any, variables: Sequence[Any]) -> tuple[list[int], int, str]:
-    """Of `exclude_from_weight_decay`: which `variables` it got, how many others, and its names."""
+    """Returns the indices of the `variables` without decay, a count of others, and a pattern."""
     keys: set[Any] = getattr(optimizer, "_exclude_from_weight_decay", set())
     pattern = getattr(optimizer, "_exclude_from_weight_decay_pattern", None)
     found = [i for i, variable in enumerate(variables) if optimizer._var_key(variable) in keys]

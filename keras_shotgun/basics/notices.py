@@ -1,7 +1,5 @@
 """Warnings that can be recorded and given again, without touching the process's filters."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 import warnings

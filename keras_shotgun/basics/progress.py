@@ -1,7 +1,5 @@
 """Progress: Keras's bar on a screen, and a plain line now and then in a log or a pipe."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Mapping

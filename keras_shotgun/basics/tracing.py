@@ -1,7 +1,5 @@
 """How TensorFlow is asked to run our functions."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import threading

@@ -1,7 +1,5 @@
 """Weights that start at given values."""
 
-from __future__ import annotations
-
 import keras
 import tensorflow as tf
 

@@ -1,7 +1,5 @@
 """Writing files from a cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any

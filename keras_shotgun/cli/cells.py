@@ -1,7 +1,5 @@
 """Numbers as spreadsheets write them, and text that is safe to give back to one."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """What the command line does with its options."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os
@@ -22,9 +20,9 @@ from keras_shotgun.cli.cells import clean
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start
+from keras_shotgun.io import archive
 from keras_shotgun.problem import PDE
 from keras_shotgun.solver import ShotgunSolver
-from keras_shotgun.storage import archive
 
 _INTERRUPTED = 130
 _EXTENT = ("steps", "tolerance", "time_limit")

@@ -1,7 +1,5 @@
 """Finds the times, coordinates and parameters in a table of points."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """What the command line prints, and the table of predictions that it writes."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 
@@ -24,11 +22,11 @@ def print_report(solver: Solver) -> None:
     if usual:
         lines["at"] = ", ".join(f"{name} = {middle:g}" for name, middle in usual.items())
     lines["estimated error"] = f"{solver.error_:.1e}"
-    if solver.model_.equation.control is not None:
+    if "control" in solver.model_.equation.output_widths:
         lines["control"] = np.array2string(
             solver.predict_control(parameters=usual)[0], precision=4, threshold=8
         )
-    if solver.model_.equation.exercise:
+    if "exercise" in solver.model_.equation.output_widths:
         lines["exercise"] = "now" if solver.predict_exercise(parameters=usual)[0] else "not yet"
     values = {"network": value}
     whole = not solver.model_.solution.start_only
@@ -67,9 +65,9 @@ def write_predictions(solver: Solver, points: PointsFile, output: str | None) ->
         **_numbered("grad_u", solver.predict_gradient(**query)),
     }
     results |= {f"du_d{k}": solver.predict_gradient(**query, wrt=k) for k in equation.ranges}
-    if equation.control is not None:
+    if "control" in equation.output_widths:
         results |= _numbered("control", solver.predict_control(**query))
-    if equation.exercise:
+    if "exercise" in equation.output_widths:
         results["exercise"] = solver.predict_exercise(**query)
     table = as_text(points.cells)
     table = pd.concat([table, pd.DataFrame(results, table.index)], axis=1)

@@ -1,7 +1,5 @@
 """Cuts a text file into rows of cells, whatever its encoding and separator."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

@@ -1,7 +1,5 @@
 """A box, any of whose coordinates may be periodic."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import keras

@@ -1,7 +1,5 @@
 """A domain with further coordinates, which never move and so have no walls."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import tensorflow as tf

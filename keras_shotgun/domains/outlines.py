@@ -1,7 +1,5 @@
 """Two ways to tell a path where a surface is, from points of it and of the region inside."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 from scipy import spatial

@@ -1,7 +1,5 @@
 """A region that is known by points drawn from it."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -1,10 +1,8 @@
 """What a Newton step leaves out, measured at a `sample` of its paths' points.
 
-`size` is the root mean square of the error there, `spread` its standard deviation from path to
-path, and `left` the time for which the paths run.
+`size` is the root mean square of the error there, over any envelope, `spread` its standard
+deviation from path to path, and `left` the time for which the paths run.
 """
-
-from __future__ import annotations
 
 import math
 
@@ -12,82 +10,79 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.evaluation import newton
-from keras_shotgun.gauge import shortfall
+from keras_shotgun.error.walker import PathSums
 from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import steering
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 
-def remainder(
-    model: PathModel, sample: newton.Walk, size: float, spread: float, left: float
-) -> float:
+def remainder(model: PathModel, sample: PathSums, size: float, spread: float, left: float) -> float:
     """The second-order term: the residual's curvature, across an error of the size seen."""
     equation, dt = model.equation, min(model.plan.shot_dt, model.plan.time_scale * 4.0**-5)
     if left <= 0:
         return 0.0
-    t = equation.room_for_shot(tf.constant(sample.t, model.dtype), dt)
+    t = equation.shot_start(tf.constant(sample.t, model.dtype), dt)
     state, centre = model.solution.state(t, tf.constant(sample.x, model.dtype), True)
     stream = Stream.start(0, 0, tf.range(len(sample.t)))
-    if equation.coupled:
-        shots = model.solution.shots(state, stream, 2)
-        long_shot = max(dt, left / 64)  # less rounding, and the curvature is the same
+    shots = model.solution.shots(state, stream, 2) if equation.coupled else None
+    envelope = equation.envelope(state.x)
+    long_shot = max(dt, left / 64)  # less rounding, and the curvature is the same
 
-        def residual(state: State) -> Tensor:
-            state = state._replace(t=equation.room_for_shot(t, long_shot))
-            return tf.reduce_mean(model.solution.residuals(state, centre, shots, long_shot), 0)
-    else:
+    def residual(shift: float, change: Tensor) -> Array:
+        """Returns the part of the residual that need not be linear, with u and grad u changed."""
+        moved = state._replace(u=state.u + shift * envelope, grad_u=state.grad_u + change)
+        if shots is None:
+            return -equation.source(moved).numpy()[:, 0].astype(float)
+        moved = moved._replace(t=equation.shot_start(t, long_shot))
+        return np.mean(model.solution.residuals(moved, centre, shots, long_shot), 0, float)
 
-        def residual(state: State) -> Tensor:
-            return equation.source(state)[:, 0]
+    def of_terms(shift: float) -> Array:
+        def field(t: Tensor, x: Tensor) -> Tensor:
+            return model.solution.extended(t, x) + shift * equation.envelope(x)
 
-    middle, worst = residual(state).numpy().astype(float), 0.0
+        moved, there = state._replace(u=state.u + shift * envelope), centre + shift * envelope
+        return np.asarray(equation.generator(field, moved, there, stream, 1, False), float)
+
+    middle = residual(0.0, 0.0) + of_terms(0.0) - (of_terms(size) + of_terms(-size)) / 2
+    worst = 0.0
     for change in _gradient_errors(model, state, spread, left):
-        for sign in (1, -1):
-            ends = [
-                residual(
-                    state._replace(u=state.u + s * sign * size, grad_u=state.grad_u + s * change)
-                )
-                for s in (1, -1)
-            ]
-            bend = np.mean(np.array(ends, float), axis=0) - middle
-            worst = max(worst, abs(np.mean(sample.weight[:, 0] * bend)) * left)
+        for shift in (size, -size):
+            curvature = (residual(shift, change) + residual(-shift, -change)) / 2 - middle
+            worst = max(worst, abs(np.mean(sample.weight * curvature)) * left)
     return worst
 
 
-def control_shortfall(
-    model: PathModel, sample: newton.Walk, spread: float, left: float, time_weights: Array | float
-) -> float:
-    """Twice what other controls would add along the policy's paths, which are not the best."""
-    rows = slice(min(256, rows_in_memory(model, 64)))
-    if left <= 0:
+def shortfall(model: PathModel, sample: PathSums, spread: float, left: float) -> float:
+    """Returns twice what other controls would add along the policy's paths: not the best paths."""
+    if left <= 0 or not model.equation.is_steered:
         return 0.0
-    t, x = (tf.constant(part[rows], model.dtype) for part in (sample.t, sample.x))
-    errors = _gradient_errors(model, model.solution.state(t, x, True)[0], spread, left)
-    gaps = shortfall.gaps(model.solution, t, x, (*errors, *(-error for error in errors)))
-    weights = sample.weight[rows, 0] * np.broadcast_to(time_weights, len(sample.t))[rows]
+    t, x, weights = (part[: min(256, rows_in_memory(model, 64))] for part in sample[1:4])
+    state = model.solution.state(tf.constant(t), tf.constant(x), True)[0]
+    errors = _gradient_errors(model, state, spread, left)
+    errors += [-error for error in errors]
+    gaps = sum(effect.shortfall(model.solution, t, x, errors) for effect in model.equation.effects)
     return 2 * left * float(np.mean(weights * gaps))
 
 
-def rounding(model: PathModel, sample: newton.Walk, value: float, left: float) -> float:
-    """Of u itself, and of the time, whose errors do not quite average out along paths."""
+def rounding(model: PathModel, sample: PathSums, value: float, left: float) -> float:
+    """Returns a bound on the rounding of u and of the time, which paths do not average out."""
     step = model.plan.time_scale / 256
     t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
-    t = model.equation.room_for_shot(t, step)
+    t = model.equation.shot_start(t, step)
     change = np.abs(model.solution.call(t + step, x) - model.solution.call(t, x)).mean()
     size = abs(value) + float(model.solution.scale[0]) + 4 * float(change) * left / step
     return 4 * float(np.finfo(model.dtype).eps) * size
 
 
-def contraction(model: PathModel, sample: newton.Walk, steps: int) -> float:
+def contraction(model: PathModel, sample: PathSums, steps: int) -> float:
     """The share of one step's noise that the linearised drift undoes in one step, at worst.
 
     Where that is large, neither level of steps reaches the states that finer ones would, so
     their agreement proves nothing.
     """
     equation = model.equation
-    if not equation.source_needs_gradient and equation.control is None:
+    if not equation.source_needs_gradient and not equation.is_steered:
         return 0.0
     t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
     span = model.plan.time_scale / steps

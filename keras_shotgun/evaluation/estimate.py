@@ -1,30 +1,30 @@
-"""A corrected value, with an interval that covers noise, discretisation and nonlinearity."""
+"""One Monte Carlo Newton step, with an interval that covers noise, steps and nonlinearity."""
 
-from __future__ import annotations
-
-import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream, Tensor, traced
-from keras_shotgun.basics.tracing import unless_unsupported, without_memory_rewrites
-from keras_shotgun.evaluation import allowances, newton
+from keras_shotgun.basics import Array
+from keras_shotgun.error.steps import Grid, Steps
+from keras_shotgun.error.walker import PathSums, Walker
+from keras_shotgun.evaluation import allowances
 from keras_shotgun.evaluation.moments import Moments
 from keras_shotgun.evaluation.step_bias import step_bias
-from keras_shotgun.sampling.shots import frame_size
+from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
+# The scatter needs two batches, and a stride of four must leave a path a few steps.
 _FEWEST_BATCHES, _FEWEST_STEPS = 2, 8
+# Stopping only at nodes lowers one bound, and noise under a maximum raises the other.
+_STEPS_WITH_OBSTACLE = 256
 _MORE_TRAINING = "Train for more `steps`."
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """For the equation that was trained. `doubts` says why the interval may not hold."""
 
     network: float
@@ -38,30 +38,33 @@ class Estimate:
 
 
 class Corrector:
-    """Compiles the Newton step once for a model, and runs it a batch of paths at a time."""
-
-    # One batch in this many is repeated with longer steps.
-    probe_every = 4
+    """Adds the mean of the walker's sums to the network, a batch of paths at a time."""
 
     def __init__(self, model: PathModel) -> None:
-        self.model = model
-        plan = model.plan
-        self.batch = min(512, rows_in_memory(model, 6), max(2**18 // model.equation.dim, 32))
-        nonlinear = 2 if plan.steering or plan.boundary_layer else 1
-        # Finer steps cost little in few dimensions, where no noise hides their bias.
-        fewest = _FEWEST_STEPS * nonlinear * (4 if model.equation.dim <= 4 else 1)
-        fewest *= 1 if model.equation.control is None else 2
-        self.steps = 4 * -(-max(fewest, plan.substeps * model.settings.path_steps) // 2)
+        self.model, plan, equation = model, model.plan, model.equation
         # A whole frame has no noise, and is cheap for a few noises.
-        noises = model.equation.noise_dim
-        self.directions = frame_size(noises) if noises <= 8 else 1
-        self._plain = traced(self._walk)
-        self._compiled = unless_unsupported(traced(self._walk, jit_compile=True), self._plain)
-
-    def default_paths(self, points: int) -> int:
-        """A few seconds' work for one point, shared out among many."""
-        work = 3 * 2**17 // self.steps * 100 // max(self.model.equation.dim, 100)
-        return max(max(work, 8 * self.batch) // points, 1)
+        directions = frame_size(equation.noise_dim) if equation.noise_dim <= 8 else 1
+        # Finer steps cost little in few dimensions, where no noise hides their bias.
+        count = _FEWEST_STEPS * (4 if equation.dim <= 4 else 1)
+        count *= (1 + (plan.steering or plan.boundary_layer)) * (1 + equation.is_steered)
+        self.steps = 4 * -(-max(count, plan.substeps * model.settings.path_steps) // 2)
+        # Each default is a few seconds' work. Paths between reflecting sides live long.
+        if equation.is_bounded or equation.has_obstacle:
+            most = 2048 if plan.absorption > 0.25 and not equation.has_obstacle else 512
+            rows = rows_in_memory(model, 4 * directions + 4)
+            self.batch = min(most, rows, max(2**17 // equation.dim, 32))
+            count, self.paths = self.steps // 2, 2 * self.batch
+            if equation.has_obstacle:
+                count = max(count, _STEPS_WITH_OBSTACLE // (1 if equation.timed else 4))
+                self.paths = int(np.clip(2**18 // equation.dim, 2048, 2048 << (directions <= 4)))
+            steps = Steps(model.solution.inputs, count)
+        else:
+            self.batch = min(512, rows_in_memory(model, 6), max(2**18 // equation.dim, 32))
+            self.paths = max(
+                3 * 2**17 // self.steps * 100 // max(equation.dim, 100), 8 * self.batch
+            )
+            steps = Grid(model.solution.inputs, self.steps)
+        self.walker = Walker(model.solution, model.sampler, directions, steps, model.allows_xla)
 
     def batches(self, paths: int) -> int:
         return max(-(-paths // self.batch), _FEWEST_BATCHES)
@@ -70,27 +73,12 @@ class Corrector:
         t, x = (tf.constant(part[None], self.model.dtype) for part in (t, x))
         return float(self.model.solution.answer(t, x)[0, 0])
 
-    def _walk(self, t: Tensor, x: Tensor, counters: Tensor) -> newton.Walk:
-        seed, row, number, stride = tf.unstack(counters)
-        paths = tf.range(self.batch, dtype=tf.int64) + number * self.batch
-        stream = Stream.start(seed, 2**31 + row, paths)
-        t, x = (tf.tile(part[None], (self.batch, 1)) for part in (t, x))
-        return newton.walk(
-            self.model, t, x, stream, self.steps, tf.cast(stride, tf.int32), self.directions
-        )
-
-    def _run(
-        self, t: Array, x: Array, key: tuple[int, int], number: int, stride: int
-    ) -> newton.Walk:
-        counters = np.array([*key, number, stride], np.int64)
-        function = self._compiled if self.model.allows_xla else self._plain
-        with without_memory_rewrites():
-            walk = function(*map(tf.constant, (t, x, counters)))
-        return newton.Walk(*(part.numpy().astype(float) for part in walk))
-
-    def _lifetime(self, t: Array) -> float:
-        """For how long the paths from the time `t` run."""
-        return self.model.equation.horizon - float(t[0])
+    def _walk(self, t: Array, x: Array, key: tuple[int, ...], stride: int) -> PathSums:
+        if not self.walker.steps.in_lockstep:  # only a grid shares its noise between strides
+            key += (stride,)
+        label = int(np.random.SeedSequence(key).generate_state(1)[0] >> 1)
+        t, x = (np.tile(part, (self.batch, 1)) for part in (t, x))
+        return self.walker.follow(t, x, label, stride)
 
     def correct(
         self,
@@ -103,87 +91,83 @@ class Corrector:
         tick: Callable[[int], None],
     ) -> Estimate:
         """Corrects `network` at `t` (1,) and `x` (dim,), with the random streams of `key`."""
-        model, dtype = self.model, self.model.dtype
-        t, x = t.astype(dtype), x.astype(dtype)
-
-        run = functools.partial(self._run, t, x, key)
-        correction, products, by_steps, by_longer = (Moments() for _ in range(4))
+        model, equation, domain = self.model, self.model.equation, self.model.equation.domain
+        t, x = t.astype(model.dtype), x.astype(model.dtype)
+        if not model.sampler.is_alive(t[None], x[None])[0]:
+            return Estimate(network, network, 0.0, 0.0, ())
+        if domain and domain.knows_its_extent and domain.excludes(x[None])[0]:
+            return Estimate(
+                network, np.nan, np.nan, np.inf, ("the point is outside the `domain`.",)
+            )
+        x = np.asarray(equation.wrap(tf.constant(x[None])))
+        # Strides that share their noise need few paths to show the bias of the steps.
+        probe_every = 4 if self.walker.steps.in_lockstep else 1
+        correction, products, by_steps, by_longer, surplus = (Moments() for _ in range(5))
         for number in range(batches):
-            walk = run(number, 1)
-            values = walk.corrections.mean(axis=1)
+            sums = self._walk(t, x, (*key, number), 1)
+            values = coarse = coarser = sums.errors.mean(axis=1)
             if not np.isfinite(values).all():
                 doubt = f"the correcting paths reach NaN or infinity. {_MORE_TRAINING}"
                 return Estimate(network, np.nan, np.nan, np.inf, (doubt,))
             correction.add(values)
-            products.add(walk.corrections.prod(axis=1))
-            if number % self.probe_every == 0:
-                coarse, coarser = self._with_longer_steps(run, number, values)
+            products.add(sums.errors.prod(axis=1))
+            surplus.add(sums.surplus)
+            if number % probe_every == 0:
+                if not equation.has_obstacle:  # whose bounds would drift apart, which is no bias
+                    coarse, coarser = (
+                        self._walk(t, x, (*key, number), k).errors.mean(axis=1) for k in (2, 4)
+                    )
                 by_steps.add(values - coarse)
                 by_longer.add(coarse - coarser)
-                sample = walk
             tick(number + 1)
             if tolerance and number and 1.96 * correction.error < tolerance / 2:
                 break
 
         # Products of independent estimates leave their noise out of the error's mean square.
         spread = math.sqrt(max(products.mean - correction.mean**2, 0) + products.error)
-        size = math.hypot(correction.mean, spread)
-        left = self._lifetime(t)
-        remainder = allowances.remainder(model, sample, size, spread, left)
+        size, left = math.hypot(correction.mean, spread), float(sums.lifetime.mean())
+        envelope = float(np.mean(equation.envelope(x)))
         std_error, value = correction.error, network + correction.mean
-        rounding = allowances.rounding(model, sample, value, left)
-        steps = step_bias(by_steps, by_longer)
-        half_width = 1.96 * std_error + steps.size + 2 * remainder + rounding
-        doubts = self._doubts(sample, correction, by_steps, size, remainder)
-        if not steps.known and by_steps.size > std_error + rounding:
+        remainder = allowances.remainder(model, sums, size / envelope, spread, left)
+        rounding = allowances.rounding(model, sums, value, left)
+        bias = step_bias(by_steps, by_longer)
+        # Paths that end in the wrong place, or not at all, miss a like share of their sums.
+        missed = 2 * (self.walker.roughness + sums.unfinished) * np.abs(values).mean()
+        half_width = 1.96 * std_error + bias.size + 2 * remainder + rounding + missed
+
+        doubts = self._doubts(sums, correction, by_steps, size, remainder)
+        if not bias.known and by_steps.size > std_error + rounding:
             doubts.append("the order of the steps' bias is unknown. Raise `substeps`.")
         doubts += model.plan.doubts
         if unfit := model.measured_error().doubt():
             doubts.append(f"the fit has not converged: {unfit}. {_MORE_TRAINING}")
         if not math.isfinite(half_width):
             doubts.append(f"the bias of the steps cannot be bounded. {_MORE_TRAINING}")
-        found = Estimate(network, value, std_error, half_width, tuple(doubts))
-        if (control := model.equation.control) is None:
-            return found
-        weights = self._time_weights(sample.t[:, 0], left)
-        allowance = allowances.control_shortfall(model, sample, spread, left, weights)
-        if control._sense > 0:
-            return replace(found, above=allowance)
-        return replace(found, below=allowance)
-
-    def _with_longer_steps(
-        self, run: Callable[..., newton.Walk], number: int, values: Array
-    ) -> list[Array]:
-        return [run(number, stride).corrections.mean(axis=1) for stride in (2, 4)]
-
-    def _time_weights(self, t: Array, left: float) -> Array | float:
-        """What undoes the crowding of the nodes in a boundary layer."""
-        crowded, horizon = self.model.plan.boundary_layer, self.model.equation.horizon
-        return 2 * np.sqrt(np.abs(horizon - t) / left) if crowded else 1.0
+        shortfall = allowances.shortfall(model, sums, spread, left)
+        below, above = max(-shortfall, 0), max(shortfall, 0) + surplus.mean + 1.96 * surplus.error
+        return Estimate(network, value, std_error, half_width, tuple(doubts), below, above)
 
     def _doubts(
-        self,
-        sample: newton.Walk,
-        correction: Moments,
-        by_steps: Moments,
-        size: float,
-        remainder: float,
+        self, sums: PathSums, correction: Moments, by_steps: Moments, size: float, remainder: float
     ) -> list[str]:
-        floor = 1e-4 * float(self.model.solution.scale[0])
-        weights = sample.weight[:, 0]
-        t, x = (tf.constant(part, self.model.dtype) for part in (sample.t, sample.x))
-        strayed = np.mean(self.model.sampler.is_far(t, x))
+        """Returns the assumptions that fail by more than the interval's margins allow for."""
+        floor = 1e-4 * float(self.model.solution.scale[0])  # smaller errors are mostly rounding
+        weights = np.abs(sums.weight) * np.ravel(self.model.equation.envelope(sums.x))
+        strayed = np.mean(self.model.sampler.is_far(tf.constant(sums.t), tf.constant(sums.x)))
         tests = {
             "the error is too large to linearise about. " + _MORE_TRAINING: remainder
             > 0.1 * size + floor,
             "the paths' steps are too coarse for this drift. Raise `substeps`.": (
                 by_steps.size - 2 * by_steps.error > 0.25 * size + floor
-                or allowances.contraction(self.model, sample, self.steps) > 0.05
+                or allowances.contraction(self.model, sums, self.steps) > 0.05
             ),
             "a few paths carry most of the weight. Pass more `paths`.": (
                 weights.sum() ** 2 < 0.2 * len(weights) * (weights @ weights)
                 or correction.largest**2 > 0.5 * correction.squares + floor**2
             ),
             "the paths leave the region that was trained. Use `spread` or `fit(X)`.": strayed > 0.1,
+            "the sampled surface is too rough for paths. Give `Sampled` a `normal`, or use a "
+            "`Barrier` in a `Box` or a `Ball`.": self.walker.roughness > 0.1,
+            "the paths take too long to end. Rely on `error_`.": sums.unfinished > 0.05,
         }
         return [doubt for doubt, raised in tests.items() if raised]

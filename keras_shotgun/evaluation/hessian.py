@@ -1,7 +1,5 @@
 """Second derivatives in x, from products of the Hessian with a bounded number of axes at a time."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 

@@ -1,8 +1,7 @@
 """The table that `estimate` returns, in the user's units, with its progress and warnings."""
 
-from __future__ import annotations
-
 import collections
+import functools
 import time
 import warnings
 
@@ -16,6 +15,7 @@ from keras_shotgun.exceptions import ConvergenceWarning
 from keras_shotgun.problem import PDE
 
 _COLUMNS = ["network", "value", "std_error", "low", "high", "reliable"]
+# Shorter work needs no sign of life.
 _QUIET_SECONDS = 10
 # The relative half-width at which the default budget stops early: near float32's own limit.
 _ENOUGH = 4e-6
@@ -38,29 +38,22 @@ def interval_table(
         tolerance = arguments.positive_number("tolerance", tolerance)
     open_ended = paths is None and tolerance is None
     if paths is None:
-        paths = corrector.default_paths(max(len(x), 1)) * (_LONGEST_STRETCH if tolerance else 1)
+        paths = max(corrector.paths // max(len(x), 1), 1) * (_LONGEST_STRETCH if tolerance else 1)
     batches = corrector.batches(arguments.whole_number("paths", paths))
     bar, began = Bar("batch"), time.monotonic()
 
-    def show(done: int) -> None:
+    def show(row: int, done: int) -> None:
         if verbose and time.monotonic() - began > _QUIET_SECONDS:
-            bar.show(done, len(x) * batches)
+            bar.show(row * batches + done, len(x) * batches)
 
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):
         network = corrector.network(t[row], x[row])
         target = _ENOUGH * abs(equation.pde._restored(network)) if open_ended else tolerance
         target = target and target / equation.pde._restored_slope(network)
-        estimate = corrector.correct(
-            t[row],
-            x[row],
-            network,
-            (seed, row),
-            batches,
-            target,
-            lambda n, row=row: show(row * batches + n),  # type: ignore[misc]
-        )
-        show((row + 1) * batches)
+        tick = functools.partial(show, row)
+        estimate = corrector.correct(t[row], x[row], network, (seed, row), batches, target, tick)
+        tick(batches)
         rows.append(_row(estimate, equation.pde))
         doubts.update(estimate.doubts)
     table = pd.DataFrame(rows, columns=_COLUMNS)
@@ -80,16 +73,8 @@ def interval_table(
 
 def _row(estimate: Estimate, pde: PDE) -> list[float | bool]:
     value, error, half = estimate.value, estimate.std_error, estimate.half_width
+    low, high = value - half - estimate.below, value + half + estimate.above
     with np.errstate(over="ignore"):
-        numbers = pde._restored(
-            np.array(
-                [
-                    estimate.network,
-                    value,
-                    value - half - estimate.below,
-                    value + half + estimate.above,
-                ]
-            )
-        )
+        numbers = pde._restored(np.array([estimate.network, value, low, high]))
         error *= pde._restored_slope(value)
     return [*numbers[:2], error, *numbers[2:], not estimate.doubts]

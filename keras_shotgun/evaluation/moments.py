@@ -1,7 +1,5 @@
 """Running moments of a sample."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

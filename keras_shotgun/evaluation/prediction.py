@@ -1,7 +1,5 @@
 """The solution at any number of points, in bounded memory."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -67,9 +65,9 @@ class Predictor:
     """Traces once for any batch size. XLA would compile again for each."""
 
     def __init__(self, model: PathModel) -> None:
-        self.model, control = model, model.equation.control
-        self._widths = {"u": 1, "grad_u": model.equation.dim, "by_time": 1, "exercise": 1}
-        self._widths |= {} if control is None else {"control": control.dim}
+        self.model = model
+        self._widths = {"u": 1, "grad_u": model.equation.dim, "by_time": 1}
+        self._widths |= model.equation.output_widths
         self._batch = min(rows_in_memory(model, 8), 2**14)
         self._functions: dict[str, Callable[..., Any]] = {}
 
@@ -81,7 +79,7 @@ class Predictor:
             return evaluate(solution.reported, t, x, gradient=True).grad_u
         if name == "by_time":
             return gradient_of(lambda t: solution.reported(t, x), t)[1] * (clock(1.0) - clock(0.0))
-        return tf.cast(solution.decisions(t, x)[name], x.dtype)
+        return tf.cast(solution.outputs(t, x)[name], x.dtype)
 
     def _function(self, name: str) -> Callable[[Tensor, Tensor], list[Tensor]]:
         """Gives the output, and which rows are far."""

@@ -1,7 +1,5 @@
 """The bias of the paths' steps, from what doubling them and doubling them again changes."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

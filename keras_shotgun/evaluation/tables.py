@@ -1,7 +1,5 @@
 """Errors and residuals on fresh paths."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,12 +8,13 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import TEST_STEP
+from keras_shotgun.paths.shots import pair_products
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDEAdapter, adapted, evaluate
-from keras_shotgun.sampling.shots import pair_products
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
+# Four times training's, so that a residual's mean square stands out of their noise.
 _SHOTS = 8
 
 
@@ -65,20 +64,20 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
 
     @traced
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
-        state, centre = solution.state(equation.room_for_shot(t, dt), x, equation.needs_gradient)
+        state, centre = solution.state(equation.shot_start(t, dt), x, equation.needs_gradient)
         shots = solution.shots(state, stream, _SHOTS)
         residuals = solution.residuals(state, centre, shots, dt, stream)
         shown = evaluate(solution.reported, t, x, gradient=True)
         residuals *= equation.pde._restored_slope(state.u[:, 0])
         # sigma^T grad u is compared along one random direction a point, by a short difference.
-        nudge = users.diffusion(shown, stream.signs(equation.noise_dim, equation.dtype))
+        direction = users.diffusion(shown, stream.signs(equation.noise_dim, equation.dtype))
         return {
             "network": shown.u[:, 0],
-            "slope": tf.reduce_sum(shown.grad_u * nudge, axis=1),
+            "slope": tf.reduce_sum(shown.grad_u * direction, axis=1),
             "terminal": users.terminal(x)[:, 0],
             "residual": tf.reduce_mean(residuals, axis=0),
             "residual_square": pair_products(residuals),
-            "nudge": nudge,
+            "direction": direction,
         }
 
     frames, drawn = [], np.zeros(steps + 1, int)
@@ -90,7 +89,7 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
         columns["path"] = drawn[index] + np.flatnonzero(alive)
         drawn[index] += len(alive)
         t, x, time = t[alive], x[alive], equation.users_time(time)
-        nudge, size = columns.pop("nudge"), 1e-5 * model.plan.time_scale**0.5
+        direction, size = columns.pop("direction"), 1e-5 * model.plan.time_scale**0.5
         if users.pde.exact is not None and alive.any():
             x = x.numpy().astype(float)
             columns["exact"] = exact_values(users, t, x)
@@ -98,7 +97,9 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
                 raise ValueError(f"`exact` returns NaN or infinity on a test path at t = {time:g}.")
             if index < steps or not equation.timed:
                 with np.errstate(invalid="ignore"):
-                    ahead, behind = (exact_values(users, t, x + s * nudge) for s in (size, -size))
+                    ahead, behind = (
+                        exact_values(users, t, x + s * direction) for s in (size, -size)
+                    )
                 columns["exact_slope"] = (ahead - behind) / (2 * size)
         frames.append(pd.DataFrame({"t": time, **columns}))
     return pd.concat(frames, ignore_index=True)

@@ -1,25 +1,22 @@
 """Older file formats, brought up to today's with the settings that they were trained with."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any
 
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.storage.model_config import FORMAT
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.io.model_config import FORMAT
 
 _FORMAT_2_NETWORK = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
-_FORMAT_2_FEATURES = (
+_FORMAT_2_FEATURES: tuple[str, ...] = (
     "radius",
     "index",
     "maximum",
     "minimum",
     "hinges",
     "running_cost",
-    "terminal",
-    "late_terminal",
 )
+_FORMAT_2_FEATURES += ("terminal", "late_terminal")
 
 
 def upgraded(config: dict[str, Any]) -> dict[str, Any]:
@@ -49,7 +46,7 @@ def _from_format_2(config: dict[str, Any]) -> None:
 def inputs_of_bare_weights(model: Any) -> Inputs:
     """Up to format 2, a file of weights held no plan, so the pilot decides again as it did then."""
     requests = replace(
-        model._requests(), reach_zero=False, focus=False, features=_FORMAT_2_FEATURES
+        model._requests(), reach_zero=False, adaptive=False, features=_FORMAT_2_FEATURES
     )
     requests = replace(requests, network="gated", network_options=_FORMAT_2_NETWORK)
     starts = model.findings.bounds.starts

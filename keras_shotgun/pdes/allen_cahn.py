@@ -1,7 +1,5 @@
 """The Allen-Cahn equation."""
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any

@@ -1,7 +1,5 @@
 """Problems with early exercise or a control."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

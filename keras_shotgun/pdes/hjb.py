@@ -1,7 +1,5 @@
 """Hamilton-Jacobi-Bellman equations with a quadratic cost of control."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The linear-quadratic regulator."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Nonlinear equations with a manufactured solution."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

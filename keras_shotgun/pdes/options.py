@@ -1,7 +1,5 @@
 """European options with a known price."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Nonlinear pricing equations on geometric Brownian motions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,19 +1,17 @@
 """Chooses the axes along which shots are fired."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
 from keras_shotgun.basics import Array
 from keras_shotgun.basics.directions import leading_directions, unit_rows
+from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import barriers, evaluate, gradient_of
-from keras_shotgun.sampling.sample import LEGS, Sample
+from keras_shotgun.problem import evaluate, gradient_of
 
 
-def quietest(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | None:
+def least_noisy(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | None:
     """Of some axes for the shots, those that leave the least noise in the residual of g."""
     noises = [sample.residuals_of_g(LEGS, plan.time_scale / 256, axes).std(0) for axes in rotations]
     return rotations[int(np.argmin(np.median(noises, axis=1)))]
@@ -22,11 +20,11 @@ def quietest(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | No
 def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
     """Axes for the shots: those along which the noise moves g most, if they help."""
     equation = sample.equation
-    if equation.barriers:
-        return _across_barriers(sample)
+    if equation.has_walls:
+        return _across_walls(sample)
     if plan.terminal not in ("smooth", "kinked"):
         return None
-    state = evaluate(equation.stand_in, *sample.late(), gradient=True)
+    state = evaluate(equation.initial_guess, *sample.late(), gradient=True)
     rotation = shot_rotation(equation.transposed_diffusion(state, state.grad_u).numpy())
     if rotation is None:
         return None
@@ -40,11 +38,11 @@ def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
     return rotation if rotated < plain else None
 
 
-def _across_barriers(sample: Sample) -> Array | None:
-    """u bends most across a barrier, whatever g is. Its axes come first, and then g's."""
+def _across_walls(sample: Sample) -> Array | None:
+    """Returns a rotation to the walls' normals, across which u bends most, and then to grad g."""
     equation, (t, x) = sample.equation, sample.late()
-    state = evaluate(equation.stand_in, t, x, gradient=True)
-    across = gradient_of(lambda x: barriers.lowest_level(equation, t, x), x)[1]
+    state = evaluate(equation.initial_guess, t, x, gradient=True)
+    across = gradient_of(lambda x: equation.lowest_level(t, x), x)[1]
     rows = [
         weight * unit_rows(np.nan_to_num(equation.transposed_diffusion(state, slope)))
         for weight, slope in ((2, across), (1, state.grad_u))
@@ -61,11 +59,11 @@ def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
     equation, domain = sample.equation, sample.equation.domain
     t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
     normals = []
-    if equation.barriers:
-        normals.append(gradient_of(lambda x: barriers.lowest_level(equation, t, x), x)[1])
+    if equation.has_walls:
+        normals.append(gradient_of(lambda x: equation.lowest_level(t, x), x)[1])
     if domain and equation.has_surface and plan.terminal in ("none", "constant"):
         normals.append(domain.foot(x, tf.argmin(domain.gaps(x), 1, "int32"))[1])
-    state = equation.path_state(equation.stand_in, t, x)
+    state = equation.path_state(equation.initial_guess, t, x)
     for normal in normals if equation.noise_dim > 2 else ():
         z = unit_rows(equation.transposed_diffusion(state, normal).numpy())
         # A flat wall has one normal, and each of very many lies along one noise.
@@ -77,7 +75,7 @@ def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
 
 def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
     """Whether axes that follow grad g from point to point take most of the noise out of a shot."""
-    if plan.terminal != "smooth" or sample.equation.barriers:
+    if plan.terminal != "smooth" or sample.equation.has_walls:
         return False
     dt = plan.time_scale / 256
     fixed = sample.residuals_of_g(LEGS, dt, rotation)

@@ -1,12 +1,10 @@
 """Refuses an equation whose coefficients give faulty values at the pilot's points."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
-from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem import PDEAdapter, State, evaluate
 
 
 def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
@@ -37,7 +35,7 @@ def not_finite_message(name: str) -> str:
     return (
         f"`{name}` returns NaN or infinity on the pilot paths. Make it finite wherever paths "
         "can go: guard a root, a logarithm or a division, for example with `ops.maximum(x, 0)`, "
-        "and check `x0` and `spread`, and the bounds of any `Control`."
+        "and check `x0` and `spread`, and the bounds of any control."
     )
 
 
@@ -50,15 +48,20 @@ def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, T
         "x": x,
         "dt": dt,
         "dw": np.sqrt(dt) * rng.standard_normal((len(x), equation.noise_dim)),
-        "noise": rng.standard_normal((len(x), equation.jump_noise_dim)),
+        "noise": rng.standard_normal((len(x), equation.term_noise_dim)),
     }
     given = {name: tf.constant(np.asarray(value, dtype)) for name, value in given.items()}
-    state = evaluate(equation.stand_in, given["t"], given["x"], gradient=True)
-    state = state.finite(1.0)
-    if equation.control is not None:
-        state = state._replace(control=equation.control_probe(len(x)))
-    parts = {name: part for name, part in state._asdict().items() if part is not None}
-    return {**given, **parts, "z": equation.transposed_diffusion(state, state.grad_u)}
+    state = evaluate(equation.initial_guess, given["t"], given["x"], gradient=True)
+    return with_state(equation, given, state.finite(1.0))
+
+
+def with_state(equation: PDEAdapter, given: dict[str, Tensor], state: State) -> dict[str, Tensor]:
+    """Returns `given` with the arguments that `state` holds, those that terms add, and z."""
+    given = given | {name: part for name, part in state._asdict().items() if part is not None}
+    for effect in equation.effects:
+        given |= effect.probe_arguments(given)
+    state = state._replace(control=given.get("control"))
+    return given | {"z": equation.transposed_diffusion(state, state.grad_u)}
 
 
 def check_linearity(equation: PDEAdapter, given: dict[str, Tensor]) -> None:
@@ -75,4 +78,5 @@ def check_linearity(equation: PDEAdapter, given: dict[str, Tensor]) -> None:
 
 
 def _agree(first: Array, second: Array, reference: Array) -> bool:
+    # Far above float32's rounding in a long sum, and far below any real fault.
     return not np.any(np.abs(first - second) > 2e-4 * np.abs(reference).max(axis=0))

@@ -4,8 +4,6 @@ Those are sums of the matrices a_k a_kᵀ, which are the only ones of rank one i
 (Fornasier, Vybíral and Daubechies, 2021).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

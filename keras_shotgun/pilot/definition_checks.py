@@ -1,7 +1,5 @@
 """Refuses an equation whose coefficients are missing, do not trace, or have wrong shapes."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -21,15 +19,14 @@ def check_definition(equation: PDEAdapter) -> None:
     else:
         _check_presence(equation)
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
-    widths = equation.argument_widths()
-    taken = {*widths.values(), *(part.noise_dim for part in equation.parts.values())}
+    widths = {name: equation.argument_widths(name) for name in equation.defined()}
+    taken = {width for each in widths.values() for width in each.values()}
     rows = min(set(range(5, 6 + len(taken))) - taken)
-    probe = {name: tf.ones((rows, width), equation.dtype) for name, width in widths.items()}
-    probe["x"] = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
-    probe |= {name: probe["t"] * value for name, value in middles(equation.pde._ranges).items()}
-    if equation.control is not None:
-        probe["control"] = equation.resting_control(probe["x"])
+    x = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
     for name in equation.defined():
+        probe = {key: tf.ones((rows, n), equation.dtype) for key, n in widths[name].items()}
+        probe |= {k: probe["t"] * value for k, value in middles(equation.pde._ranges).items()}
+        probe |= {"x": x} | ({"control": equation.control(x)} if equation.is_steered else {})
         output = _traced(equation, name, probe)
         # As many columns as rows may be chance, or else a faulty broadcast.
         if equation.parts[name].returns == "columns" and np.shape(output) == (rows, rows):
@@ -67,14 +64,6 @@ def _check_presence(equation: PDEAdapter) -> None:
         raise ValueError(
             "`transition` cannot describe a drift or diffusion that depends on u. Remove it."
         )
-    named = {name for name, names in equation.names.items() if "control" in names}
-    if equation.control is not None and not named:
-        raise ValueError(
-            "`terms` has a `Control`, but no coefficient names `control`. Add that argument to "
-            "`drift`, `diffusion` or `source`, or remove the term."
-        )
-    if equation.has("transition") and named - {"source"}:
-        raise ValueError("`transition` cannot describe paths that a `control` moves. Remove it.")
     if equation.pde.exact is not None and not callable(equation.pde.exact):
         raise TypeError(f"`exact` must be a function of (t, x), got {equation.pde.exact!r}.")
 

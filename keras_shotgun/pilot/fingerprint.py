@@ -1,7 +1,5 @@
 """Recognises an equation by what its coefficients return at a few stored points."""
 
-from __future__ import annotations
-
 import zlib
 from typing import Any
 
@@ -10,9 +8,10 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import Findings, Fingerprint
+from keras_shotgun.paths.sample import Sample
+from keras_shotgun.pilot.checks import with_state
 from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, evaluate
-from keras_shotgun.sampling.sample import Sample
 
 # Saved solvers hold these columns, in this order. Any other part is stored with its name.
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
@@ -24,7 +23,7 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
     equation = sample.equation
     rows = np.linspace(0, len(sample.x) - 1, 32 if equation.dim < 1000 else 8).astype(int)
     # A payoff that few paths reach would be zero at all the others.
-    order = np.argsort(equation.stand_in(*map(tf.constant, (sample.t, sample.x)))[:, 0])
+    order = np.argsort(equation.initial_guess(*map(tf.constant, (sample.t, sample.x)))[:, 0])
     rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
     edge = np.resize(sample.edge, probe[:, 1:].shape) if equation.conditions else None
@@ -71,15 +70,13 @@ def _outputs(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
     rng.uniform(size=equation.dim)  # the weights of `_row_sums`
     dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), equation.dtype)
-    state = evaluate(equation.stand_in, t, x, gradient=True)
+    state = evaluate(equation.initial_guess, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)
-    if equation.control is not None:
-        state = state._replace(control=equation.control_probe(len(probe)))
-    z, dt = equation.transposed_diffusion(state, state.grad_u), 0 * t + equation.horizon / 16
-    given = {**state._asdict(), "z": z, "dt": dt, "dw": dw}
-    noise = rng.standard_normal((len(probe), equation.jump_noise_dim))
-    given["noise"] = tf.constant(noise, equation.dtype)
+    dt = 0 * t + equation.horizon / 16
+    noise = rng.standard_normal((len(x), equation.term_noise_dim))
+    given = {"dt": dt, "dw": dw, "noise": tf.constant(noise, equation.dtype)}
+    given = with_state(equation, given, state)
     outputs = {}
     for name, part in equation.parts.items():
         if name in _PARTS or equation.has(name):

@@ -1,14 +1,12 @@
 """What a surface that reflects does to u: its level is held weakly, or not at all."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 from scipy import optimize
 
 from keras_shotgun.basics import Array
+from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.problem import State, surface
-from keras_shotgun.sampling.sample import LEGS, Sample
 
 
 def _constant(sample: Sample, x: Array, level: float) -> State:
@@ -24,7 +22,7 @@ def _gaps(sample: Sample, level: float, reach: float = 1.0) -> Array:
 def absorption(sample: Sample, level: float) -> float:
     """`Plan.absorption`, where u is about `level`."""
     equation = sample.equation
-    if equation.barriers or not (equation.has_flux or equation.sides):
+    if equation.has_walls or not (equation.has_flux or equation.sides):
         return 1.0
     if not equation.has_surface:
         return 0.0
@@ -51,7 +49,7 @@ def steady_level(sample: Sample, span: float) -> float:
 
 
 def flux_variance(sample: Sample, level: float, crossings: float) -> float:
-    """A flux builds up a layer at first, and then fills the domain at an even rate."""
+    """Returns the variance that a flux gives u: it grows like t at first, and then like t²."""
     stops = surface.stops(sample.equation, sample.time_at(LEGS // 2), tf.constant(sample.edge))
     gaps = np.where(stops, 0, _gaps(sample, level, crossings**0.5 + crossings / 4))
     return 0.25 * float(np.mean(gaps**2, dtype=float))

@@ -1,55 +1,54 @@
 """Chooses the network's inputs, from how g and the source vary."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.features import FEATURES, raw_summaries
+from keras_shotgun.ansatz.features.base import Evidence, Finding
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import leading_directions
-from keras_shotgun.findings import Summaries
-from keras_shotgun.networks.features import FEATURES, raw_summaries
-from keras_shotgun.networks.features.base import Evidence, Finding
-from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.findings import Findings, Summaries
+from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot.ridges import Structure
 from keras_shotgun.problem import State, gradient_of
-from keras_shotgun.sampling.sample import LEGS, Sample
 
+# Of a projection. Up to this, the optimizer copes with the square of one.
 _MOST_VARIANCE = 256
 
 
 def choose_inputs(
     inputs: Inputs, sample: Sample, tried: Sequence[str]
-) -> tuple[tuple[str, ...], Summaries]:
-    """The names of the features that apply, and the numbers that go with them."""
+) -> tuple[tuple[str, ...], Findings]:
+    """Returns the names of the features that apply, and the findings with their numbers."""
     equation, kind, (t, x) = inputs.equation, inputs.plan.terminal, sample.late()
     slopes = np.zeros(x.shape, equation.dtype)
     if kind in ("smooth", "kinked"):
         slopes = gradient_of(equation.terminal, x)[1].numpy()
-    if equation.exercise and not slopes.any():
-        slopes = np.nan_to_num(gradient_of(lambda x: equation.exercise_value(t, x), x)[1])
+    if equation.has_obstacle and not slopes.any():
+        slopes = np.nan_to_num(gradient_of(lambda x: sum(equation.obstacles(t, x)), x)[1])
     evidence = Evidence(inputs, sample, t, x, slopes, _cost_slopes(inputs, sample, t, x))
     for name in tried:
         finding = FEATURES[name].detect(evidence)
-        if finding and (name == "own" or _is_seamless(evidence, name, finding)):
+        if finding and (name == "own" or _is_periodic(evidence, name, finding)):
             evidence.found[name] = finding
 
     names, numbers = tuple(evidence.found), {k: f.numbers for k, f in evidence.found.items()}
-    found = Summaries(_first_projections(evidence), numbers=numbers)
-    findings = replace(inputs.findings, summaries=found).as_tensors(equation.dtype)
+    findings = inputs.findings.with_numbers(numbers).as_tensors(equation.dtype)
     inputs = Inputs(equation, replace(inputs.plan, features=names), findings)
     t = tf.constant(sample.t)
     x = inputs.relaxed(t, tf.constant(sample.x))
     columns = tf.concat(raw_summaries(inputs, t, x, inputs.coordinates(t, x)), axis=1)
     trend, spread = sample.standardise(columns)
     spread = np.where(spread > 1e-6 * np.abs(trend[0]), spread, 1.0)
-    return names, replace(found, summary_trend=trend, summary_scale=spread)
+    found = Summaries(_first_projections(evidence), trend, spread)
+    return names, replace(findings, summaries=found).as_tensors(equation.dtype)
 
 
-def _is_seamless(evidence: Evidence, name: str, finding: Finding) -> bool:
+def _is_periodic(evidence: Evidence, name: str, finding: Finding) -> bool:
     """Whether a feature and its slope are the same on both sides of every periodic coordinate."""
     inputs = evidence.inputs
     if not inputs.equation.sides:
@@ -129,8 +128,8 @@ def _directions(slopes: Array, count: int) -> Array:
     return directions / np.linalg.norm(directions, axis=0)
 
 
-def quietened(inputs: Inputs, sample: Sample) -> tuple[tuple[str, float], ...]:
-    """The network's options, with quieter projections if very many coordinates move together.
+def projection_options(inputs: Inputs, sample: Sample) -> tuple[tuple[str, float], ...]:
+    """The network's options, with smaller projections if very many coordinates move together.
 
     Their projection has a variance of up to `dim`, and its square would throw the network about.
     """

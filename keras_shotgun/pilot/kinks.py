@@ -1,13 +1,11 @@
 """Finds the flat kinks of g, if it is a sum of them."""
 
-from __future__ import annotations
-
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array
+from keras_shotgun.paths.sample import Sample
 from keras_shotgun.problem import gradient_of
-from keras_shotgun.sampling.sample import Sample
 
 _CHORDS = 2048
 _MOST_KINKS = 512

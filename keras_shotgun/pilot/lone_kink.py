@@ -1,18 +1,16 @@
 """Whether g is a function of the index with one kink."""
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.features.hinges import fit_hinges
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.kink import index_at
 from keras_shotgun.basics import Array, Tensor
-from keras_shotgun.networks.features.hinges import fit_hinges
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.networks.kink import index_at
+from keras_shotgun.paths.sample import Sample
 from keras_shotgun.problem import gradient_of
-from keras_shotgun.sampling.sample import Sample
 
 
 def _corners(inputs: Inputs, t: Tensor, x: Tensor, reach: float) -> Array:
@@ -38,14 +36,14 @@ def lone_kink(inputs: Inputs, sample: Sample) -> Array | None:
     equation, (t, x) = inputs.equation, sample.late()
     if inputs.plan.terminal != "kinked" or "index" not in inputs.plan.features:
         return None
-    if equation.is_bounded or equation.exercise or equation.control is not None:
+    if equation.is_bounded or equation.has_decisions:
         return None  # u then has layers of other kinds, which the hinges would only disturb
     units = inputs.scales.units(x)
     index, normal = gradient_of(lambda x: index_at(inputs, t, x), x)
     along, slopes = normal * units, gradient_of(equation.terminal, x)[1] * units
     slopes = np.sum(slopes * along, 1, keepdims=True) / (np.sum(along**2, 1, keepdims=True) + 1e-30)
     rows, explained = fit_hinges(index.numpy(), slopes)
-    noise = equation.transposed_diffusion(equation.path_state(equation.stand_in, t, x), normal)
+    noise = equation.transposed_diffusion(equation.path_state(equation.initial_guess, t, x), normal)
     corner, _, jump = rows[:, 0]
     near = np.argsort(np.abs(index[:, 0] - corner))[: len(x) // 4]
     reach = np.sqrt(equation.horizon * np.sum(noise**2, axis=1, dtype=float)[near].mean())

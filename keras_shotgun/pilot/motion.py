@@ -1,19 +1,19 @@
 """Pilot paths: which coordinates stay positive, and how fine the steps must be."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, notices, traced
+from keras_shotgun.paths.stepper import Stepper
 from keras_shotgun.pilot.checks import not_finite_message
 from keras_shotgun.problem import PDEAdapter, State
-from keras_shotgun.sampling.stepper import Stepper
 
+# Beyond this, simulating the paths would take most of a training step.
 _MOST_SUBSTEPS = 512
-# Halving the step may move a path by this share of the paths' spread.
+# Halving the step may move a path by this share of the paths' spread. Paths only say where to
+# train, so their error does not enter the solution.
 _TOLERANCE = 0.2
 # Quantiles agree sooner than paths do, so their gaps count for more.
 _BY_LAW = 1.5
@@ -29,7 +29,7 @@ def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Gen
     # Different rows zero different coordinates, since one may switch off another's noise.
     zeroed = np.less(rng.random(x.shape), 0.5)
     zeroed[0] = True
-    free = equation.path_state(equation.stand_in, t, tf.constant(lifted))
+    free = equation.path_state(equation.initial_guess, t, tf.constant(lifted))
     pinned = free._replace(x=tf.constant(np.where(zeroed, 0, lifted)))
     noisy = np.any(equation.diffusion(free, tf.constant(dw)).numpy() != 0, axis=0)
     # NaN, as from x log x at zero, counts as neither moving nor pushing.
@@ -38,19 +38,30 @@ def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Gen
     return noisy & ~np.any(zeroed & (moves | pushes), axis=0) & (starts.mean(axis=0) >= 0)
 
 
+def leave_positive(equation: PDEAdapter, x: Array) -> Array:
+    """Marks the coordinates that a term reads below zero, from `x` or from close to zero."""
+    x = tf.constant(np.vstack([np.resize(x, (256, x.shape[1]))] * 2))
+    shrunk = (tf.range(len(x))[:, None] >= 256) & (np.arange(equation.dim) < equation.stated.dim)
+    x, t = tf.where(shrunk, x / 1000, x), 0 * x[:, :1] + equation.horizon / 2
+    noise = Stream.start(0, 8, tf.range(len(x))).normal(equation.term_noise_dim, equation.dtype)
+    reached = [y for effect in equation.effects for y in effect.destinations(t, x, noise)]
+    return np.any(np.vstack([0 * x, *reached]) < 0, axis=0)
+
+
 def noise_is_proportional(equation: PDEAdapter, positive: Array, t: Tensor, x: Array) -> Array:
     """Which positive coordinates have a noise that dies at zero as fast as they do."""
-    state = equation.path_state(equation.stand_in, t, tf.constant(x))
+    state = equation.path_state(equation.initial_guess, t, tf.constant(x))
     dw = Stream.start(0, 0, tf.range(len(x))).normal(equation.noise_dim, equation.dtype)
     sizes = [
         np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
         for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
     ]
+    # Proportional noise shrinks sixteenfold, and a square root's fourfold.
     return positive & (sizes[0] > 12 * sizes[1])
 
 
-def descent(equation: PDEAdapter, positive: Array, starts: Array) -> Array | None:
-    """`PathBounds.descent`: a coordinate whose noise dies more slowly than that can touch zero."""
+def zero_limits(equation: PDEAdapter, positive: Array, starts: Array) -> Array | None:
+    """Returns `PathBounds.zero_limits`. Noise that dies more slowly than x lets x touch zero."""
     lifted = np.where(starts == 0, 1, starts).astype(starts.dtype)
     touches = positive & ~noise_is_proportional(
         equation, positive, tf.zeros_like(lifted[:, :1]), lifted
@@ -94,7 +105,7 @@ def _paired_paths(
     half = equation.horizon / (2 * legs * stepper.substeps)
 
     def state_at(time: Tensor, x: Tensor) -> State:
-        return equation.path_state(equation.stand_in, tf.fill((count, 1), time), x)
+        return equation.path_state(equation.initial_guess, tf.fill((count, 1), time), x)
 
     def move(time: Tensor, x: Tensor, dt: Tensor, dw: Tensor, control: Tensor) -> Tensor:
         state = state_at(time, x)._replace(control=control)
@@ -108,7 +119,9 @@ def _paired_paths(
             np.array(time, dtype), tf.constant(x), np.array(dt, dtype), tf.constant(dw), control
         ).numpy()
         if np.isnan(moved).any() and np.abs(x).max() < 1e6 * (1 + np.abs(starts).max()):
-            _blame(equation, state_at(np.array(time, dtype), tf.constant(x)), tf.constant(dw))
+            _name_faulty_coefficient(
+                equation, state_at(np.array(time, dtype), tf.constant(x)), tf.constant(dw)
+            )
         return moved
 
     fine = coarse = starts
@@ -116,24 +129,26 @@ def _paired_paths(
     paths[0], distance = starts, np.zeros(equation.dim)
     for index in range(legs * stepper.substeps):
         if index % stepper.substeps == 0:
-            control = stepper.explored(Stream.start(1, index // stepper.substeps, tf.range(count)))
+            control = equation.control(
+                starts, Stream.start(1, index // stepper.substeps, tf.range(count))
+            )
         noise = rng.standard_normal((2, count // 2, equation.noise_dim), dtype) * half**0.5
         first, second = np.concatenate([noise, -noise], axis=1)
         time = 2 * index * half
         fine = step(time + half, step(time, fine, half, first), half, second)
         coarse = step(time, coarse, 2 * half, first + second)
-        if equation.jumps:
+        if equation.is_nonlocal:
             stream, ones = Stream.start(2, index, tf.range(count)), tf.ones((count, 1), dtype)
             fine, coarse = (
-                stepper.leap(time * ones, tf.constant(x), 2 * half * ones, stream).numpy()
-                for x in (fine, coarse)
+                stepper.after_step(State(time * ones, x), 2 * half * ones, x, stream).numpy()
+                for x in map(tf.constant, (fine, coarse))
             )
         if not np.abs([fine, coarse]).max() < 1e30:
             return paths, np.inf
         if (index + 1) % stepper.substeps == 0:
             paths[(index + 1) // stepper.substeps] = fine
             gaps = fine - coarse
-            if stepper.bounds.descent is not None:
+            if stepper.bounds.zero_limits is not None:
                 # At zero, paths with the same noise part for good: only their laws can agree.
                 gaps = _BY_LAW * (np.sort(fine, axis=0) - np.sort(coarse, axis=0))
             distance += np.abs(gaps).mean(axis=0, dtype=float) / legs
@@ -144,7 +159,7 @@ def _paired_paths(
     return paths, float(np.max(distance / spread))
 
 
-def _blame(equation: PDEAdapter, state: State, dw: Tensor) -> None:
+def _name_faulty_coefficient(equation: PDEAdapter, state: State, dw: Tensor) -> None:
     if equation.has("transition"):
         name = "transition"
     elif np.isnan(equation.drift(state)).any():

@@ -1,7 +1,5 @@
 """Decides whether the network needs profiles, and along which directions."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,15 +8,15 @@ import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
+from keras_shotgun.ansatz.features import summaries
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import TINY, Ridges
-from keras_shotgun.networks.features import summaries
-from keras_shotgun.networks.inputs import Inputs
+from keras_shotgun.paths.sample import LEGS, Sample
+from keras_shotgun.paths.shots import draw_shots, shot_residuals
 from keras_shotgun.pilot import curvature
 from keras_shotgun.pilot.kinks import find_kinks
 from keras_shotgun.problem import evaluate, gradient_of
-from keras_shotgun.sampling.sample import LEGS, Sample
-from keras_shotgun.sampling.shots import draw_shots, shot_residuals
 
 # Below this, the network proper sees every direction well enough.
 _SMALLEST_DIM = 4
@@ -124,7 +122,7 @@ def _along_kinks(inputs: Inputs, sample: Sample, normals: Array, levels: Array) 
     """Each kink's width is that of the noise across it, which follows the coordinates' units."""
     equation, scales = inputs.equation, inputs.scales
     normals, x = normals / scales.x_unit.numpy()[:, None], tf.constant(sample.paths[-1])
-    state = equation.path_state(equation.stand_in, sample.time_at(LEGS), x)
+    state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), x)
     draws = Stream.start(0, 3, tf.range(len(x)))
     moves = [
         equation.diffusion(state, draws.fork(k).signs(equation.noise_dim, x.dtype.name))
@@ -143,7 +141,7 @@ def _shot_axes(sample: Sample, matrices: Array, units: Array) -> Array:
     equation = sample.equation
     identity = np.eye(equation.noise_dim, dtype=equation.dtype)
     x = tf.constant(np.tile(sample.paths[-1].mean(axis=0), (len(identity), 1)))
-    state = equation.path_state(equation.stand_in, equation.final_times(x), x)
+    state = equation.path_state(equation.initial_guess, equation.final_times(x), x)
     columns = equation.diffusion(state, tf.constant(identity)).numpy() / units
     axes = curvature.common_axes(columns @ matrices @ columns.T)
     return np.stack([identity - axes, identity]).astype(equation.dtype)
@@ -155,7 +153,7 @@ def _flow(sample: Sample) -> Array | None:
     if not (equation.has("drift") and equation.has_paths) or equation.dim > curvature.LARGEST_DIM:
         return None
     t, x = sample.late()
-    drift = equation.drift(equation.path_state(equation.stand_in, t, x)).numpy().astype(float)
+    drift = equation.drift(equation.path_state(equation.initial_guess, t, x)).numpy().astype(float)
     x = x.numpy().astype(float)
     x, drift, spread = x - x.mean(axis=0), drift - drift.mean(axis=0), x.std(axis=0) + TINY
     slope, *_ = np.linalg.lstsq(x, drift, rcond=1e-6)
@@ -165,7 +163,6 @@ def _flow(sample: Sample) -> Array | None:
         return None
     left = np.linspace(0, 1, 9)
     flows = np.array([linalg.expm(slope * equation.horizon * share) for share in left])
-    change = np.linalg.pinv(np.vander(left, 4, True)[:, 1:]) @ (flows - flows[0]).reshape(
-        len(left), -1
-    )
+    powers = np.vander(left, 4, True)[:, 1:]
+    change = np.linalg.pinv(powers) @ (flows - flows[0]).reshape(len(left), -1)
     return np.concatenate([flows[:1], change.reshape(3, *slope.shape)])

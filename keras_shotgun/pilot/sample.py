@@ -1,7 +1,5 @@
 """The pilot's points: a few hundred paths, or draws from the domain."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +7,10 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.pilot import boundary_checks, checks, jumps, motion
+from keras_shotgun.paths.sample import LEGS, Sample
+from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.pilot import boundary_checks, checks, motion
 from keras_shotgun.problem import PDEAdapter
-from keras_shotgun.sampling.sample import LEGS, Sample
-from keras_shotgun.sampling.stepper import Stepper
 
 
 def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
@@ -23,9 +21,7 @@ def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
     return equation.domain.inside(stream.tile(LEGS + 1), equation.dim, equation.dtype).numpy()
 
 
-def draw_sample(
-    equation: PDEAdapter, starts: Array | None, reach_zero: bool, exploration: Array | None = None
-) -> Sample:
+def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
     """Checks the values on the way. The seed is fixed, so that all fits agree on a plan."""
     rng = np.random.default_rng(0)
     dtype = equation.dtype
@@ -33,24 +29,22 @@ def draw_sample(
     domain = equation.domain
     count = 2 * int(np.clip(2**18 // dim, 32, 256))
     stream = Stream.start(0, 0, tf.range(count))
-    bounds = PathBounds(starts, exploration=exploration)
+    bounds = PathBounds(starts)
     times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     normals = None
     if domain is None:
-        boundary_checks.check_starts(equation, starts)
         first = first_points(equation, bounds, count)
         positive = motion.positive_coordinates(equation, first, rng)
-        if equation.jumps:
-            positive &= ~jumps.pushed_below_zero(equation, np.where(positive, np.abs(first), first))
+        if equation.is_nonlocal:
+            positive &= ~motion.leave_positive(equation, np.where(positive, np.abs(first), first))
         if positive.any():
             bounds = replace(bounds, positive=positive)
         first = np.asarray(bounds.reflect(first))
         checks.check_linearity(
             equation, checks.plausible_arguments(equation, 0 * first[:, :1], first)
         )
-        jumps.check(equation, 0 * first[:, :1], first)
         if reach_zero and positive.any():
-            bounds = replace(bounds, descent=motion.descent(equation, positive, first))
+            bounds = replace(bounds, zero_limits=motion.zero_limits(equation, positive, first))
         free = Stepper(equation, bounds, rebounds=False)
         substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
         edge = paths[-1]
@@ -60,17 +54,17 @@ def draw_sample(
         edge = domain.surface(stream, dim, dtype).numpy() if domain.has_boundary else paths[0]
         normals = domain.normals(stream, dim, dtype).numpy() if equation.has_flux else None
     sample = Sample(equation, times, paths, edge, bounds, substeps, converged, normals)
-    boundary_checks.check_levels(sample)
-    if equation.barriers and domain is None:
+    for effect in equation.effects:
+        effect.check(tf.constant(sample.t), tf.constant(sample.x))
+    if equation.has_walls and domain is None:
         grid = tf.constant(times[:, None, None] + 0 * first[:, :1])
         stepper = Stepper(equation, bounds, substeps)
-        paths = stepper.simulate(equation.stand_in, grid, stream, tf.constant(first)).numpy()
+        paths = stepper.simulate(equation.initial_guess, grid, stream, tf.constant(first)).numpy()
         sample = replace(sample, paths=paths, edge=paths[-1])
     rows = slice(None, None, 1 if equation.dim < 1000 else LEGS + 1)
     checks.check_values(
         equation, sample.t[rows], sample.x[rows], np.resize(sample.edge, sample.x[rows].shape)
     )
-    jumps.check(equation, sample.t[rows], sample.x[rows])
     boundary_checks.check_surface(sample)
     boundary_checks.check_periodic_data(sample)
     boundary_checks.check_constant_is_fixed(sample)

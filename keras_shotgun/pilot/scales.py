@@ -1,7 +1,5 @@
 """The sizes of t, x and u, which make one set of defaults fit every choice of units."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +7,18 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds, Scales, Visited, warp
+from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import fluxes
 from keras_shotgun.pilot.motion import noise_is_proportional
-from keras_shotgun.problem import PDEAdapter, State, barriers, gradient_of, surface
+from keras_shotgun.problem import PDEAdapter, State, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
-from keras_shotgun.sampling.sample import LEGS, Sample
 
 
 def crossing_time(equation: PDEAdapter, sample: Sample) -> float:
     """How long the noise takes to move a coordinate as far as the domain is wide."""
-    state = equation.path_state(equation.stand_in, sample.time_at(0), tf.constant(sample.paths[0]))
+    state = equation.path_state(
+        equation.initial_guess, sample.time_at(0), tf.constant(sample.paths[0])
+    )
     dw = np.random.default_rng(0).standard_normal((len(state.x), equation.noise_dim))
     noise = equation.diffusion(state, tf.constant(dw, equation.dtype)).numpy()
     widths = sample.paths[0].var(axis=0, dtype=float)
@@ -40,17 +40,18 @@ def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | Non
 
 
 def relaxation(equation: PDEAdapter, sample: Sample) -> Array | None:
-    """Rows (resting level, rate) if some coordinates revert fast; the others' rate is zero."""
+    """Rows (mean level, rate) if some coordinates revert fast; the others' rate is zero."""
     if not equation.has_paths or not equation.has("drift"):
         return None
     ends = sample.paths[-1]
-    state = equation.path_state(equation.stand_in, sample.time_at(LEGS), tf.constant(ends))
-    nudge = Stream.start(0, 0, tf.range(len(ends))).signs(equation.dim, equation.dtype).numpy()
-    nudge *= 0.05 * ends.std(axis=0)
-    change = equation.drift(state._replace(x=state.x + nudge)) - equation.drift(state)
-    slopes = np.nan_to_num(change.numpy() * nudge / (nudge**2 + np.finfo(ends.dtype).tiny))
+    state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), tf.constant(ends))
+    spacing = Stream.start(0, 0, tf.range(len(ends))).signs(equation.dim, equation.dtype).numpy()
+    spacing *= 0.05 * ends.std(axis=0)
+    change = equation.drift(state._replace(x=state.x + spacing)) - equation.drift(state)
+    slopes = np.nan_to_num(change.numpy() * spacing / (spacing**2 + np.finfo(ends.dtype).tiny))
     # A coordinate that the others drive has a noisy slope, and no rate of its own.
     rates = -slopes.mean(axis=0)
+    # After eight relaxation times, a start is forgotten to 3e-4.
     fast = (rates * equation.horizon > 8) & (slopes.std(axis=0) < rates)
     return np.stack([ends.mean(axis=0), np.where(fast, rates, 0)]) if fast.any() else None
 
@@ -67,6 +68,7 @@ def measure(sample: Sample, time_scale: float) -> tuple[Scales, PathBounds, Visi
     scale = np.where(noiseless, np.where(travel > 0, travel, np.where(size > 0, size, 1)), scale)
     unit = np.max([x.std(axis=0, dtype=float) for x in sample.paths], axis=0)
     low, high = sample.paths.min(axis=(0, 1)), sample.paths.max(axis=(0, 1))
+    # No sound path goes ten times the pilot's range beyond it.
     reach = 10 * (high - low) + 10 * np.where(noiseless, scale, 0)
     means = warped.mean(axis=1, dtype=float)
     spreads = np.array([x.std(axis=0, dtype=float) for x in warped])
@@ -102,7 +104,7 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     )
     given = np.ravel(surface.stops(equation, sample.time_at(0), tf.constant(sample.edge)))
     given = np.tile(given & equation.has_surface, LEGS + 1)
-    doubt = 0.0
+    uncertainty = 0.0
     if equation.timed:
         values = [equation.terminal(tf.constant(sample.paths[-1])).numpy()]
         for leg in range(LEGS, 0, -1):
@@ -115,16 +117,16 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
         moves = [step_back(0, x, start, span) - start for x in sample.paths]
         values = [start + move - move.mean() for move in moves]
         # The level is only a guess, and the longer paths live, the more the source adds to it.
-        doubt = np.mean(moves) / (fluxes.absorption(sample, start[0, 0]) + 0.01)
-        doubt = 0.3 * min(abs(doubt), abs(start[0, 0]))
+        uncertainty = np.mean(moves) / (fluxes.absorption(sample, start[0, 0]) + 0.01)
+        uncertainty = 0.3 * min(abs(uncertainty), abs(start[0, 0]))
     else:
-        bounded = equation.has_surface or equation.barriers
+        bounded = equation.has_surface or equation.has_walls
         span = time_scale / np.sqrt(equation.dim) if bounded else 1e3 * time_scale
         start = edge_values[: len(sample.edge)]
         values = [step_back(0, x, start, span) for x in sample.paths]
     trend, spread = sample.standardise(values)
     means = np.mean(values, axis=1, dtype=float)
-    variance = spread**2 + 0.01 * means.var() + doubt**2
+    variance = spread**2 + 0.01 * means.var() + uncertainty**2
     if given.any():
         # On a domain the source acts only until a path would leave, so trust the edge's level.
         edge_values = edge_values[given]
@@ -132,14 +134,9 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     if equation.has_flux:
         crossings = time_scale / crossing_time(equation, sample) if equation.timed else 4.0
         variance += fluxes.flux_variance(sample, means.mean(), crossings)
-    if equation.barriers:
-        rebates = barriers.rebate(equation, tf.constant(sample.t), tf.constant(sample.x))
-        variance += 0.1 * np.mean((rebates.numpy().astype(float) - means.mean()) ** 2)
-    if equation.exercise:  # g may be nothing like it
-        payoffs = equation.exercise_value(tf.constant(sample.t), tf.constant(sample.x))
-        variance = np.maximum(
-            variance, 0.25 * np.var(np.maximum(payoffs, means.mean()), dtype=float)
-        )
+    t, x = tf.constant(sample.t), tf.constant(sample.x)
+    for effect in reversed(equation.effects):  # an obstacle only sets a least value
+        variance = effect.solution_variance(t, x, means.mean(), variance)
     level = np.abs(means).max()
     scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
     return trend, scale

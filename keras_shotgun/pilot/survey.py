@@ -1,40 +1,37 @@
 """Turns pilot paths into a plan and the findings that go with it."""
 
-from __future__ import annotations
-
+import functools
 from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
 
+from keras_shotgun.ansatz.features import DEFAULT_FEATURES
+from keras_shotgun.ansatz.gated import GATED_OPTIONS
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.kink import HINGES
+from keras_shotgun.ansatz.profiles import PROFILE_OPTIONS
 from keras_shotgun.basics import Array, notices
-from keras_shotgun.findings import Controls, Findings, Scales
-from keras_shotgun.networks.features import DEFAULT_FEATURES
-from keras_shotgun.networks.gated import GATED_OPTIONS
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.networks.kink import HINGES
-from keras_shotgun.networks.profiles import PROFILE_OPTIONS
-from keras_shotgun.pilot import axes, controls, fluxes, jumps, scales, walls
-from keras_shotgun.pilot.budget import (
-    first_shot_dt,
-    planned_paths,
-    planned_steps,
-    shorter_shot_dt,
-    shortest_period,
-    with_budget,
-)
+from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.paths.sample import LEGS, Sample
+from keras_shotgun.pilot import axes, fluxes, scales, walls
+from keras_shotgun.pilot.budget import aim, training_length
 from keras_shotgun.pilot.fingerprint import take_fingerprint
-from keras_shotgun.pilot.inputs import choose_inputs, projections_beside, quietened
+from keras_shotgun.pilot.inputs import choose_inputs, projection_options, projections_beside
 from keras_shotgun.pilot.lone_kink import lone_kink
-from keras_shotgun.pilot.resting import best_constant
 from keras_shotgun.pilot.ridges import Structure, find_structure
 from keras_shotgun.pilot.sample import draw_sample
-from keras_shotgun.pilot.source import exercise_rate, is_singular_at_zero_gradient, needs_steering
+from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
+from keras_shotgun.pilot.step_sizes import (
+    first_shot_dt,
+    planned_paths,
+    shorter_shot_dt,
+    shortest_period,
+)
 from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.regularity import regularity
-from keras_shotgun.sampling.sample import LEGS, Sample
 from keras_shotgun.settings import Settings
 
 _Study = tuple[Plan, Findings]
@@ -49,8 +46,10 @@ class Requests:
     shot_dt: float | None = None
     align_shots: bool = True
     steering: bool = False
-    reach_zero: bool = True
-    focus: bool = False
+    reach_zero: bool = True  # whether coordinates that can touch zero get steps of their own
+    # Whether the method takes transients, local weights, candidates and a second round.
+    adaptive: bool = False
+    shots: int = 0
     frames: bool = False
     features: tuple[str, ...] = DEFAULT_FEATURES
     network: str = "profiles"
@@ -61,11 +60,12 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
-    sample = _explored_sample(equation, starts, requests.reach_zero)
+    sample = _sample(equation, starts, requests.reach_zero)
     equation, structure = sample.equation, Structure()
     plan = _outline(equation, settings, sample, requests)
     plan, findings = _with_scales(plan, sample, settings)
-    plan, findings = _with_layers(plan, findings, sample, requests)
+    if requests.adaptive:
+        plan, findings = _with_layers(plan, findings, sample, requests)
     if settings.features and settings.network is None:
         plan, findings = _with_features(plan, findings, sample, requests)
     elif equation.has("summaries"):
@@ -79,15 +79,15 @@ def survey(
         plan, findings = _with_axes(plan, findings, sample, structure, requests)
     plan = replace(
         plan,
-        steps=planned_steps(plan, settings),
         steering=requests.steering and needs_steering(findings.scales, sample),
         singular_source=is_singular_at_zero_gradient(sample),
-        framed_shots=requests.frames and requests.focus and equation.noise_dim == 2,
+        framed_shots=requests.frames and requests.adaptive and equation.noise_dim == 2,
     )
-    if requests.focus:
-        structured = bool(plan.profiles or structure.subspace is not None)
-        plan = with_budget(plan, equation, settings.path_steps, structured)
-    return Inputs(equation, plan, findings)
+    inputs = Inputs(equation, plan, findings)
+    plan = training_length(inputs, settings, requests.shots, requests.adaptive)
+    if requests.adaptive:
+        plan = replace(plan, aim=aim(inputs, bool(plan.profiles) or structure.subspace is not None))
+    return replace(inputs, plan=plan)
 
 
 def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
@@ -97,7 +97,6 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     plan = replace(
         plan,
         absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]),
-        jump_pools=jumps.pools(sample, sizes.x_unit),
         noiseless_coordinates=int(visited.noiseless.sum()),
     )
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
@@ -105,30 +104,32 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
         plan = replace(plan, boundary_layer=True, fast_coordinates=fast)
     if plan.terminal_form == "hard":
         sizes = replace(sizes, u_trend=scales.trend_beyond_g(equation, sample, sizes.u_trend))
-    control = controls.measure(sample, sizes, plan.time_scale) if equation.control else Controls()
+    findings = Findings(
+        sizes, bounds, visited, take_fingerprint(sample), numbers=equation.term_state
+    )
+    for effect in equation.effects:
+        plan, findings = effect.calibrate(plan, findings, sample)
     if not settings.scaling:
-        sizes = replace(sizes, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
-    findings = Findings(sizes, bounds, visited, take_fingerprint(sample), controls=control)
+        sizes = replace(findings.scales, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
+        findings = replace(findings, scales=sizes)
     return plan, findings.as_tensors(equation.dtype)
 
 
 def _with_layers(plan: Plan, findings: Findings, sample: Sample, requests: Requests) -> _Study:
     """Where u changes fast: at walls, and wherever else the equation is uneven."""
-    plan, found = walls.with_barriers(plan, sample, findings.scales)
-    if requests.focus:
-        if (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
-            plan, found = replace(plan, boundary_layer=True), replace(found, gap_scales=gaps)
-        plan = plan_for_unevenness(plan, sample, findings.scales)
-        if requests.shot_dt is None:
-            plan = replace(plan, shot_dt=shorter_shot_dt(plan, sample, findings.scales))
-    return plan, replace(findings, walls=found).as_tensors(sample.equation.dtype)
+    if (gaps := walls.gap_scales(plan, sample, findings.scales)) is not None:
+        plan, findings = replace(plan, boundary_layer=True), replace(findings, gap_scales=gaps)
+    plan = plan_for_unevenness(plan, sample, findings.scales)
+    if requests.shot_dt is None:
+        plan = replace(plan, shot_dt=shorter_shot_dt(plan, sample, findings.scales))
+    return plan, findings.as_tensors(sample.equation.dtype)
 
 
 def _with_features(plan: Plan, findings: Findings, sample: Sample, requests: Requests) -> _Study:
     inputs = Inputs(sample.equation, plan, findings)
-    names, found = choose_inputs(inputs, sample, requests.features)
-    plan = replace(plan, features=names, network_options=quietened(inputs, sample))
-    return plan, replace(findings, summaries=found).as_tensors(sample.equation.dtype)
+    names, findings = choose_inputs(inputs, sample, requests.features)
+    plan = replace(plan, features=names, network_options=projection_options(inputs, sample))
+    return plan, findings
 
 
 def _with_structure(
@@ -152,11 +153,11 @@ def _with_structure(
 def _with_axes(
     plan: Plan, findings: Findings, sample: Sample, structure: Structure, requests: Requests
 ) -> _Study:
-    if requests.focus and axes.follows_curved_walls(plan, sample):
+    if requests.adaptive and axes.follows_curved_walls(plan, sample):
         return replace(plan, self_turned_shots=True), findings
     rotation = axes.choose_rotation(plan, sample)
     if structure.axes is not None:
-        rotation = axes.quietest(plan, sample, rotation, structure.axes)
+        rotation = axes.least_noisy(plan, sample, rotation, structure.axes)
     if axes.needs_turning(plan, sample, rotation):
         return replace(plan, turned_shots=True), findings
     if rotation is None:
@@ -164,16 +165,10 @@ def _with_axes(
     return replace(plan, aligned_axes=rotation.shape[2]), replace(findings, rotation=rotation)
 
 
-def _explored_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
-    """With a control, a first sample shows how far the second must vary it."""
-    if equation.control is None:
-        return draw_sample(equation, starts, reach_zero)
-    sample = draw_sample(equation.resting_at(best_constant(equation, starts)), starts, reach_zero)
-    time_scale = equation.horizon or scales.crossing_time(sample.equation, sample)
-    units, resting = controls.units_and_rest(
-        sample, scales.measure(sample, time_scale)[0], time_scale
-    )
-    return draw_sample(equation.resting_at(resting), starts, reach_zero, units)
+def _sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
+    draw = functools.partial(draw_sample, starts=starts, reach_zero=reach_zero)
+    state = {k: v for effect in equation.effects for k, v in effect.prepare(starts, draw).items()}
+    return draw(equation.calibrated(state))
 
 
 def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests: Requests) -> Plan:
@@ -186,20 +181,15 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
-        shot_dt = first_shot_dt(shortest, rough and not equation.barriers, sample)
+        shot_dt = first_shot_dt(shortest, rough and not equation.has_walls, sample)
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
             f"`shot_dt` must be shorter than the horizon, {equation.horizon}; got {shot_dt}."
         )
     elif shot_dt >= shortest_period(equation):
         raise ValueError(
-            f"`shot_dt` must be shorter than the time between two dates of exercise, "
+            f"`shot_dt` must be shorter than the time between two of the terms' dates, "
             f"{shortest_period(equation):g}; got {shot_dt}."
-        )
-    if len(equation.breaks) and settings.network is not None:
-        raise ValueError(
-            "u jumps at the `times` of EarlyExercise, which only the default network can do. Leave "
-            "`network` at None."
         )
     if settings.terminal_form == "hard" and terminal != "smooth" and terminal != "constant":
         raise ValueError(
@@ -209,20 +199,18 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     if settings.terminal_form == "hard" and equation.sides:
         raise ValueError('`terminal_form="hard"` cannot promise a periodic u. Use "soft".')
     own = "user" if isinstance(settings.network, keras.Layer) else settings.network
+    unsure = not (sample.converged or settings.substeps)
     return Plan(
         time_scale=time_scale,
         shot_dt=shot_dt,
         substeps=settings.substeps or -(-sample.substeps * LEGS // settings.path_steps),
         steps=0,
-        doubts=()
-        if sample.converged or settings.substeps
-        else ("the pilot's paths have not converged. Raise `substeps`.",),
+        doubts=("the pilot's paths have not converged. Raise `substeps`.",) * unsure,
         paths=settings.paths or planned_paths(equation.dim),
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,
-        boundary_layer=rough or sample.substeps > 8 or bool(equation.exercise and equation.timed),
-        exercise_rate=exercise_rate(sample, time_scale),
+        boundary_layer=rough or sample.substeps > 8,
         positive_coordinates=0 if positive is None else int(positive.sum()),
         network=own or requests.network,
         network_options=() if own else requests.network_options,
@@ -231,6 +219,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
 
 def _warn_about_rounding(equation: PDEAdapter, sample: Sample, sizes: Scales) -> None:
     ratio = np.abs(sample.paths[-1]).mean(axis=0) / sizes.x_unit
+    # A shot moves x by 1/64 of its unit, so this rounds one by over a per cent.
     if ratio.max() * np.finfo(equation.dtype).eps > 2e-4:
         notices.warn(
             f"Coordinate {ratio.argmax()} is {ratio.max():.0f} times as large as it varies, so "

@@ -1,19 +1,18 @@
 """Whether an equation is much harder at some times or places than at others."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.findings import Scales
+from keras_shotgun.paths.sample import Sample
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import evaluate
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.problem.rates import local_rates
-from keras_shotgun.sampling.sample import Sample
 
+# Four about double the cost of a step.
 _CANDIDATES = 4
 # Time scales this far apart make layers and fronts.
 _CONTRAST = 4.0
@@ -23,7 +22,7 @@ _RARE = 1 / 8
 
 def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     equation = sample.equation
-    state = evaluate(equation.stand_in, tf.constant(sample.t), tf.constant(sample.x), True)
+    state = evaluate(equation.initial_guess, tf.constant(sample.t), tf.constant(sample.x), True)
     state = state.finite(0.0)
     noise, drift, damping = np.nan_to_num(local_rates(equation, state, scales.x_unit))
     rate, contrast = np.quantile(damping, 0.9), False
@@ -36,7 +35,9 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
         )
     transient = 1 / rate if rate * equation.horizon > _CONTRAST**2 else 0.0
     # Near zero, and in the heavy tails that come with it, a few points carry the loss.
-    concentrated = sample.bounds.descent is not None and _touches_zero(sample) or _is_rare(sample)
+    concentrated = (
+        sample.bounds.zero_limits is not None and _touches_zero(sample) or _is_rare(sample)
+    )
     return replace(
         plan,
         transient=float(transient),
@@ -46,7 +47,8 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
 
 
 def _touches_zero(sample: Sample) -> bool:
-    share, floor = sample.bounds.descent
+    share, floor = sample.bounds.zero_limits
+    # Under a hundredth of the points would not carry the loss.
     return bool(np.mean(np.any((sample.x <= floor) & (share == 1), axis=1)) > 0.01)
 
 

@@ -1,23 +1,24 @@
-"""A user's `PDE` behind fixed signatures, shapes and dtype."""
+"""A user's `PDE` behind fixed signatures, shapes and dtype, with the effects of its terms."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
-from keras_shotgun.problem.terms.barrier import Barrier
-from keras_shotgun.problem.terms.control import Control
-from keras_shotgun.problem.terms.early_exercise import SAME_TIME, EarlyExercise
-from keras_shotgun.problem.terms.jumps import Jumps
+from keras_shotgun.problem.term import Effect
+
+# Of the horizon: times that differ by a few float32 roundings are the same.
+SAME_TIME = 5e-7
 
 
 class PDEAdapter:
@@ -39,11 +40,9 @@ class PDEAdapter:
         self.parts, added = pde._coefficients(), pde._additions()
         self.names = {name: part.named_arguments() for name, part in self.parts.items()}
         self.conditions = {k: part for k, part in added.items() if isinstance(part, Condition)}
-        self.barriers = [place for place, part in added.items() if isinstance(part, Barrier)]
-        self.jumps = [place for place, part in added.items() if isinstance(part, Jumps)]
-        self.jump_noise_dim = max(part.noise_dim for part in self.parts.values())
+        self.terms = {k: part for k, part in added.items() if k not in self.conditions}
+        self.term_noise_dim = max(part.noise_dim for part in self.parts.values())
         self.has_surface = pde.domain is not None and pde.domain.has_boundary
-        self.is_bounded = pde.domain is not None or bool(self.barriers)
         self.has_flux = not all(part._stops for part in self.conditions.values())
         self.sides = None if pde.domain is None else pde.domain.sides(pde.dim)
         # A network sees a periodic coordinate as a cosine and a sine.
@@ -52,68 +51,51 @@ class PDEAdapter:
         self.paths_need_gradient = "grad_u" in motion
         self.coupled = self.paths_need_gradient or "u" in motion
         self.source_needs_gradient = bool({"grad_u", "z"} & {*self.names["source"]})
-        self.control: Any = next((part for part in pde._terms if isinstance(part, Control)), None)
-        self.resting: Any = self.control and self.control._inside()
-        self.controls_noise = self.control is not None and "control" in self.names["diffusion"]
-        self.needs_gradient = (
-            self.paths_need_gradient or self.source_needs_gradient or self.control is not None
-        )
-        self.exercise = next(
-            (k for k, part in added.items() if isinstance(part, EarlyExercise)), ""
-        )
-        # The dates of exercise in the solver's time, and those of them at which u jumps.
-        self.dates = self._dates(added[self.exercise].times) if self.exercise else None
-        self.breaks = np.setdiff1d([] if self.dates is None else self.dates, [0, self.horizon])
-        self.is_american = bool(self.exercise) and self.dates is None
 
-    def _dates(self, times: Array | None) -> Array | None:
-        if times is None:
-            return None
-        dates, slack = np.sort(self.users_time(times)), 4 * SAME_TIME * self.horizon
-        for end in (0, self.horizon):
-            dates[np.abs(dates - end) < slack] = end
-        return dates[np.diff(dates, prepend=-np.inf) > slack]
+        self._bind({})
+        self.has_walls = any(effect.has_walls for effect in self.effects)
+        self.has_obstacle = any(effect.has_obstacle for effect in self.effects)
+        self.is_steered = any(effect.steers for effect in self.effects)
+        self.is_nonlocal = any(effect.is_nonlocal for effect in self.effects)
+        self.is_bounded = pde.domain is not None or self.has_walls
+        self.has_decisions = self.has_obstacle or self.is_steered
+        self.needs_gradient = (
+            self.paths_need_gradient or self.source_needs_gradient or self.is_steered
+        )
+        self.output_widths = {k: n for e in self.effects for k, n in e.output_widths.items()}
+        dates = [date for effect in self.effects for date in effect.dates]
+        self.dates = np.setdiff1d(dates, [0, self.horizon])  # at which u jumps
+
+    def _bind(self, term_state: Mapping[str, Any]) -> None:
+        self.term_state = term_state
+        kinds: dict[type[Effect], dict[str, Any]] = {}
+        for place, term in self.terms.items():
+            kinds.setdefault(term._effect, {})[place] = term
+        self.effects = [kind(self, kinds[kind]) for kind in sorted(kinds, key=lambda k: k.order)]
+
+    def calibrated(self, term_state: Mapping[str, Any]) -> PDEAdapter:
+        """Returns the same equation, whose terms have this state."""
+        other = copy.copy(self)
+        other._bind(term_state)
+        return other
 
     def frozen(self) -> PDEAdapter:
-        """The equation with its functions as they are now, whatever Python values they read."""
-        other, widths = copy.copy(self), self.argument_widths()
+        """Returns the equation with its functions as they are now, whatever values they read."""
 
         def graph(name: str) -> Graph:
-            keys = self._arguments(name)
-            columns = widths | {"noise": self.parts[name].noise_dim}
-            specs = [tf.TensorSpec((None, columns[key]), self.dtype) for key in keys]
-            return Graph(
-                lambda *given: self.shaped(name, dict(zip(keys, given, strict=True))), specs
-            )
+            keys, widths = self._graph_inputs(name), self.argument_widths(name)
+            specs = [tf.TensorSpec((None, widths[key]), self.dtype) for key in keys]
+            return Graph(lambda *a: self.shaped(name, dict(zip(keys, a, strict=True))), specs)
 
+        other = self.calibrated(self.term_state)
         other.graphs = {name: graph(name) for name in self.defined()}
         other._users = None if self.users is self else self.users.frozen()
         return other
 
-    def variable_values(self) -> list[bytes]:
-        """The values of any variables that a frozen equation reads. Those can still change."""
+    def variable_values(self) -> tuple[bytes, ...]:
+        """Returns the values of any variables that a frozen equation reads, which stay live."""
         graphs = self.graphs.values()
-        return [v.numpy().tobytes() for graph in graphs for v in graph.concrete.variables]
-
-    def _arguments(self, name: str) -> list[str]:
-        return sorted({"x", *self.names[name]})
-
-    def resting_at(self, control: Tensor) -> PDEAdapter:
-        """The same equation, with this control wherever a state has none."""
-        if control is None:
-            return self
-        other = copy.copy(self)
-        other.resting = control
-        return other
-
-    def control_probe(self, count: int) -> Tensor:
-        """Unequal rows of controls within the bounds, that depend on nothing but those."""
-        shares = np.random.RandomState(1).uniform(0.5, 1, (count, self.control.dim))
-        return tf.constant(self.control._inside(shares), self.dtype)
-
-    def resting_control(self, x: Tensor) -> Tensor:
-        resting = tf.cast(tf.convert_to_tensor(self.resting), self.dtype)
-        return tf.broadcast_to(resting, (tf.shape(x)[0], self.control.dim))
+        return tuple(v.numpy().tobytes() for graph in graphs for v in graph.concrete.variables)
 
     @property
     def users(self) -> PDEAdapter:
@@ -121,32 +103,31 @@ class PDEAdapter:
         original = self.pde._original
         return self if original is self.pde else self._users or PDEAdapter(original, self.dtype)
 
-    def refuse_unnamed(self, parameters: Iterable[str]) -> None:
-        for name in parameters:
-            if not any(name in names for names in self.names.values()):
-                raise ValueError(
-                    f"`parameters` has {name!r}, but no function of the equation names it. Add "
-                    "that argument, or remove the parameter."
-                )
+    # Calling the user's functions.
 
-    def argument_widths(self) -> dict[str, int]:
-        """The columns of each argument that a coefficient may name, less any parameters."""
+    def _graph_inputs(self, name: str) -> list[str]:
+        return sorted({"x", *self.names[name]})
+
+    def argument_widths(self, name: str) -> dict[str, int]:
+        """Returns the columns of each argument that a coefficient may name, less any parameters."""
+        part = self.parts[name]
         widths = {"t": 1, "u": 1, "dt": 1, "x": self.dim, "grad_u": self.dim}
-        widths |= {"dw": self.noise_dim, "z": self.noise_dim, "noise": self.jump_noise_dim}
-        return widths | ({} if self.control is None else {"control": self.control.dim})
+        widths |= {"dw": self.noise_dim, "z": self.noise_dim, "noise": part.noise_dim}
+        widths["control"] = sum(term._control_dim for term in self.terms.values())
+        return widths | {alias: widths[like] for alias, like in part.aliases}
 
     def has(self, name: str) -> bool:
         return self.parts[name].function is not None
 
     def defined(self) -> list[str]:
-        """g and the boundary values come first, since they stand in for u in the others."""
+        """Returns the functions' names: first those of g and the boundary, the guesses for u."""
         return sorted(
             filter(self.has, self.parts),
             key=lambda name: name != "terminal" and not self.parts[name].on_surface,
         )
 
     def raw(self, name: str, **available: Tensor) -> Tensor:
-        """A coefficient's output, as it comes."""
+        """Returns a coefficient's output as it comes."""
         given = self._selected(name, available, self.names[name])
         if "t" in given:
             given["t"] = self.pde._clock(given["t"])
@@ -155,19 +136,19 @@ class PDEAdapter:
     def _selected(self, name: str, available: dict[str, Tensor], keys: Iterable[str]) -> Any:
         given: dict[str, Tensor] = {key: available.get(key) for key in keys}
         if "control" in given and given["control"] is None:
-            given["control"] = self.resting_control(available["x"])
+            given["control"] = self.control(available["x"])
         if "noise" in given:
             given["noise"] = given["noise"][:, : self.parts[name].noise_dim]
         return given
 
     def call(self, name: str, **available: Tensor) -> Tensor:
-        """A coefficient's output with shape (n, dim) or (n, 1); zero if it is not defined."""
+        """Returns a coefficient's output, (n, dim) or (n, 1); zero if it is not defined."""
         output = self.shaped(name, available)
         return -output if self.parts[name].sign < 0 else output
 
     def shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
         if name in self.graphs:
-            given = self._selected(name, available, self._arguments(name)).values()
+            given = self._selected(name, available, self._graph_inputs(name)).values()
             return self.graphs[name](*(tf.convert_to_tensor(part, self.dtype) for part in given))
         returns = self.parts[name].returns
         width = self.dim if self.parts[name].is_wide else 1
@@ -178,6 +159,8 @@ class PDEAdapter:
         constant = tf.cast(tf.convert_to_tensor(output, dtype_hint=self.dtype), self.dtype)
         return tf.broadcast_to(constant, (tf.shape(available["x"])[0], width))
 
+    # The coefficients.
+
     def drift(self, state: State) -> Tensor:
         return self.call("drift", **state._asdict())
 
@@ -185,7 +168,7 @@ class PDEAdapter:
         return self.call("diffusion", dw=dw, **state._asdict())
 
     def transposed_diffusion(self, state: State, vector: Tensor) -> Tensor:
-        """sigma^T times `vector`, without forming sigma: the diffusion is linear in dw."""
+        """Returns sigma^T `vector`, without forming sigma: the diffusion is linear in dw."""
         dw = tf.zeros((tf.shape(state.x)[0], self.noise_dim), self.dtype)
         return gradient_of(lambda dw: self.diffusion(state, dw) * vector, dw)[1]
 
@@ -194,17 +177,11 @@ class PDEAdapter:
         return self.call("source", z=z, **state._asdict())
 
     def terminal(self, x: Tensor) -> Tensor:
-        """g, or the exercise value if that may be had instead and is more."""
-        g = self.call("terminal", x=x)
-        if self.is_american or (self.dates is not None and self.dates[-1] == self.horizon):
-            return tf.maximum(g, self.exercise_value(self.final_times(g), x))
-        return g
-
-    def exercise_value(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.call(f"{self.exercise}.value", t=t, x=x)
+        """Returns u at the horizon: g, as the terms constrain it."""
+        return self.constrained(self.final_times(x), x, self.call("terminal", x=x))
 
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
-        """The values given on the surface, and zero where a flux is."""
+        """Returns the values given on the surface, and zero where a flux is."""
 
         def given(place: str, condition: Condition) -> Tensor:
             return self.call(f"{place}.value", t=t, x=x) if condition._stops else 0.0
@@ -212,40 +189,105 @@ class PDEAdapter:
         return self.applying(t, x, given) if self.conditions else self.call("boundary", t=t, x=x)
 
     def applying(self, t: Tensor, x: Tensor, of: Callable[[str, Condition], Tensor]) -> Tensor:
-        """Row by row, `of` the first condition that applies; zero if none does. Shape (n, 1)."""
+        """Returns, row by row, `of` the first condition that applies, or else zero: (n, 1)."""
         chosen = zeros = tf.zeros_like(x[:, :1])
         for place, condition in reversed(self.conditions.items()):
             holds = self.call(f"{place}.where", t=t, x=x) != 0 if condition.where else True
             chosen = tf.where(holds, zeros + of(place, condition), chosen)
         return chosen
 
-    def users_time(self, t: Any) -> Any:
-        """The time as the user counts it, from the solver's, and back again."""
-        return self.horizon - t if self._runs_forward else t
+    def initial_guess(self, t: Tensor, x: Tensor) -> Tensor:
+        """Returns the only guess for u before training: g, or else the boundary values."""
+        return self.terminal(x) if self.timed else self.boundary(t, x)
 
-    def final_times(self, x: Tensor) -> Tensor:
-        """The horizon, once for each row of `x`."""
-        return tf.zeros_like(x[:, :1]) + self.horizon
+    def path_state(self, field: Field, t: Tensor, x: Tensor) -> State:
+        """Returns what the drift and the diffusion need. Only a coupled system calls `field`."""
+        return evaluate(field, t, x, self.paths_need_gradient) if self.coupled else State(t, x)
+
+    # What the terms do together. `Effect` describes each hook.
+
+    def control(self, x: Tensor, stream: Stream | None = None) -> Tensor:
+        return next((effect.control(x, stream) for effect in self.effects if effect.steers), None)
+
+    def constrained(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        for effect in self.effects:
+            u = effect.constrain(t, x, u)
+        return u
+
+    def envelope(self, x: Tensor) -> Tensor:
+        return math.prod((effect.envelope(x) for effect in self.effects), start=1.0)
+
+    def obstacles(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        return [effect.obstacle(t, x) for effect in self.effects if effect.has_obstacle]
+
+    def depths(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        return [depth for effect in self.effects for depth in effect.depths(t, x)]
+
+    def generator(
+        self, field: Field, state: State, centre: Tensor, stream: Stream, count: int, precise: bool
+    ) -> Tensor:
+        return sum(e.generator(field, state, centre, stream, count, precise) for e in self.effects)
+
+    def lowest_level(self, t: Tensor, x: Tensor) -> Tensor:
+        levels = [level for effect in self.effects for level in effect.levels(t, x)]
+        return tf.reduce_min(tf.concat(levels, axis=1), axis=1, keepdims=True)
+
+    def is_alive(self, t: Tensor, x: Tensor) -> Tensor:
+        """Returns whether each point is within every term's walls: (n, 1)."""
+        return self.lowest_level(t, x) > 0 if self.has_walls else tf.ones_like(t, "bool")
+
+    def is_outside(self, x: Tensor) -> Tensor:
+        """Returns whether each point is beyond the domain's surface: (n, 1)."""
+        if self.domain is None or not self.has_surface:
+            return tf.zeros_like(x[:, :1], "bool")
+        return tf.reduce_any(self.domain.gaps(x) < 0, axis=1, keepdims=True)
+
+    def extended(self, field: Field, offset: Tensor = 0.0) -> Field:
+        """Returns `field`, which is u less `offset`, with the given values beyond every wall."""
+
+        def values(t: Tensor, x: Tensor) -> Tensor:
+            u = field(t, x)
+            if self.has_surface:
+                u = tf.where(self.is_outside(x), self.boundary(t, x) - offset, u)
+            for effect in self.effects:
+                u = effect.beyond_walls(t, x, u, offset)
+            return u
+
+        return values
 
     def wrap(self, x: Tensor) -> Tensor:
         return x if self.domain is None else self.domain.wrap(x)
 
-    def room_for_shot(self, t: Tensor, dt: Tensor) -> Tensor:
-        """`t`, moved back where a shot of length `dt` would pass a date or the horizon."""
+    # Time.
+
+    def users_time(self, t: Any) -> Any:
+        """Returns the time as the user counts it, from the solver's, or the other way round."""
+        return self.horizon - t if self._runs_forward else t
+
+    def final_times(self, x: Tensor) -> Tensor:
+        """Returns the horizon, once for each row of `x`."""
+        return tf.zeros_like(x[:, :1]) + self.horizon
+
+    def shot_start(self, t: Tensor, dt: Tensor) -> Tensor:
+        """Returns `t`, moved back where a shot of length `dt` would pass a date or the horizon."""
         return tf.minimum(t, self.period_end(t) - dt) if self.timed else t
 
     def period_end(self, t: Tensor) -> Tensor:
-        """The next date at which u jumps, or else the horizon. A date ends its own period."""
-        if not len(self.breaks):
+        """Returns the next of the `dates`, or else the horizon. A date ends its own period."""
+        if not len(self.dates):
             return self.horizon
-        ends, last = self.breaks.astype(self.dtype), tf.constant(self.horizon, self.dtype)
+        ends, last = self.dates.astype(self.dtype), tf.constant(self.horizon, self.dtype)
         ahead = tf.stop_gradient(t) <= ends + SAME_TIME * self.horizon
         return tf.reduce_min(tf.where(ahead, ends, last), axis=1, keepdims=True)
 
-    def stand_in(self, t: Tensor, x: Tensor) -> Tensor:
-        """The only stand-in for u before training: g, or else the boundary values."""
-        return self.terminal(x) if self.timed else self.boundary(t, x)
+    def is_among(self, dates: Any, t: Tensor) -> Tensor:
+        """Returns whether each time is on one of the `dates`, or `just_after` it: (n, 1)."""
+        near = tf.abs(t - dates.astype(self.dtype)) <= 3 * SAME_TIME * self.horizon
+        return tf.reduce_any(near, axis=1, keepdims=True)
 
-    def path_state(self, field: Field, t: Tensor, x: Tensor) -> State:
-        """What the drift and the diffusion need: `field` is called only for a coupled system."""
-        return evaluate(field, t, x, self.paths_need_gradient) if self.coupled else State(t, x)
+    def just_after(self, t: Tensor) -> Tensor:
+        """Returns `t`, moved to the far side of a date that it is on."""
+        if not len(self.dates):
+            return t
+        step = 2 * SAME_TIME * self.horizon
+        return tf.where(self.is_among(self.dates, t), self.period_end(t - 2 * step) + step, t)

@@ -1,7 +1,5 @@
 """The functions that state a problem, and what each may name."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import numbers
@@ -29,6 +27,7 @@ class Coefficient(NamedTuple):
     on_surface: bool = False
     sign: int = 1
     noise_dim: int = 0  # the width of its `noise`
+    aliases: tuple[tuple[str, str], ...] = ()  # pairs (a further argument, "x" or "u" as its kind)
 
     @property
     def is_wide(self) -> bool:
@@ -85,6 +84,25 @@ def naming(names: Iterable[str], function: Any) -> Callable[..., Any]:
     kind = inspect.Parameter.KEYWORD_ONLY
     function.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
     return function
+
+
+def checked_noise_dim(move: Any, noise_dim: Any) -> int:
+    """Checks a term's `move`, a function of `t`, `x` and `noise`, and returns the noise's width."""
+    if not callable(move):
+        raise TypeError(
+            f"`move` must be a function that gives a point, such as `lambda x: 0.9 * x`; "
+            f"got {move!r}."
+        )
+    noise_dim = arguments.whole_number("noise_dim", noise_dim, minimum=0)
+    noise = inspect.signature(move).parameters.get("noise")
+    if not noise_dim and noise and noise.default is noise.empty:
+        raise ValueError("`move` names `noise`, but `noise_dim` is 0. Set it to 1 or more.")
+    return noise_dim
+
+
+def random_move(move: Any, noise_dim: int) -> Coefficient:
+    takes = ("t", "x", "noise") if noise_dim else ("t", "x")
+    return Coefficient("move", move, takes, "point", noise_dim=noise_dim)
 
 
 def function_or_number(name: str, value: Any) -> Callable[..., Any]:

@@ -1,7 +1,5 @@
 """Tells that two equations are the same in every operation and number, so work can be shared."""
 
-from __future__ import annotations
-
 import hashlib
 import pickle
 from typing import Any
@@ -10,7 +8,7 @@ from keras_shotgun.problem.adapter import PDEAdapter
 
 
 def digest_of(*parts: Any) -> str:
-    """Of plain values and arrays. Equal digests mean equal parts, though not the reverse."""
+    """Returns a hash of plain values and arrays. Equal digests mean equal parts."""
     scribe = pickle.Pickler(stream := _Hashing())
     scribe.fast = True  # no memo, which would tell two equal strings from one that is met twice
     scribe.dump(parts)
@@ -18,7 +16,7 @@ def digest_of(*parts: Any) -> str:
 
 
 def equation_digest(equation: PDEAdapter) -> str | None:
-    """Of a frozen equation. None if it reads a variable, or has a `Sampled` domain."""
+    """Returns a frozen equation's hash; None if it reads a variable or has a `Sampled` domain."""
     pde, domain, defined = equation.stated, equation.stated.domain, equation.defined()
     graphs = [equation.graphs[name].content() for name in defined]
     if None in graphs or (domain is not None and not domain.knows_its_extent):

@@ -3,8 +3,6 @@
 L u = du/dt + drift . grad u + 1/2 Tr(sigma sigma^T Hess u).
 """
 
-from __future__ import annotations
-
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
@@ -37,7 +35,7 @@ def source_slopes(equation: PDEAdapter, state: State) -> tuple[Tensor, Tensor]:
 
 
 def controlled_drift(equation: PDEAdapter, state: State) -> Tensor:
-    """What the state's control adds to the drift at rest."""
+    """What the state's control adds to the nominal drift."""
     if state.control is None:
         return 0.0
     return equation.drift(state) - equation.drift(state._replace(control=None))
@@ -48,10 +46,10 @@ def steering(equation: PDEAdapter, state: State) -> Tensor:
     return controlled_drift(equation, state) - source_slopes(equation, state)[1]
 
 
-def noise_and_bend(
-    equation: PDEAdapter, field: Field, state: State, directions: Tensor, nudge: Tensor
+def noise_and_curvature(
+    equation: PDEAdapter, field: Field, state: State, directions: Tensor, spacing: Tensor
 ) -> tuple[Tensor, Tensor]:
     """sigma times `directions`, and Hess u times that, from a short difference of gradients."""
-    moved = state.x + nudge * equation.diffusion(state, directions)
-    noise = (moved - state.x) / nudge  # as it was rounded
-    return noise, (evaluate(field, state.t, moved, True).grad_u - state.grad_u) / nudge
+    moved = state.x + spacing * equation.diffusion(state, directions)
+    noise = (moved - state.x) / spacing  # as it was rounded
+    return noise, (evaluate(field, state.t, moved, True).grad_u - state.grad_u) / spacing

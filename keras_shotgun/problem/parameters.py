@@ -1,7 +1,5 @@
 """The named ranges of a family of equations, and the values that a query gives them."""
 
-from __future__ import annotations
-
 import keyword
 import warnings
 from collections.abc import Mapping

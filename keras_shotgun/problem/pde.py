@@ -16,9 +16,7 @@ from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
 from keras_shotgun.problem.coefficients import CONTROLLED, STANDARD, Coefficient
 from keras_shotgun.problem.parameters import Ranges, checked_ranges
-from keras_shotgun.problem.terms.base import Term
-from keras_shotgun.problem.terms.control import Control
-from keras_shotgun.problem.terms.early_exercise import EarlyExercise
+from keras_shotgun.problem.term import Term
 
 Function = Callable[..., Any]
 
@@ -50,8 +48,8 @@ class PDE(keras.layers.Layer):
         summaries: A smooth function of `t` and `x` that returns (n,) or (n, k): whatever you know
             that u depends on, such as a basket's level or a rough price. The default network
             sees it.
-        terms: A list of terms from `keras_shotgun.terms`: `Barrier`, `EarlyExercise`, `Jumps` or
-            `Control`. With the last, `drift`, `diffusion` and `source` may name `control`.
+        terms: A list of terms from `keras_shotgun.terms`. With a `Control`, `drift`, `diffusion`
+            and `source` may name `control`.
         boundary: In place of a method of that name.
         parameters: Ranges by name, such as `{"vol": (0.1, 0.6)}`, all solved in one fit. Any
             function may name `vol`, (n, 1), and every query takes its value.
@@ -169,7 +167,7 @@ class PDE(keras.layers.Layer):
             transition: The state after a step, in place of Euler's.
             exact: The solution, if it is known, for error tables and plots.
             summaries: Quantities that u mostly depends on.
-            terms: Barriers, early exercise, a control or jumps.
+            terms: A list of terms from `keras_shotgun.terms`.
             parameters: Ranges by name, all solved in one fit.
 
         Returns:
@@ -206,11 +204,8 @@ class PDE(keras.layers.Layer):
 
     def _add_terms(self, terms: Any) -> None:
         terms = self._terms + _checked_terms(terms)
-        for kind, cure in ((Control, "a larger `dim`"), (EarlyExercise, "the larger `value`")):
-            if sum(isinstance(term, kind) for term in terms) > 1:
-                raise ValueError(f"`terms` may hold one {kind.__name__}. Give that one {cure}.")
-        for term in terms:
-            term._check_horizon(self.horizon)
+        for index, term in enumerate(terms):
+            term._check(self.horizon, terms[:index])
         object.__setattr__(self, "_terms", terms)
 
     def _additions(self) -> dict[str, Any]:
@@ -233,7 +228,7 @@ class PDE(keras.layers.Layer):
         if isinstance(self.boundary, Condition | list | tuple):
             functions["boundary"] = None
         found = {name: part._replace(function=functions[name]) for name, part in STANDARD.items()}
-        if any(isinstance(term, Control) for term in self._terms):
+        if any(term._control_dim for term in self._terms):
             for name in CONTROLLED:
                 found[name] = found[name]._replace(takes=(*found[name].takes, "control"))
         for place, addition in self._additions().items():

@@ -1,7 +1,5 @@
 """How fast an equation acts at each point."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

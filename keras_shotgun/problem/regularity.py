@@ -1,7 +1,5 @@
 """How smooth a function is."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -30,13 +28,13 @@ def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
         samples = samples.reshape(len(share), -1).astype(float)
         fine, coarse = (np.sum(np.diff(samples[::stride], axis=0) ** 2) for stride in (1, 8))
         rounding = np.sum(samples**2) * (20 * np.finfo(ends.dtype).eps) ** 2
-        if fine > 0.3 * coarse + rounding:
+        if fine > 0.3 * coarse + rounding:  # between a smooth function's 1/8 and a jump's 1
             return name
     return "smooth"
 
 
 def regularity_in_time(function: Field, t: Array, x: Array) -> str:
-    """That of a function of (t, x) with any number of columns."""
+    """Returns the `regularity` of a function of (t, x) with any number of columns."""
     spreads = np.std(function(tf.constant(t), tf.constant(x)), axis=0)
     # Unequal, so that the kinks of two columns do not cancel.
     weights = np.linspace(1, 1.7, len(spreads)) / np.where(spreads > 0, spreads, 1)

@@ -19,7 +19,7 @@ class State(NamedTuple):
     x: Tensor
     u: Tensor = None
     grad_u: Tensor = None
-    control: Tensor = None  # without one, the equation's resting control applies
+    control: Tensor = None  # without one, the equation's nominal control applies
 
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*(None if part is None else function(part) for part in self))

@@ -41,7 +41,7 @@ def mismatch(equation: PDEAdapter, state: State, normal: Tensor) -> Tensor:
 
 
 def mismatch_and_slope(equation: PDEAdapter, state: State, normal: Tensor) -> tuple[Tensor, Tensor]:
-    """The second is the derivative in u: -1 where a value is given, and Robin's factor if any."""
+    """Returns the mismatch and its slope in u: -1 for a given value, or else Robin's factor."""
     return gradient_of(lambda u: mismatch(equation, state._replace(u=u), normal), state.u)
 
 
@@ -53,3 +53,13 @@ def value_gap(equation: PDEAdapter, state: State, normal: Tensor, units: Tensor)
     length = tf.norm(normal * units, axis=1, keepdims=True)
     length = tf.stop_gradient(length / (1 + tf.abs(slope) * length))
     return tf.where(stops(equation, state.t, state.x), gap, length * gap)
+
+
+def project_to_zero(level: Callable[[Tensor], Tensor], x: Tensor, units: Tensor) -> Tensor:
+    """Returns points close to `x` at which `level` is zero, by three steps of Newton's method."""
+    for _ in range(3):
+        height, slope = gradient_of(level, x)
+        size = tf.reduce_sum(tf.square(slope * units), axis=1, keepdims=True)
+        moved = x - tf.math.divide_no_nan(height, size) * slope * units**2
+        x = tf.where(tf.math.is_finite(level(moved)), moved, x)
+    return tf.stop_gradient(x)

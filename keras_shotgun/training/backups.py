@@ -1,7 +1,5 @@
 """Resuming under `BackupAndRestore`, where the weights alone say how far the fit had come."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import shutil
@@ -17,10 +15,10 @@ import tensorflow as tf
 from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_OLDER, BACKUP_WEIGHTS
 from keras_shotgun.basics.workers import is_chief
+from keras_shotgun.io.archive import stored_findings
 from keras_shotgun.pilot.fingerprint import differences
-from keras_shotgun.storage.archive import stored_findings
-from keras_shotgun.training.asked import Asked, set_rates
-from keras_shotgun.training.rounds import Course
+from keras_shotgun.training.request import FitRequest, set_rates
+from keras_shotgun.training.rounds import FitRecord
 from keras_shotgun.training.saving import HEADER
 
 
@@ -44,15 +42,15 @@ class Resuming(keras.callbacks.Callback):
                 if header:  # another equation may need a network of another shape
                     stored = stored_findings(whole, header["statistics"])
                     _refuse(differences(model.equation, stored))
-                asked = Asked(**header["asked"]) if header else None
+                asked = FitRequest(**header["asked"]) if header else None
                 self._restore(whole, asked, latest, metadata)
         elif self._writes:
             _remove_if_damaged(metadata)
             self._backup.on_train_begin(logs)
 
-    def _restore(self, whole: Path, before: Asked | None, latest: str, metadata: str) -> None:
-        model, asked = self.model, self.model.asked()
-        seed, course = int(model.seed.numpy()), model.course
+    def _restore(self, whole: Path, before: FitRequest | None, latest: str, metadata: str) -> None:
+        model, asked = self.model, self.model.request()
+        seed, record = int(model.seed.numpy()), model.record
         if before:
             _refuse(
                 ["steps, tolerance or time_limit"] * (asked.extent != before.extent)
@@ -69,10 +67,10 @@ class Resuming(keras.callbacks.Callback):
         changed = differences(model.equation, model.findings)
         if not before:  # format 2 knew one round only
             _, first, last = model.progress.numpy().tolist()
-            model.course = Course(first, last - first)
+            model.record = FitRecord(first, last - first)
         if (
-            model.course.start != course.start
-            or model.settings.steps not in (None, model.course.budget)
+            model.record.start != record.start
+            or model.settings.steps not in (None, model.record.budget)
             and not before
         ):
             changed.append("steps")

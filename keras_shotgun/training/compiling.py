@@ -1,16 +1,14 @@
 """Whether XLA repays its cost. That is counted and not timed, so that a fit can be repeated."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import tensorflow as tf
 
+from keras_shotgun.ansatz.features import network_inputs
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.tracing import on_gpu
-from keras_shotgun.networks.features import network_inputs
-from keras_shotgun.networks.inputs import Inputs
 
 # What compiling takes, and what a path's sub-step loses without it, in entries of a network's rows.
 _COMPILING, _SUBSTEP = 6e8, 15_000
@@ -19,7 +17,7 @@ _UNVECTORISED = ("Sin", "Cos", "Tan", "Atan", "Atan2")
 
 
 def plain_steps(model: Any) -> float:
-    """Up to so many steps, running without XLA loses less than compiling takes."""
+    """Returns the most steps for which running without XLA loses less than compiling takes."""
     if on_gpu() or not model.jit_compile:
         return 0
     plan, row = model.plan, model.equation.dim + 150 - _unvectorised(model.solution.inputs) / 2

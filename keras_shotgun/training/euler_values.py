@@ -1,7 +1,5 @@
 """The value Y that Algorithm 2 carries along a path, which the paper gives the coefficients."""
 
-from __future__ import annotations
-
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor

@@ -1,7 +1,5 @@
 """Keras's `compile`, `fit` and `evaluate`, for a model that draws its own data."""
 
-from __future__ import annotations
-
 import functools
 import json
 import time
@@ -13,28 +11,28 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.plain import check_trainable
 from keras_shotgun.basics import full_precision, traced
 from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker, set_first_epoch
 from keras_shotgun.basics.progress import has_screen
 from keras_shotgun.basics.workers import is_chief
-from keras_shotgun.networks.plain import check_trainable
+from keras_shotgun.io import optimizers
+from keras_shotgun.io.optimizers import OptimizerSpec, has_plain_rate
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem.digest import digest_of
-from keras_shotgun.storage import optimizers
-from keras_shotgun.storage.optimizers import Blueprint, has_plain_rate
 from keras_shotgun.training import loop
-from keras_shotgun.training.asked import Asked, blueprint_for
 from keras_shotgun.training.backups import Resuming
 from keras_shotgun.training.gradients import replica_gradients
 from keras_shotgun.training.loop import Epochs
+from keras_shotgun.training.request import FitRequest, optimizer_spec_for
 from keras_shotgun.training.reuse import Program
-from keras_shotgun.training.rounds import Course, Rounds, outline
+from keras_shotgun.training.rounds import FitRecord, Rounds, outline
 from keras_shotgun.training.soap import Soap
 
 
 class Fitting(DatalessModel):
     plan: Plan
-    blueprint: Blueprint
+    optimizer_spec: OptimizerSpec
     _pilot_seconds: float
     _fixed_length: int | None = None
 
@@ -62,10 +60,10 @@ class Fitting(DatalessModel):
         with strategy.scope():
             if not isinstance(optimizer, keras.optimizers.Optimizer):
                 chosen = replace(self.settings, optimizer=optimizer or self.settings.optimizer)
-                self.blueprint = blueprint_for(chosen.checked())
-                optimizer = self.blueprint.build(self.solution.network.weights)
+                self.optimizer_spec = optimizer_spec_for(chosen.checked())
+                optimizer = self.optimizer_spec.build(self.solution.network.weights)
             else:
-                self.blueprint = Blueprint.of(optimizer, self._optimized_weights())
+                self.optimizer_spec = OptimizerSpec.of(optimizer, self._optimized_weights())
             super().compile(
                 optimizer,
                 jit_compile=jit,
@@ -78,22 +76,22 @@ class Fitting(DatalessModel):
         # `Loop` averages the loss. Saving Keras's tracker would need every worker to take part.
         drop_loss_tracker(self)
 
-    def current_optimizer(self) -> Blueprint:
+    def current_optimizer(self) -> OptimizerSpec:
         """The optimizer with its options as they are now, which may be since `compile`."""
-        return Blueprint.of(self.optimizer, self._optimized_weights())
+        return OptimizerSpec.of(self.optimizer, self._optimized_weights())
 
     def _optimized_weights(self) -> list[Any]:
         """The network's come first, since settings and files number those alone."""
         weights = [*self.solution.network.weights, *self.trainable_variables]
         return list({id(weight): weight for weight in weights}.values())
 
-    def recompile(self, optimizer: Blueprint) -> None:
+    def recompile(self, optimizer: OptimizerSpec) -> None:
         """Compiles for new weights, with the same options and a fresh optimizer."""
-        running, asked = self.train_function is not None, self.blueprint
+        running, asked = self.train_function is not None, self.optimizer_spec
         stopping: bool = getattr(self, "stop_training", False)
         fresh = optimizer.build(self._optimized_weights())
         self.compile(fresh, **json.loads(self._compile_options))
-        self.blueprint, self.stop_training = asked, stopping
+        self.optimizer_spec, self.stop_training = asked, stopping
         if running:
             self.make_train_function()
 
@@ -121,8 +119,8 @@ class Fitting(DatalessModel):
 
         return Program(traced(function, jit_compile=jit), variables, key)
 
-    def asked(self) -> Asked:
-        return Asked.of(self.settings, self.blueprint, self._fixed_length)
+    def request(self) -> FitRequest:
+        return FitRequest.of(self.settings, self.optimizer_spec, self._fixed_length)
 
     @property
     def metrics(self) -> list[Any]:
@@ -133,17 +131,17 @@ class Fitting(DatalessModel):
         return {"optimizer": saved} if saved else {}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
-        asked = self.blueprint
+        asked = self.optimizer_spec
         with self.distribute_strategy.scope():
             self.compile(
                 optimizers.from_json(config.get("optimizer"), self.solution.network.weights)
             )
-        self.blueprint = asked  # callbacks may have moved the saved rate
+        self.optimizer_spec = asked  # callbacks may have moved the saved rate
 
     def make_train_function(self, force: bool = False) -> None:
         if force or self.train_function is None:
-            patient = json.loads(self._compile_options)["jit_compile"] == "auto"
-            self.train_function: Any = loop.Loop(self, patient)
+            auto_jit = json.loads(self._compile_options)["jit_compile"] == "auto"
+            self.train_function: Any = loop.Loop(self, auto_jit)
 
     def make_test_function(self, force: bool = False) -> None:
         if force or self.test_function is None:
@@ -185,15 +183,12 @@ class Fitting(DatalessModel):
             steps = budget = (epochs - initial_epoch) * per_epoch
         step = int(self.progress.numpy()[0])
         self.progress.assign(np.array([step, step, step + steps]))
-        self.course = Course(step, budget)
+        self.record = FitRecord(step, budget)
         # The pilot's time counts against the first fit's limit.
         rounds, self._pilot_seconds = Rounds(per_epoch, time.monotonic() - self._pilot_seconds), 0.0
         epoch_ends = Epochs(initial_epoch, per_epoch)
-        hooks = [
-            *_for_this_worker(callbacks, is_chief(self.distribute_strategy)),
-            rounds,
-            epoch_ends,
-        ]
+        hooks = _for_this_worker(callbacks, is_chief(self.distribute_strategy))
+        hooks += [rounds, epoch_ends]
         try:
             return super().fit(
                 _ticks().repeat(),
@@ -211,7 +206,7 @@ class Fitting(DatalessModel):
             raise
         finally:
             set_first_epoch(self, None)
-            self.equation_values = tuple(self.equation.variable_values())
+            self.equation_values = self.equation.variable_values()
 
     def _end_early(self, hooks: Sequence[Any], logs: dict[str, Any]) -> None:
         """What Keras does at the end of a fit, but the backup stays."""

@@ -1,13 +1,12 @@
 """A step's gradients, shared out among replicas and chunks of paths."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.training.blocks import total_loss
 from keras_shotgun.training.memory import quickest_chunk
 
 
@@ -23,8 +22,8 @@ def replica_gradients(model: Any, replica: Tensor) -> tuple[Tensor, list[Tensor]
         stream = Stream.start(model.seed.value, model.progress[0], paths)
         memory = None if model.memory is None else tf.gather(model.memory.value, paths)
         with tf.GradientTape() as tape:
-            loss, memory = model._path_loss(stream, memory)
-            loss = (loss + model._penalty()) * (size / model.plan.paths)
+            blocks, memory = model._blocks(stream, memory)
+            loss = (total_loss(blocks) + model._penalty()) * (size / model.plan.paths)
             scaled = loss * tf.cast(model.optimizer.scale_loss(1.0), loss.dtype)
         gradients = tape.gradient(scaled, variables, unconnected_gradients="zero")
         if memory is None:

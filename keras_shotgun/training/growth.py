@@ -1,6 +1,4 @@
-"""Gives a model more of what it is short of, and keeps the function that it has learned."""
-
-from __future__ import annotations
+"""Widens a model or enlarges its batch between rounds, and keeps the function it has learned."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.pilot.budget import SHORTEST_SHOT
+from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
+from keras_shotgun.pilot.step_sizes import SHORTEST_SHOT
 from keras_shotgun.plan import Plan
-from keras_shotgun.storage.optimizers import has_plain_rate, updaters
-from keras_shotgun.training.asked import set_rates
+from keras_shotgun.training.request import set_rates
 
-# How far each may grow.
+# About twice the defaults, reached at once, since each growth costs a compilation.
 _LARGEST = {"width": 96, "profile_degree": 24, "profile_times": 10}
 _MOST_SHOT_MULTIPLE, _MOST_PATHS = 4, 256
 
@@ -37,6 +35,7 @@ def grown_plan(model: Any, stalled: bool) -> Plan:
         plan = replace(plan, shot_dt=plan.shot_dt / 4)
     if stalled and larger != options and not model.solution.start_only:
         return replace(plan, network_options=tuple(larger.items()))
+    # Up to such a ratio of noise to residual, the optimizer's momentum averages the noise out.
     if plan.shot_multiple < _MOST_SHOT_MULTIPLE and model.shot_noise() > 30:
         return replace(plan, shot_multiple=2 * plan.shot_multiple)
     if stalled and settings.paths is None and plan.paths < _MOST_PATHS:
@@ -48,11 +47,12 @@ def grow(model: Any, plan: Plan) -> None:
     """The optimizer keeps its rates, and starts afresh otherwise."""
     solution, memory, optimizer = model.solution, model.memory, model.optimizer
     optimizer.finalize_variable_values(model.trainable_variables)
-    rates = [float(part.learning_rate) for part in filter(has_plain_rate, updaters(optimizer))]
-    model.outgrown.keep(solution.inputs, model.get_weights())
+    parts = inner_optimizers(optimizer)
+    rates = [float(part.learning_rate) for part in filter(has_plain_rate, parts)]
+    model.earlier_shapes.keep(solution.inputs, model.get_weights())
     model._reshape(replace(solution.inputs, plan=plan))
     set_rates(model.optimizer, rates)
-    for new, old in zip(updaters(model.optimizer), updaters(optimizer), strict=True):
+    for new, old in zip(inner_optimizers(model.optimizer), parts, strict=True):
         if not has_plain_rate(new):  # a schedule reads the count
             new.variables[0].assign(old.variables[0].numpy())
     if plan.network_options:
@@ -61,13 +61,13 @@ def grow(model: Any, plan: Plan) -> None:
         model.solution.network.set_weights(solution.network.get_weights())
     if solution.profiles is not None:
         model.solution.profiles.adopt(solution.profiles)
-    if solution.policy is not None:
-        model.solution.policy.set_weights(solution.policy.get_weights())
+    for name in solution.term_layers:
+        getattr(model.solution, name).set_weights(getattr(solution, name).get_weights())
     if memory is not None:
         model.memory.assign(np.resize(memory.numpy(), model.memory.shape))
 
 
-class Outgrown:
+class EarlierShapes:
     """The shapes that a model has had, for callbacks that hand its earlier weights back."""
 
     def __init__(self) -> None:

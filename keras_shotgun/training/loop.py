@@ -1,7 +1,5 @@
 """The training loop around a model's `train_step`: the schedule, and many steps in one call."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -11,10 +9,11 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor, full_precision
 from keras_shotgun.basics.keras_private import set_first_epoch
 from keras_shotgun.basics.tracing import unless_unsupported, without_memory_rewrites
-from keras_shotgun.storage.optimizers import has_plain_rate, updaters
+from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
 from keras_shotgun.training.compiling import plain_steps
 from keras_shotgun.training.soap import Soap
 
+# Enough to hide Python's cost for a call. SOAP's bases are refreshed as often.
 STEPS_PER_CALL = 20
 
 
@@ -36,17 +35,17 @@ def rate_factor(schedule: str, step: Tensor, first: Tensor, last: Tensor) -> Ten
 class Loop:
     """Keras's `train_function`: up to `steps_per_execution` steps in one compiled call.
 
-    A `patient` loop leaves XLA out of a fit that would not repay it.
+    With `auto_jit`, a fit that would not repay compiling runs without XLA.
     """
 
-    def __init__(self, model: Any, patient: bool) -> None:
+    def __init__(self, model: Any, auto_jit: bool) -> None:
         self.model = model
         self.strategy = model.distribute_strategy
-        self._plain_steps = plain_steps(model) if patient else 0
-        parts = updaters(model.optimizer)
+        self._plain_steps = plain_steps(model) if auto_jit else 0
+        parts = inner_optimizers(model.optimizer)
         self._soaps = [part for part in parts if isinstance(part, Soap)]
         self.plain, self.steps = (self._traced(self._steps, j) for j in (False, model.jit_compile))
-        self._long = unless_unsupported(self.steps, self.plain) if patient else self.steps
+        self._long = unless_unsupported(self.steps, self.plain) if auto_jit else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
         self.start_epoch(0)
@@ -105,7 +104,7 @@ class Epochs(keras.callbacks.Callback):
         self.logs: dict[str, Any] = {}
 
     def _done(self) -> int:
-        return int(self.model.progress.numpy()[0]) - self.model.course.start
+        return int(self.model.progress.numpy()[0]) - self.model.record.start
 
     def on_train_begin(self, logs: Any = None) -> None:
         step, _, last = self.model.progress.numpy()

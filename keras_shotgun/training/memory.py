@@ -1,7 +1,5 @@
 """How much fits within `memory_limit`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -30,7 +28,7 @@ def chunk_size(model: Any) -> int:
 
 
 def quickest_chunk(model: Any) -> int:
-    """At most the model's `_chunk`."""
+    """Returns the paths to take at once: as many as stay in the cache, and fit in memory."""
     path = model._rows_per_path() * model.equation.dim * np.dtype(model.dtype).itemsize
     return model._chunk if on_gpu() else _divisor(model._chunk, max(_CACHED // path, 1))
 
@@ -47,11 +45,7 @@ def rows_in_memory(model: Any, calls: int) -> int:
 def _bytes_per_row(model: Any) -> int:
     """A generous estimate of what one call of the network holds, with its gradients."""
     units = sum(v.shape[-1] for v in model.trainable_variables if len(v.shape) > 1)
-    units += (
-        4
-        * model.plan.profiles
-        * int(dict(model.plan.network_options).get("profile_degree", 0))
-        // 6
-    )
+    degree = int(dict(model.plan.network_options).get("profile_degree", 0))
+    units += 4 * model.plan.profiles * degree // 6
     width = max(model.equation.dim, model.equation.noise_dim)
     return np.dtype(model.dtype).itemsize * (8 * width + 6 * units)

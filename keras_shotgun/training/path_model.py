@@ -1,7 +1,5 @@
 """What every method's `keras.Model` shares: the pilot, the solution, and the gradient step."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import math
@@ -13,38 +11,39 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments, column_names, full_precision
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.weights import add_array
+from keras_shotgun.error.fit_error import ErrorEstimator, FitError
 from keras_shotgun.findings import Findings
-from keras_shotgun.gauge import shortfall
-from keras_shotgun.gauge.fit_error import ErrorGauge, FitError
-from keras_shotgun.networks.inputs import Inputs
-from keras_shotgun.networks.solution import Solution
+from keras_shotgun.io.model_config import shapes_of
+from keras_shotgun.paths import sampler_class
+from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.pilot.definition_checks import check_definition
 from keras_shotgun.pilot.survey import Requests, survey
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.problem.digest import digest_of, equation_digest
-from keras_shotgun.sampling import sampler_class
-from keras_shotgun.sampling.sampler import Sampler
 from keras_shotgun.settings import Settings
-from keras_shotgun.storage.model_config import shapes_of
-from keras_shotgun.training.asked import blueprint_for
+from keras_shotgun.training.blocks import Block, total_loss
 from keras_shotgun.training.fitting import Fitting
-from keras_shotgun.training.growth import Outgrown
+from keras_shotgun.training.growth import EarlierShapes
 from keras_shotgun.training.memory import chunk_size, rows_in_memory
-from keras_shotgun.training.reuse import remembered
-from keras_shotgun.training.rounds import Course
+from keras_shotgun.training.request import optimizer_spec_for
+from keras_shotgun.training.reuse import cached
+from keras_shotgun.training.rounds import FitRecord
 from keras_shotgun.training.saving import Saving
 
 _VALIDATION_SEED = 2**32 - 1
+# After so many steps, a fit that has no solution to find shows it.
 _SETTLED = 400
 
 
 class PathModel(Fitting, Saving):
-    """A model that draws its own data. A method defines `_path_loss` and `_rows_per_path`."""
+    """A model that draws its own data. A method defines `_blocks` and `_rows_per_path`."""
 
     _settings_class: ClassVar[type[Settings]] = Settings
 
@@ -57,14 +56,14 @@ class PathModel(Fitting, Saving):
         super().__init__(dtype=checked.dtype)
         self.settings: Any = checked
         self.equation = adapted(pde, checked.dtype)
-        self.blueprint = blueprint_for(checked)
+        self.optimizer_spec = optimizer_spec_for(checked)
         self._is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
         began = time.monotonic()
         requests = None if _saved else self._requests()
         check_definition(self.equation)
         self.equation = self.equation.frozen()
-        self.equation_values = tuple(self.equation.variable_values())
+        self.equation_values = self.equation.variable_values()
         self.column_names: tuple[str, ...] | None = None
         if requests:
             inputs = self._survey(self.checked_starts(starts), requests)
@@ -74,7 +73,7 @@ class PathModel(Fitting, Saving):
             assert _saved
             inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
-        self.course, self.outgrown = Course(), Outgrown()
+        self.record, self.earlier_shapes = FitRecord(), EarlierShapes()
         if (seed := checked.random_state) is None:
             # As in scikit-learn. `keras.utils.set_random_seed` seeds this generator too.
             seed = int(np.random.randint(2**32, dtype=np.int64))
@@ -88,11 +87,11 @@ class PathModel(Fitting, Saving):
         self.plan = inputs.plan
         self.memory: Any = None
         self.solution = self._make_solution(inputs, seed)
-        self.equation = self.solution.inputs.equation  # now with its resting control
+        self.equation = self.solution.inputs.equation  # now with its terms' state
         if width := self.sampler.memory_width:
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
         self._chunk = chunk_size(self)
-        self._gauge: ErrorGauge | None = None
+        self._estimator: ErrorEstimator | None = None
         self._measured = "", math.nan, math.nan
 
     def _reshape(self, saved: Inputs) -> None:
@@ -115,8 +114,8 @@ class PathModel(Fitting, Saving):
 
     # What a method defines.
 
-    def _path_loss(self, stream: Stream, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean loss of one path for each row of `stream`, and what those paths hand on."""
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+        """Returns the residuals of one path for each row of `stream`, and the paths' memory."""
         raise NotImplementedError
 
     def _rows_per_path(self) -> int:
@@ -124,10 +123,10 @@ class PathModel(Fitting, Saving):
         raise NotImplementedError
 
     def _validation_loss(self, stream: Stream) -> Tensor:
-        return self._path_loss(stream, None)[0]
+        return total_loss(self._blocks(stream, None)[0])
 
     def _requests(self) -> Requests:
-        """What the method asks of the pilot. Raises if it cannot solve the equation."""
+        """Returns the method's options for the pilot. Raises if it cannot solve the equation."""
         return Requests()
 
     @full_precision()
@@ -139,21 +138,21 @@ class PathModel(Fitting, Saving):
             found = survey(self.equation, self.settings, starts, requests)
             return found.plan, found.findings
 
-        return Inputs(self.equation, *remembered(key, study))
+        return Inputs(self.equation, *cached(key, study))
 
     def _digest(self, *further: Any) -> str | None:
-        """None if the model may hold code of the user's, other than its equation."""
+        """Returns a hash of the problem; None if the model holds other code of the user's."""
         is_ours = type(self).__module__.startswith("keras_shotgun.") and not self._is_distributed
         is_patched = bool({"train_step", "test_step"} & vars(self).keys())
         if not is_ours or is_patched or isinstance(self.settings.network, keras.Layer):
             return None
         equation = equation_digest(self.equation)
         return equation and digest_of(
-            equation, type(self).__name__, self.asked().settings, *further
+            equation, type(self).__name__, self.request().settings, *further
         )
 
     def _shape_digest(self) -> str | None:
-        """Of all that a traced step depends on."""
+        """Returns a hash of all that a traced step depends on."""
         findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
         return self._digest(replace(self.plan, most_steps=0), findings, self._chunk)
 
@@ -163,24 +162,24 @@ class PathModel(Fitting, Saving):
 
     def _measure_error(self) -> FitError:
         rows = functools.partial(rows_in_memory, self)
-        self._gauge = self._gauge or ErrorGauge(self.solution, self.sampler, rows)
+        self._estimator = self._estimator or ErrorEstimator(self.solution, self.sampler, rows)
         # About a twentieth of the work of training, and less than that of a very long one.
         steps = int(self.progress.numpy()[0])
-        return self._gauge.measure(min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2)
+        return self._estimator.measure(min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2)
 
-    def check_optimum(self) -> None:
-        """Raises if a free control runs away, once there has been time to see that."""
-        control = self.equation.control
-        if control is not None and control._is_free and self.progress.numpy()[0] >= _SETTLED:
+    def check_fit(self) -> None:
+        """Raises if a term finds that the problem has no solution."""
+        if self.equation.effects and self.progress.numpy()[0] >= _SETTLED:
             points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(16)))
             with full_precision():
-                shortfall.check_optimum(self.solution, points.t, points.x)
+                for effect in self.equation.effects:
+                    effect.check_fit(self.solution, points.t, points.x)
 
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return Solution(inputs, self.settings.network, seed)
 
     def measured_error(self) -> FitError:
-        """Measured once for each state of the weights."""
+        """Returns the fit's error, which is measured once for each state of the weights."""
         values = b"".join(weight.numpy().tobytes() for weight in self.trainable_weights)
         if self._measured[0] != (state := hashlib.sha256(values).hexdigest()):
             self._measured = state, *self._measure_error()
@@ -189,7 +188,7 @@ class PathModel(Fitting, Saving):
     # The step.
 
     def train_step(self, data: Any) -> dict[str, Tensor]:
-        """Simulates fresh paths, and descends the gradient of their loss. Ignores `data`."""
+        """Descends the loss of the method's `_blocks`, on fresh paths. Ignores `data`."""
         context = tf.distribute.get_replica_context()
         replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
         loss, gradients, memory = self._gradients(replica)
@@ -210,7 +209,7 @@ class PathModel(Fitting, Saving):
         return {"loss": loss + self._penalty()}
 
     def _penalty(self) -> Tensor:
-        """That of the regularizers on the weights of a user's network."""
+        """Returns the loss of the regularizers on the weights of a user's network."""
         weights = [weight for weight in self.trainable_weights if weight.regularizer is not None]
         return sum(tf.cast(weight.regularizer(weight), self.dtype) for weight in weights)
 
@@ -234,11 +233,6 @@ class PathModel(Fitting, Saving):
     @property
     def _matches_gradient(self) -> bool:
         return bool(self.settings.terminal_gradient) and self.plan.terminal != "discontinuous"
-
-    @property
-    def _residual_unit(self) -> Tensor:
-        """The factor that makes a residual dimensionless."""
-        return self.plan.time_scale / self.solution.scale if self.plan.scaling else 1.0
 
     def checked_starts(self, starts: Any) -> Array | None:
         if starts is None:

@@ -3,8 +3,6 @@
 A fit gives the same result with it as without.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -15,18 +13,19 @@ from keras_shotgun.basics import Tensor, notices
 from keras_shotgun.basics.tracing import direct_call
 
 _Made = TypeVar("_Made")
-_MOST_KEPT = 16
-_kept: dict[str, Any] = {}
+# A fit stores a pilot and three traced functions, so this holds the last four fits.
+_CACHE_SIZE = 16
+_cache: dict[str, Any] = {}
 _lock = threading.Lock()
 
 
-def remembered(key: str | None, make: Callable[[], _Made]) -> _Made:
+def cached(key: str | None, make: Callable[[], _Made]) -> _Made:
     """`make()`, or what it last gave for this `key`. Its warnings are given again."""
     if key is None:
         return make()
-    if (found := _recall(key)) is None:
+    if (found := _look_up(key)) is None:
         with notices.recorded() as messages:
-            _keep(key, found := (make(), messages))
+            _store(key, found := (make(), messages))
     else:
         for message in found[1]:
             notices.warn(message)
@@ -52,25 +51,25 @@ class Program:
         if (key := self._key()) is None:
             return self.function
         handles = [variable.value.handle for variable in self._read]
-        if (found := _recall(key)) is None:
+        if (found := _look_up(key)) is None:
             concrete = self.function.get_concrete_function(*given)
             numbers = {id(handle): index for index, handle in enumerate(handles)}
             found = concrete, [numbers.get(id(part), part) for part in concrete.captured_inputs]
             if all(isinstance(part, int) or part.dtype != tf.resource for part in found[1]):
-                _keep(key, found)
+                _store(key, found)
         captures = [handles[part] if isinstance(part, int) else part for part in found[1]]
         return direct_call(found[0], captures)
 
 
-def _recall(key: str) -> Any:
+def _look_up(key: str) -> Any:
     with _lock:
-        if key in _kept:
-            _kept[key] = _kept.pop(key)
-        return _kept.get(key)
+        if key in _cache:
+            _cache[key] = _cache.pop(key)
+        return _cache.get(key)
 
 
-def _keep(key: str, value: Any) -> None:
+def _store(key: str, value: Any) -> None:
     with _lock:
-        _kept[key] = value
-        while len(_kept) > _MOST_KEPT:
-            del _kept[next(iter(_kept))]
+        _cache[key] = value
+        while len(_cache) > _CACHE_SIZE:
+            del _cache[next(iter(_cache))]

@@ -1,7 +1,5 @@
 """A fit in rounds: each runs the whole schedule, and the error then decides whether one follows."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.gauge.fit_error import FitError
+from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import LEAST_ERROR, Settings
 from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
@@ -26,7 +24,7 @@ _WORTH_GROWING = 60.0
 
 
 @dataclass(frozen=True)
-class Course:
+class FitRecord:
     """How a fit has gone. It is saved with the weights, so that a resumed fit decides alike."""
 
     start: int = 0
@@ -53,8 +51,8 @@ class Rounds(keras.callbacks.Callback):
         self._ticks: list[tuple[int, float]] = []
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._began -= self.model.course.seconds
-        self._planned = int(self.model.progress.numpy()[2]), self.model.course.budget
+        self._began -= self.model.record.seconds
+        self._planned = int(self.model.progress.numpy()[2]), self.model.record.budget
         self.on_epoch_end(None)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
@@ -63,42 +61,42 @@ class Rounds(keras.callbacks.Callback):
         if not model.settings.time_limit:
             return
         (step, first, last), seconds = model.progress.numpy(), self._seconds()
-        model.course = replace(model.course, seconds=seconds)
-        if model.course.finished or (self._ticks and step == self._ticks[-1][0]):
+        model.record = replace(model.record, seconds=seconds)
+        if model.record.finished or (self._ticks and step == self._ticks[-1][0]):
             return
         self._ticks.append((step, seconds))
         # The round grows again, up to its planned end, when the steps turn out to be faster.
         end, budget = self._planned
         if (affordable := step + self._affordable(seconds)) < end:
-            end, budget = affordable, int(affordable) - model.course.start
+            end, budget = affordable, int(affordable) - model.record.start
         if end != last and end >= step:
             model.progress.assign(np.array([step, first, end]))
-            model.course = replace(model.course, budget=budget)
+            model.record = replace(model.record, budget=budget)
 
     def on_epoch_end(self, epoch: Any, logs: Any = None) -> None:
         model, (step, _, last) = self.model, self.model.progress.numpy()
         if step < last:
             return
-        if model.course.finished:  # a callback may have loaded the weights of such a fit
+        if model.record.finished:  # a callback may have loaded the weights of such a fit
             model.stop_training = True
             return
-        model.check_optimum()
-        length = 0 if model.stop_training else self._next_round(int(step) - model.course.start)
+        model.check_fit()
+        length = 0 if model.stop_training else self._next_round(int(step) - model.record.start)
         if length:
             model.progress.assign(np.array([step, step, step + length]))
-            self._planned = int(step) + length, model.course.budget
+            self._planned = int(step) + length, model.record.budget
             self._ticks.clear()
         else:
-            model.course, model.stop_training = replace(model.course, finished=True), True
+            model.record, model.stop_training = replace(model.record, finished=True), True
 
     def _next_round(self, done: int) -> int:
-        """Its steps, or zero. The model grows for it where that is called for."""
-        model, settings, left = self.model, self.model.settings, self.model.course.budget - done
+        """Returns the next round's steps, or zero to stop. It may first grow the model."""
+        model, settings, left = self.model, self.model.settings, self.model.record.budget - done
         if left <= 0 or done % self._length:
             return 0
         error = FitError(*map(self._agreed, model.measured_error()))
-        errors = (*model.course.errors, error.relative)
-        model.course = replace(model.course, errors=errors)
+        errors = (*model.record.errors, error.relative)
+        model.record = replace(model.record, errors=errors)
         if not settings.has_goal:
             if not error.unexplained > model.plan.aim:
                 return 0
@@ -110,12 +108,9 @@ class Rounds(keras.callbacks.Callback):
         # Three times the steps would gain a factor of 1.7 against noise alone.
         stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2.5
         plan = grown_plan(model, stalled) if done >= model.plan.steps else model.plan
-        if (
-            plan == model.plan
-            and len(errors) > 3
-            and errors[-1] > 0.9 * min(errors[:-2])
-            and settings.tolerance
-        ):
+        # Two rounds, with nine times the steps, have gained less than `error_` can resolve.
+        flat = len(errors) > 3 and errors[-1] > 0.9 * min(errors[:-2])
+        if flat and plan == model.plan and settings.tolerance:
             return 0
         if settings.time_limit:
             seconds = self._seconds()
@@ -150,6 +145,5 @@ class Rounds(keras.callbacks.Callback):
         if not self.model._is_distributed:
             return value
         strategy = self.model.distribute_strategy
-        return float(
-            strategy.reduce("MEAN", strategy.run(lambda: tf.constant(value, "float64")), None)
-        )
+        each = strategy.run(lambda: tf.constant(value, "float64"))
+        return float(strategy.reduce("MEAN", each, None))

@@ -1,7 +1,5 @@
 """Keras's savers and loaders, for a model whose shape is decided by the pilot."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import json
@@ -13,10 +11,10 @@ import numpy as np
 
 from keras_shotgun.basics import Array, files
 from keras_shotgun.basics.workers import outside_strategy
+from keras_shotgun.io import model_config
 from keras_shotgun.legacy import formats
 from keras_shotgun.problem import PDE, adapted
-from keras_shotgun.storage import model_config
-from keras_shotgun.training.rounds import Course
+from keras_shotgun.training.rounds import FitRecord
 
 HEADER = "header"
 
@@ -48,7 +46,7 @@ class Saving(keras.Model):
         """As in Keras, but the count of steps stays, and weights from before a growth still fit."""
         progress = self.progress.numpy()
         if list(map(np.shape, weights)) != [w.shape for w in self.weights] and (
-            earlier := self.outgrown.fitting(weights)
+            earlier := self.earlier_shapes.fitting(weights)
         ):
             self._reshape(earlier)
         super().set_weights(weights)
@@ -59,8 +57,8 @@ class Saving(keras.Model):
         super().save_own_variables(store)
         header = {
             **model_config.header(self),
-            "asked": dataclasses.asdict(self.asked()),
-            "course": dataclasses.asdict(self.course),
+            "asked": dataclasses.asdict(self.request()),
+            "course": dataclasses.asdict(self.record),
         }
         store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
@@ -70,7 +68,8 @@ class Saving(keras.Model):
         if HEADER in names:
             header = json.loads(np.asarray(store[HEADER]).tobytes())
             self._reshape(model_config.unpack_inputs(formats.upgraded(header), self.equation))
-            self.course = Course(**header["course"] | {"errors": tuple(header["course"]["errors"])})
+            stored = header["course"]
+            self.record = FitRecord(**stored | {"errors": tuple(stored["errors"])})
         elif not self._awaits_weights:
             self._reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False

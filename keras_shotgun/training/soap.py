@@ -1,7 +1,6 @@
 """The default optimizer."""
 
-from __future__ import annotations
-
+import functools
 from typing import Any
 
 import keras
@@ -47,14 +46,8 @@ class Soap(keras.optimizers.Optimizer):
             sizes = variable.shape if len(variable.shape) == 2 else ()
             axes = [axis for axis, size in enumerate(sizes) if 1 < size <= _LONGEST_ROTATED_AXIS]
             for store, initializer in ((self._covariances, "zeros"), (self._bases, "identity")):
-                store.append(
-                    {
-                        str(axis): self.add_variable(
-                            (sizes[axis],) * 2, initializer, variable.dtype
-                        )
-                        for axis in axes
-                    }
-                )
+                add = functools.partial(self.add_variable, dtype=variable.dtype)
+                store.append({str(axis): add((sizes[axis],) * 2, initializer) for axis in axes})
 
     def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
         index = variable_index(self, variable)

@@ -1,7 +1,5 @@
 """Readies a fitted model to train further, under settings that may have changed."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from keras_shotgun.pilot.budget import planned_steps
+from keras_shotgun.pilot.budget import training_length
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.settings import Settings
-from keras_shotgun.training.asked import Asked, blueprint_for, set_rates
 from keras_shotgun.training.memory import chunk_size
 from keras_shotgun.training.path_model import PathModel
+from keras_shotgun.training.request import FitRequest, optimizer_spec_for, set_rates
 
 
 def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -> None:
-    optimizer, before = blueprint_for(settings), model.asked()
-    asked, starts = Asked.of(settings, optimizer), model.checked_starts(starts)
+    optimizer, before = optimizer_spec_for(settings), model.request()
+    asked, starts = FitRequest.of(settings, optimizer), model.checked_starts(starts)
     changed = asked.changed_settings(before) + differences(
         adapted(pde, model.dtype), model.findings
     )
@@ -29,12 +27,12 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
     if changed:
         raise ValueError(
             f"`warm_start` continues the same fit, but {', '.join(changed)} changed. Only `steps`, "
-            "`tolerance`, `time_limit`, "
-            "`learning_rate`, `optimizer`, `random_state` and `memory_limit` may. Set "
-            "`warm_start=False` to start afresh."
+            "`tolerance`, `time_limit`, `learning_rate`, `optimizer`, `random_state` and "
+            "`memory_limit` may. Set `warm_start=False` to start afresh."
         )
     resized, model.settings = settings.memory_limit != model.settings.memory_limit, settings
-    model.plan = replace(model.plan, steps=planned_steps(model.plan, settings))
+    inputs = replace(model.solution.inputs, plan=model.plan)
+    model.plan = training_length(inputs, settings, model._requests().shots, may_go_on=False)
     if resized:
         model._chunk, model.train_function = chunk_size(model), None
     if settings.random_state is not None:
@@ -43,7 +41,7 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
         model.compile()
     elif asked.rates != before.rates:
         set_rates(model.optimizer, asked.rates)
-    model.blueprint = optimizer
+    model.optimizer_spec = optimizer
 
 
 @contextlib.contextmanager
@@ -53,16 +51,16 @@ def undone_on_error(model: PathModel) -> Iterator[None]:
         model.compile()
     solution, optimizer = model.solution, model.optimizer
     values = [variable.numpy() for variable in (*model.weights, *optimizer.variables)]
-    course = model.course
-    settings, plan, blueprint, chunk = model.settings, model.plan, model.blueprint, model._chunk
+    settings, spec, record = model.settings, model.optimizer_spec, model.record
+    plan, chunk = model.plan, model._chunk
     try:
         yield
     except Exception:
-        model.settings, model.blueprint, model.course = settings, blueprint, course
+        model.settings, model.optimizer_spec, model.record = settings, spec, record
         model._reshape(solution.inputs)
         if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
             model.compile(optimizer)
-        model.plan, model.blueprint, model._chunk = plan, blueprint, chunk
+        model.plan, model.optimizer_spec, model._chunk = plan, spec, chunk
         for variable, value in zip(
             (*model.weights, *model.optimizer.variables), values, strict=True
         ):

@@ -10,6 +10,7 @@ from keras_shotgun import PDE, baselines
 from keras_shotgun.basics.randomness import Stream
 from keras_shotgun.domains import Box
 from keras_shotgun.problem.state import gradient_of
+from keras_shotgun.training.blocks import total_loss
 
 STEPS = np.array([32, 64, 128])
 
@@ -34,7 +35,7 @@ def build(solver, pde=None, **settings):
 
 
 def loss(model, paths=800):
-    return float(model._path_loss(Stream.start(0, 0, tf.range(paths)), None)[0])
+    return float(total_loss(model._blocks(Stream.start(0, 0, tf.range(paths)), None)[0]))
 
 
 def order(sizes, losses):

@@ -53,7 +53,7 @@ def test_each_barrier_has_its_own_value_on_it_and_beyond(transform):
 
 def test_a_kinked_level_is_split_into_its_facets_or_left_to_the_loss():
     flat, curved = (ShotgunModel(p().pde) for p in (bounded.corridor, bounded.closing_ball))
-    assert flat.plan.barrier_form == "hard" and flat.findings.walls.facets.shape == (7, 10)
+    assert flat.plan.barrier_form == "hard" and flat.findings.numbers["facets"].shape == (7, 10)
     assert curved.plan.barrier_form == "soft"
 
 
@@ -184,4 +184,4 @@ def test_conditions_and_terms_can_be_pickled():
     )
     copy = PDEAdapter(pickle.loads(pickle.dumps(pdes.LogTransform(pde))), "float32")
     values = copy.boundary(tf.zeros((2, 1)), tf.constant([[0, 0.5], [1, 0.5]]))
-    assert copy.barriers and np.ravel(values) == pytest.approx([0, np.log(3)])
+    assert copy.has_walls and np.ravel(values) == pytest.approx([0, np.log(3)])

@@ -101,7 +101,7 @@ def test_a_subclass_keeps_attributes_with_the_new_names():
     class Mine(pdes.HJB):
         terms, barrier, initial = "three", 2.0, np.ones(3)
 
-    assert not ShotgunModel(Mine(2)).equation.barriers
+    assert not ShotgunModel(Mine(2)).equation.terms
 
 
 def test_a_built_in_solution_is_not_passed_off_for_one_with_a_barrier():

@@ -18,7 +18,8 @@ from keras_shotgun import (
 from keras_shotgun.boundaries import Flux
 from keras_shotgun.callbacks import TrueError
 from keras_shotgun.domains import Box
-from keras_shotgun.gauge.error_paths import ErrorPaths
+from keras_shotgun.error.steps import Steps
+from keras_shotgun.error.walker import Walker
 from keras_shotgun.terms import Barrier
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
@@ -28,7 +29,8 @@ def corrected(pde, x, count=3000, **settings):
     """The untrained network plus its error at the start, and the standard error of that."""
     model = ShotgunModel(pde, **settings)
     t, x = np.zeros((count, 1), "f"), np.tile(x, (count, 1)).astype("f")
-    errors = ErrorPaths(model.solution, model.sampler, 2, 8, True).follow(t, x, 0).errors.mean(1)
+    walker = Walker(model.solution, model.sampler, 2, Steps(model.solution.inputs, 8))
+    errors = walker.follow(t, x, 0).errors.mean(1)
     network = model.solution.call(tf.constant(t[:1]), tf.constant(x[:1]))
     return float(network[0, 0]) + errors.mean(), errors.std() / count**0.5
 

@@ -1,5 +1,7 @@
 """The parts of the two methods, against formulas."""
 
+import types
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -11,13 +13,11 @@ from truth import assert_exact_solves
 from keras_shotgun import PDE, ShotgunModel, pdes
 from keras_shotgun.basics import Stream
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.gauge.derivatives import frames
-from keras_shotgun.gauge.stopping import Ledger
-from keras_shotgun.networks.policy import granted
-from keras_shotgun.problem import PDEAdapter, State, evaluate, exercise
-from keras_shotgun.sampling.hamiltonian import Hamiltonian
-from keras_shotgun.sampling.penalty import penalised
+from keras_shotgun.paths.shots import frames
+from keras_shotgun.problem import PDEAdapter, State, evaluate
 from keras_shotgun.terms import EarlyExercise
+from keras_shotgun.terms.control.hamiltonian import Hamiltonian
+from keras_shotgun.terms.early_exercise.bounds import DualBounds
 
 
 @pytest.mark.parametrize(
@@ -47,12 +47,12 @@ def test_no_shot_crosses_a_date_and_each_date_has_two_sides(ticks, horizon):
     dates = np.sort(list(ticks)) / 1000 * horizon
     equation = PDEAdapter(PDE(1, horizon, 0.0, terms=[EarlyExercise(0, dates)]), "float32")
     on = tf.constant(dates[:, None], "float32")
-    after, dt = exercise.just_after(equation, on), horizon / 4096
+    after, dt = equation.just_after(on), horizon / 4096
     np.testing.assert_allclose(equation.period_end(on)[:, 0], dates, 1e-6)
     np.testing.assert_allclose(equation.period_end(after)[:, 0], [*dates[1:], horizon], 1e-6)
-    assert np.all(exercise.is_allowed(equation, tf.concat([on, after], 0)))
-    assert not np.any(exercise.is_allowed(equation, on + dt))
-    t = equation.room_for_shot(tf.concat([on, after, on - dt / 2], 0), dt)
+    assert np.all(equation.effects[0].is_allowed(tf.concat([on, after], 0)))
+    assert not np.any(equation.effects[0].is_allowed(on + dt))
+    t = equation.shot_start(tf.concat([on, after, on - dt / 2], 0), dt)
     np.testing.assert_array_equal(equation.period_end(t), equation.period_end(t + dt))
 
 
@@ -61,15 +61,18 @@ def test_the_penalty_balances_a_put_half_its_loss_below_the_payoff():
     loss = 0.06 * 40  # the interest on the strike
     state = State(0 * ones, 30 * ones, 10 + ones * np.array([[-0.5], [0.6]]) * loss / 100)
     plain = tf.constant([[-loss, 0.0]], "float64")
-    found = penalised(equation, 100.0, PathBounds(), state, plain, ones, 1e-3)
+    (obstacle,) = equation.calibrated({"exercise_rate": 100.0}).effects
+    inputs = types.SimpleNamespace(findings=types.SimpleNamespace(bounds=PathBounds()))
+    found = plain + obstacle.penalty(inputs, state, ones, 1e-3, None)
     np.testing.assert_allclose(found, 0, atol=1e-9)
 
 
-def test_the_ledger_keeps_the_first_stop_and_the_best_offer():
-    ledger, paths = Ledger(2, 1, watches_always=False), np.arange(2)
+def test_the_bounds_keep_the_first_stop_and_the_best_offer():
+    bounds, paths = DualBounds(None, any_time=False), np.arange(2)
+    bounds.start(2, 1)
     for node, (sums, taken) in enumerate([([1, -1], [1, 0]), ([3, -2], [1, 0])]):
-        ledger.enter(node, paths, np.array(sums, float)[:, None], np.array(taken, bool))
-    got, surplus = ledger.close(np.array([[0.0], [-4.0]]))
+        bounds.enter(node, paths, np.array(sums, float)[:, None], np.array(taken, bool))
+    got, surplus = bounds.close(np.array([[0.0], [-4.0]]))
     assert got[:, 0].tolist() == [1, -4] and surplus.tolist() == [2, 3]
 
 
@@ -79,17 +82,18 @@ def test_the_upper_bound_makes_up_for_stopping_only_at_nodes(dt):
     rate, vol, count, rng = 0.1, 0.3, 4000, np.random.default_rng(0)
     power = 2 * rate / vol**2
     edge = power / (1 + power)
-    ledger, paths = Ledger(count, 1, watches_always=True), np.arange(count)
+    bounds, paths = DualBounds(None, any_time=True), np.arange(count)
+    bounds.start(count, 1)
     spot, integral = np.full(count, 1.1 * edge), np.zeros(count)
     for index in range(int(24 / dt)):
         discount = np.exp(-rate * index * dt / 8)
         if index % 8 == 0:
             price = np.where(spot < edge, 1 - spot, (1 - edge) * (edge / spot) ** power)
             sums = integral + discount * (np.maximum(1 - spot, 0) - price)
-            ledger.enter(index // 8, paths, sums[:, None], spot < edge)
+            bounds.enter(index // 8, paths, sums[:, None], spot < edge)
         integral -= discount * rate * (spot < edge) * dt / 8
         spot *= np.exp(rng.normal((rate - vol**2 / 2) * dt / 8, vol * (dt / 8) ** 0.5, count))
-    got, surplus = ledger.close(integral[:, None])
+    got, surplus = bounds.close(integral[:, None])
     assert 0.95 < surplus.mean() / -got.mean() < 1.5
 
 
@@ -104,7 +108,8 @@ def test_the_hamiltonian_of_mertons_solution_peaks_at_his_control():
     control = problem.best(t.numpy(), None) + [[0, 0], [0.25, 0]]
     state = evaluate(value, t, t + 1, True)._replace(control=tf.constant(control))
     directions = frames(Stream.start(0, 0, tf.range(2)), 1, 1, "float64")
-    hamiltonian = Hamiltonian(equation, value, directions, 1e-6, tf.ones(2, "float64"))
+    term, units = equation.terms["terms[0]"], tf.ones(2, "float64")
+    hamiltonian = Hamiltonian(equation, term, value, directions, 1e-6, units)
     bend = 0.2**2 * 3 * ratio**3  # minus the second derivative in the risky share
     np.testing.assert_allclose(hamiltonian.slope(state), [[0, 0], [-0.25 * bend, 0]], atol=1e-5)
     trials = hamiltonian.trials(state)
@@ -114,9 +119,9 @@ def test_the_hamiltonian_of_mertons_solution_peaks_at_his_control():
 
 
 def test_the_pilot_finds_a_near_constant_optimum_and_keeps_off_a_singular_bound():
-    inputs = ShotgunModel(pdes.MertonPortfolio(horizon=10.0)).solution.inputs
-    np.testing.assert_allclose(inputs.findings.controls.resting_control, [0.5, 0.16], rtol=0.4)
-    control, excess = granted(inputs, tf.constant([[-50.0, -50.0]]))
+    (effect,) = ShotgunModel(pdes.MertonPortfolio(horizon=10.0)).equation.effects
+    np.testing.assert_allclose(effect.nominal, [0.5, 0.16], rtol=0.4)
+    control, excess = effect.project(tf.constant([[-50.0, -50.0]]))
     assert control[0, 0] < -5 and 0 < control[0, 1] < 0.05 and not np.any(excess)
 
 

@@ -103,7 +103,7 @@ def test_dates_run_forward_in_an_initial_value_problem():
         terms=[EarlyExercise(1, [0, 0.5])],
     )
     adapter = PDEAdapter(pde, "float32")
-    assert adapter.breaks.tolist() == [1.5]
+    assert adapter.dates.tolist() == [1.5]
     assert adapter.terminal(tf.constant([[0.0], [3.0]]))[:, 0].numpy().tolist() == [1, 3]
 
 
@@ -121,7 +121,7 @@ def test_other_dates_bounds_or_goals_are_another_equation():
 def test_copies_keep_their_terms():
     for duplicate in (copy.deepcopy, lambda pde: pickle.loads(pickle.dumps(pde))):
         call = PDEAdapter(duplicate(pdes.BermudanMaxCall(2, dates=3, strike=90.0)), "float32")
-        assert call.dates.tolist() == [1, 2, 3]
-        assert call.exercise_value(tf.zeros((1, 1)), tf.constant([[80.0, 95.0]])) == 5
-        control = PDEAdapter(duplicate(pdes.MertonPortfolio()), "float32").control
+        assert call.effects[0].dates.tolist() == [1, 2, 3]
+        assert call.effects[0].obstacle(tf.zeros((1, 1)), tf.constant([[80.0, 95.0]])) == 5
+        control = PDEAdapter(duplicate(pdes.MertonPortfolio()), "float32").terms["terms[0]"]
         assert control.low.tolist() == [-np.inf, 0] and control.goal == "max"

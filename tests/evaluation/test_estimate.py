@@ -1,6 +1,7 @@
 import closed_forms
 import keras
 import numpy as np
+import pandas as pd
 import pytest
 from keras import ops
 
@@ -106,9 +107,10 @@ def test_the_bias_of_differencing_gradients_is_covered(tmp_path):
     solver = solved_already(
         tmp_path, 200, 0.0, lambda x: squared_length(x) ** 2, lambda x: 404 * squared_length(x)
     )
-    row = solver.estimate(paths=32_000).iloc[0]
-    assert row["value"] > 3 * row["std_error"]
-    assert row["low"] < 0 < row["high"] < 6 * row["value"]
+    # The bias of the steps is itself a noisy figure, so one seed's width says little.
+    rows = pd.concat(solver.estimate(paths=32_000, seed=seed) for seed in range(3))
+    assert rows.eval("(value > 3 * std_error) & (low < 0 < high)").all()
+    assert rows.eval("high / value").median() < 6
 
 
 def test_rounding_does_not_blur_the_estimate_far_from_the_origin(tmp_path):

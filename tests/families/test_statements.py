@@ -15,9 +15,9 @@ from keras_shotgun import PDE, ShotgunModel, pdes, shotgun_residual
 from keras_shotgun.baselines import DeepBSDESolver
 from keras_shotgun.basics import Stream
 from keras_shotgun.cli.points_file import read_points
+from keras_shotgun.io import serving
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import adapted
-from keras_shotgun.storage import serving
 
 
 def heat(parameters, **parts):

@@ -12,12 +12,10 @@ from keras_shotgun import PDE, ShotgunModel, baselines, pdes, shotgun_residual
 from keras_shotgun.basics import Stream
 from keras_shotgun.boundaries import Flux
 from keras_shotgun.domains import Box
+from keras_shotgun.error.fit_error import ErrorEstimator
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.gauge.fit_error import ErrorGauge
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDEAdapter, evaluate
-from keras_shotgun.sampling.jump_term import JumpTerm
-from keras_shotgun.sampling.leaps import leap
 from keras_shotgun.terms import Barrier, Jumps
 
 
@@ -56,8 +54,9 @@ def test_a_baseline_refuses_jumps(name):
 
 def estimates(pde, field, count, pools=()):
     state = evaluate(field, tf.zeros((1, 1), "float64"), tf.constant(pde.x0[None]), False)
-    term = JumpTerm(PDEAdapter(pde, "float64"), Stream.start(0, 0, tf.range(1)), pools)
-    return term(field, state, state.u, count).numpy()
+    adapter = PDEAdapter(pde, "float64").calibrated({"jump_pools": pools})
+    stream = Stream.start(0, 0, tf.range(1))
+    return adapter.generator(field, state, state.u, stream, count, False).numpy()
 
 
 @settings(max_examples=10)
@@ -90,7 +89,7 @@ def test_a_jump_across_a_barrier_gets_its_value():
 def test_paths_count_their_jumps_as_a_yule_process_does():
     adapter = PDEAdapter(equation(Jumps(lambda x: x, lambda x: x + 1)), "float64")
     x, stream = tf.ones((20_000, 1), "float64"), Stream.start(0, 0, tf.range(20_000))
-    sizes = leap(adapter, PathBounds(), 0 * x, x, 0 * x + 1, stream, True, False).numpy()
+    sizes = adapter.effects[0].jump(PathBounds(), 0 * x, x, 0 * x + 1, stream, False, False).numpy()
     chances = np.exp(-1) * (1 - np.exp(-1)) ** np.arange(5)
     np.testing.assert_allclose([np.mean(sizes == k) for k in range(1, 6)], chances, atol=0.01)
 
@@ -99,7 +98,7 @@ def test_errors_are_measured_on_paths_that_jump_at_the_true_rate():
     model = ShotgunModel(equation(Jumps(0.02, lambda x: x + 100)))
     stream = Stream.start(0, 0, tf.range(4000))
     *_, tested = model.sampler.test_points(stream, np.linspace(0, 1, 3))
-    gauged = ErrorGauge(model.solution, model.sampler, lambda calls: 10**6)._cloud()[1]
+    gauged = ErrorEstimator(model.solution, model.sampler, lambda calls: 10**6)._cloud()[1]
     shares = [np.mean(x > 50) for x in (tested, gauged, model.sampler.draw(stream).ends)]
     assert shares == pytest.approx(1 - np.exp([-0.02, -0.02, -0.3]), abs=0.02)
 

@@ -10,7 +10,7 @@ from keras import ops
 from scipy import linalg
 
 from keras_shotgun import pdes
-from keras_shotgun.networks.features import raw_summaries
+from keras_shotgun.ansatz.features import raw_summaries
 from keras_shotgun.pilot import curvature
 from keras_shotgun.training.model import ShotgunModel
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_shotgun import ShotgunModel, pdes
-from keras_shotgun.networks.features.index import fit_index
+from keras_shotgun.ansatz.features.index import fit_index
 from keras_shotgun.pilot.axes import shot_rotation
 
 

@@ -55,7 +55,9 @@ def assert_gives(solver, name, tolerance=1e-4):
     for key in recorded.keys() - {"val_loss"}:
         size = np.abs(recorded[key]).max()
         np.testing.assert_allclose(found[key], recorded[key], atol=tolerance * size)
-    if solver.model_.findings.bounds.descent is not None and not tf.__version__.startswith("2.22."):
+    if solver.model_.findings.bounds.zero_limits is not None and not tf.__version__.startswith(
+        "2.22."
+    ):
         return  # such paths are keyed by the last digits of their noise, which vary with TensorFlow
     # The same loss on the same points: the settings are those that it was trained with.
     assert found["val_loss"] == pytest.approx(recorded["val_loss"], rel=0.02, abs=2e-6)

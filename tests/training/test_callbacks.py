@@ -26,7 +26,7 @@ def trained():
 def solver(trained):
     """`trained`, put back as it was after each test, so that their order does not matter."""
     model, attributes = trained.model_, dict(vars(trained))
-    blueprint = model.blueprint
+    optimizer_spec = model.optimizer_spec
     settings, plan, variables = (
         model.settings,
         model.plan,
@@ -35,7 +35,7 @@ def solver(trained):
     values = [variable.numpy() for variable in variables]
     yield trained.set_params(steps=100)
     vars(trained).update(attributes)
-    model.settings, model.plan, model.blueprint = settings, plan, blueprint
+    model.settings, model.plan, model.optimizer_spec = settings, plan, optimizer_spec
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 

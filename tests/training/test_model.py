@@ -7,6 +7,7 @@ from closed_forms import heat, in_units, laplace_in_a_ball, total
 from keras_shotgun import ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics.randomness import Stream
 from keras_shotgun.training import loop
+from keras_shotgun.training.blocks import total_loss
 
 
 def eager_steps(model, steps=3):
@@ -30,7 +31,8 @@ def test_the_graph_does_not_grow_with_paths_steps_or_shots():
         model = ShotgunModel(heat(), memory_limit=2**32, **settings)
         model.compile("sgd")
         graph = tf.function(model.train_step, autograph=False).get_concrete_function(None).graph
-        sizes.append(len(graph.get_operations()))
+        # TensorFlow writes large zeros as a Fill of two constants, and small ones as one constant.
+        sizes.append(sum(op.type not in ("Const", "Fill") for op in graph.get_operations()))
     assert sizes[0] == sizes[1]
 
 
@@ -132,7 +134,7 @@ def test_the_papers_loss_is_algorithm_2_worked_by_hand():
     ends = points.ends.numpy()
     expected = np.mean((0.5 - (np.array(y) + 1)) ** 2)
     expected += np.mean((0.5 + ends @ weights[1:] - (ends**2).sum(1)) ** 2)
-    assert float(model._path_loss(stream, None)[0]) == pytest.approx(expected, rel=1e-4)
+    assert float(total_loss(model._blocks(stream, None)[0])) == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_model_trains_by_itself_with_a_users_network_and_optimizer():

@@ -1,5 +1,7 @@
 """Models of one equation share their pilot and their programs, and others never do."""
 
+from unittest import mock
+
 import closed_forms
 import keras
 import numpy as np
@@ -38,14 +40,14 @@ def trained(seed, rate=None):
 
 
 def test_a_shared_program_trains_its_own_model_just_as_a_fresh_one(monkeypatch):
-    monkeypatch.setattr(reuse, "_kept", {})
+    monkeypatch.setattr(reuse, "_cache", {})
     first = trained(0)
     before = first.get_weights()
     with monkeypatch.context() as patch:
         patch.setattr(path_model, "survey", None)
         patch.setattr(ShotgunModel, "_residuals", None)
         second = trained(1, 1e-3)
-    monkeypatch.setattr(reuse, "_kept", {})
+    monkeypatch.setattr(reuse, "_cache", {})
     alone = trained(1, 1e-3)
     assert second.history.history == alone.history.history != first.history.history
     np.testing.assert_equal(second.get_weights(), alone.get_weights())
@@ -86,11 +88,10 @@ def test_an_operation_that_xla_lacks_runs_without_it():
 def test_an_estimate_uses_xla_unless_the_model_does_not(options):
     model = ShotgunModel(heat())
     model.compile(**options)
-    corrector, used = Corrector(model), []
-    walks = (lambda *_, jit=jit: used.append(jit) or [tf.zeros(1)] * 4 for jit in (False, True))
-    corrector._plain, corrector._compiled = walks
-    corrector._run(np.zeros(1), np.zeros(2), (0, 0), 0, 1)
-    assert used == [not options]
+    compiled = mock.Mock(side_effect=lambda *functions: functions[0])
+    with mock.patch("keras_shotgun.error.walker.unless_unsupported", compiled):
+        Corrector(model)
+    assert compiled.called == (not options)
 
 
 def test_any_change_of_the_equation_changes_its_digest():

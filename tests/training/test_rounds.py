@@ -10,8 +10,8 @@ from closed_forms import heat, total
 from keras import ops
 from problems import coupled
 
+from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.exceptions import ConvergenceWarning
-from keras_shotgun.gauge.fit_error import FitError
 from keras_shotgun.solver import ShotgunSolver
 from keras_shotgun.training.growth import grow, grown_plan
 from keras_shotgun.training.model import ShotgunModel
@@ -31,7 +31,7 @@ def waves():
 def tiny_rounds(eager, monkeypatch):
     """Rounds of two steps and up, whose error never falls."""
     monkeypatch.setattr("keras_shotgun.training.rounds._SHORT_ROUND", 2)
-    monkeypatch.setattr("keras_shotgun.pilot.budget.first_steps", lambda plan: 2)
+    monkeypatch.setattr("keras_shotgun.pilot.budget._FIRST_STEPS", (2, 2))
     monkeypatch.setattr(ShotgunModel, "_measure_error", lambda self: FitError(0.01, 0.01))
     monkeypatch.setattr(ShotgunModel, "shot_noise", lambda self: 0.0)
     monkeypatch.setattr(ShotgunModel, "test_step", lambda self, _: {"loss": self.progress[0]})

@@ -6,8 +6,8 @@ import tensorflow as tf
 from closed_forms import heat
 
 from keras_shotgun import ShotgunModel, ShotgunSolver
-from keras_shotgun.networks.thin import thin_product
-from keras_shotgun.pilot.budget import planned_paths
+from keras_shotgun.ansatz.thin import thin_product
+from keras_shotgun.pilot.step_sizes import planned_paths
 
 
 def test_a_thin_product_has_the_plain_ones_derivatives():

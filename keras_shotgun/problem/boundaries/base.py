@@ -1,7 +1,5 @@
 """What a boundary condition is."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from keras_shotgun.basics import Tensor

@@ -1,7 +1,5 @@
 """Given values."""
 
-from __future__ import annotations
-
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.coefficients import Coefficient

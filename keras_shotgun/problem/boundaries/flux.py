@@ -1,7 +1,5 @@
 """A given normal derivative: Neumann's condition, and Robin's."""
 
-from __future__ import annotations
-
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor

@@ -1,7 +1,5 @@
 """A family of equations as one equation, whose last coordinates are parameters that never move."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable
@@ -37,7 +35,12 @@ class Family(PDE):
         )
         self.member, self.low, self.high = member, low, high
         self.exact = self._exact if callable(member.exact) else member.exact
-        PDEAdapter(member, "float32").refuse_unnamed(member._ranges)
+        named = {name for names in PDEAdapter(member, "float32").names.values() for name in names}
+        if unused := [name for name in member._ranges if name not in named]:
+            raise ValueError(
+                f"`parameters` has {unused[0]!r}, but no function of the equation names it. Add "
+                "that argument, or remove the parameter."
+            )
 
     @property
     def _stated(self) -> PDE:
@@ -61,8 +64,8 @@ class Family(PDE):
         def coefficient(**given: Tensor) -> Tensor:
             x, values = given["x"][:, :dim], given["x"][:, dim:]
             given |= {"x": x, **self._by_name(values)}
-            if "grad_u" in given:
-                given["grad_u"] = given["grad_u"][:, :dim]
+            for wide in given.keys() & {"grad_u", *(k for k, like in part.aliases if like == "x")}:
+                given[wide] = given[wide][:, :dim]
             if "t" in given:
                 given["t"] = self._clock(given["t"])  # the member's adapter turns it again
             output = PDEAdapter(self.member, x.dtype.name).shaped(name, given)

@@ -85,7 +85,9 @@ class InitialValueProblem(PDE):
         _refuse_backward_names({name: found[name].function for name in _FORWARD_NAMES})
         for name, own in _FORWARD_NAMES.items():
             found[name] = found[name]._replace(label=own, function=getattr(self, own))
-        return found | {"source": found["source"]._replace(sign=-1)}
+        # Whatever adds to the source is on the other side of a forward equation.
+        inner = [k for k, part in found.items() if part.returns == "slope" and not part.on_surface]
+        return found | {name: found[name]._replace(sign=-1) for name in inner}
 
     def _clock(self, t: Tensor) -> Tensor:
         return self.horizon - t

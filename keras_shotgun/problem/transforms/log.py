@@ -1,7 +1,5 @@
 """The equation for log u."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -35,8 +33,9 @@ class LogTransform(PDE):
         wrapped = {"terms", "boundary", "parameters", *["summaries"] * bool(pde._ranges)}
         if misplaced := sorted(wrapped & kwargs.keys()):
             raise TypeError(f"Give `{misplaced[0]}` to the equation that LogTransform wraps.")
-        if original.jumps:
-            raise ValueError("LogTransform cannot wrap `Jumps`. Solve `pde` without it.")
+        if refused := [term for term in pde._terms if not term._effect.allows_logarithm]:
+            name = type(refused[0]).__name__
+            raise ValueError(f"LogTransform cannot wrap `{name}`. Solve `pde` without it.")
         kwargs |= {"domain": pde.domain, "terms": pde._terms, "parameters": pde._ranges}
         super().__init__(pde.dim, pde.horizon, pde.x0, pde.spread, pde.noise_dim, **kwargs)
         self.pde, self.boundary = pde, pde.boundary
@@ -56,10 +55,11 @@ class LogTransform(PDE):
 
     def _translation(self, original: PDEAdapter, name: str) -> Callable[..., Tensor]:
         names, returns = original.names[name], original.parts[name].returns
+        aliases = original.parts[name].aliases
 
         def coefficient(**given: Tensor) -> Tensor:
-            if "u" in given:
-                given["u"] = tf.exp(given["u"])
+            for value in given.keys() & {"u", *(k for k, like in aliases if like == "u")}:
+                given[value] = tf.exp(given[value])
             if "grad_u" in given:
                 given["grad_u"] = given["u"] * given["grad_u"]
             value = PDEAdapter(self.pde, given["x"].dtype.name).call(name, **given)

@@ -1,0 +1,32 @@
+"""A smooth g itself. If it is sharply curved where paths start, and u is not, it comes late."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.ansatz.features.base import Evidence, Feature, Finding
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.basics import Tensor
+from keras_shotgun.paths.sample import LEGS
+from keras_shotgun.problem import gradient_of
+
+
+@dataclass(frozen=True)
+class Terminal(Feature):
+    late: bool
+
+    def detect(self, evidence: Evidence) -> Finding | None:
+        inputs, sample = evidence.inputs, evidence.sample
+        if inputs.plan.terminal != "smooth":
+            return None
+        starts, time_scale = tf.constant(sample.paths[0]), inputs.plan.time_scale
+        if not np.isfinite(gradient_of(inputs.equation.terminal, starts)[1]).all():
+            return None
+        first, last = (np.abs(sample.residuals_of_g(k, time_scale / 256)).mean() for k in (0, LEGS))
+        curved = not first < 5 * (last + float(inputs.scales.u_scale[0]) / time_scale)
+        needless = curved and evidence.found.get("index", Finding()).explains >= 0.99
+        return Finding() if curved == self.late and not needless else None
+
+    def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        return inputs.terminal(x)

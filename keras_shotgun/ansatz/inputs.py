@@ -1,0 +1,113 @@
+"""The network's inputs: a clock, standardised coordinates, and what features are made of."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDEAdapter, State
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Functions of (t, x), fixed by the pilot's `plan` and `findings`.
+
+    Saved solvers depend on every formula and constant here: a change needs a new file format.
+    """
+
+    equation: PDEAdapter
+    plan: Plan
+    findings: Findings
+
+    def __post_init__(self) -> None:
+        state = {**self.findings.numbers, **dict(self.plan.term_options)}
+        object.__setattr__(self, "equation", self.equation.calibrated(state))
+
+    @property
+    def scales(self) -> Scales:
+        return self.findings.scales
+
+    def logarithmic_mask(self) -> Array:
+        marks = self.scales.logarithmic
+        return np.zeros(self.equation.dim, bool) if marks is None else marks.numpy() > 0
+
+    def remaining(self, t: Tensor) -> Tensor:
+        """The share of the horizon that is left."""
+        return 1 - t / self.plan.time_scale
+
+    def softened(self, t: Tensor) -> Tensor:
+        """`remaining` plus two shots: a shot cannot resolve a sharper boundary layer."""
+        return tf.abs(self.remaining(t) + 2 * self.plan.shot_dt / self.plan.time_scale)
+
+    def clock(self, t: Tensor) -> Tensor:
+        """Time as the network sees it. A boundary layer widens like the root of the time left."""
+        if not self.equation.timed:
+            return t[:, :0]
+        if not self.plan.scaling:
+            return tf.concat([t, *self._date_clock(t)], axis=1)
+        columns = [3.5 * (0.5 - self.remaining(t)), *self._date_clock(t)]
+        if self.plan.boundary_layer and self.plan.features and not self.plan.hinges:
+            columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
+        if self.plan.transient and self.plan.network_options:  # other networks take one column
+            lapses = tf.abs(self.remaining(t) * (self.plan.time_scale / self.plan.transient) + 1)
+            half = math.log1p(self.plan.time_scale / self.plan.transient) / 2
+            columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]
+        return tf.concat(columns, axis=1)
+
+    def _date_clock(self, t: Tensor) -> list[Tensor]:
+        """Columns that jump at the equation's dates, as u does: less, the closer those are."""
+        equation = self.equation
+        if not len(equation.dates):
+            return []
+        longest = float(np.diff([0, *equation.dates, equation.horizon]).max())
+        left, size = (equation.period_end(t) - t) / longest, min(4 * longest / equation.horizon, 1)
+        root = tf.sqrt(tf.abs(left + 2 * self.plan.shot_dt / longest))
+        return [size * 3.5 * (0.5 - left), size * (4 * root - 2.7)]
+
+    def trend(self, coefficients: Tensor, t: Tensor, constant: bool = True) -> Tensor:
+        """A polynomial in the time left, spelt out because XLA cannot fuse a matrix product."""
+        rows = list(coefficients) if isinstance(coefficients, list) else tf.unstack(coefficients)
+        if not constant:
+            rows[0] = tf.zeros_like(rows[0])
+        value = rows.pop()
+        for row in reversed(rows):
+            value = row + self.remaining(t) * value
+        return value
+
+    def relaxed(self, t: Tensor, x: Tensor) -> Tensor:
+        """`x`, with fast coordinates drawn to their mean level: u has all but forgotten them."""
+        if self.scales.relaxation is None:
+            return x
+        level, rate = tf.unstack(self.scales.relaxation)
+        memory = 1 / (1 + rate * self.plan.time_scale)
+        kept = (tf.exp(rate * (t - self.plan.time_scale)) + memory) / (1 + memory)
+        return tf.where(rate > 0, level + kept * (x - level), x)
+
+    def coordinates(self, t: Tensor, x: Tensor) -> Tensor:
+        """Coordinates with mean zero at every time, and variance one on average.
+
+        The periodic ones come last, as cosines and then sines.
+        """
+        z = x
+        if self.plan.scaling:
+            centred = self.scales.warp(x) - self.trend(self.scales.x_trend, t)
+            z = centred * (1 / self.scales.x_scale)
+        if not self.equation.sides:
+            return z
+        which, low, high = self.equation.sides
+        angles = (tf.gather(x, which, axis=1) - low) * (2 * math.pi / (high - low))
+        walled = tf.gather(z, np.setdiff1d(np.arange(self.equation.dim), which), axis=1)
+        return tf.concat([walled, 2**0.5 * tf.cos(angles), 2**0.5 * tf.sin(angles)], axis=1)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """g, with a shot that overshoots zero kept away from the user's roots and logarithms."""
+        return self.equation.terminal(self.findings.bounds.reflect(x))
+
+    def running_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of the source that does not involve the solution."""
+        state = State(t, self.findings.bounds.reflect(x), tf.zeros_like(t), tf.zeros_like(x))
+        return self.equation.source(state)

@@ -1,0 +1,178 @@
+"""The trained function: a network between the pilot's scales."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.ansatz.features import network_inputs
+from keras_shotgun.ansatz.gated import GatedNetwork
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.kink import rounded_kink
+from keras_shotgun.ansatz.plain import paper_network, private_copy
+from keras_shotgun.ansatz.profiles import Profiles
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics.weights import add_array
+from keras_shotgun.findings import Findings
+from keras_shotgun.paths.shots import (
+    draw_shots,
+    frames,
+    rotate_shots,
+    shot_residuals,
+    turn_shots,
+)
+from keras_shotgun.problem import Field, State, evaluate
+
+# What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
+_NETWORKS: dict[str, Callable[..., keras.Layer]] = {
+    "gated": lambda inputs, _, seed, copies: GatedNetwork(inputs, seed, copies),
+    "profiles": lambda inputs, _, seed, copies: GatedNetwork(inputs, seed, copies),
+    "paper": lambda inputs, _, seed, copies: paper_network(inputs.equation, seed),
+    "user": lambda inputs, own, seed, copies: private_copy(own, inputs.equation, seed),
+}
+
+
+class PilotNumbers(keras.layers.Layer):
+    """The pilot's numbers as weights, so that every checkpoint carries them."""
+
+    def __init__(self, findings: Findings, dtype: str) -> None:
+        super().__init__(dtype=dtype, name="statistics")
+        arrays = findings.arrays().items()
+        self.findings = Findings.from_arrays(
+            {name: add_array(self, name, np.asarray(a, dtype), False).value for name, a in arrays}
+        )
+        self.built = True
+
+
+class Solution(keras.layers.Layer):
+    """trend(t) + scale N(t, x), or in the hard terminal form g(x) + trend(t) + (T - t) scale N.
+
+    This solves the equation that is trained, which may be a transform of the user's.
+    """
+
+    # True for a method that learns u at (0, x0) alone.
+    start_only = False
+
+    def __init__(self, inputs: Inputs, network: Any, seed: int, copies: int | None = None) -> None:
+        super().__init__(dtype=inputs.equation.dtype, name="solution")
+        self.statistics = PilotNumbers(inputs.findings, self.dtype)
+        self.inputs = Inputs(inputs.equation, inputs.plan, self.statistics.findings)
+        self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
+        self.profiles = Profiles(self.inputs) if inputs.plan.profiles else None
+        effects = self.inputs.equation.effects
+        layers = {k: layer for e in effects for k, layer in e.layers(self.inputs, seed).items()}
+        self.term_layers = tuple(layers)  # their names
+        for name, layer in layers.items():
+            setattr(self, name, layer)
+        self.built = True
+
+    @property
+    def offset(self) -> Tensor:
+        return self.inputs.scales.u_trend[0]
+
+    @property
+    def scale(self) -> Tensor:
+        return self.inputs.scales.u_scale
+
+    @property
+    def residual_unit(self) -> Tensor:
+        """The factor that makes a residual dimensionless."""
+        return self.inputs.plan.time_scale / self.scale if self.inputs.plan.scaling else 1.0
+
+    def _network(self, t: Tensor, x: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
+        inputs = self.inputs
+        x = inputs.relaxed(t, x)
+        coordinates, others = network_inputs(inputs, t, x)
+        if not inputs.plan.network_options:
+            output = self.network(tf.concat([others, coordinates], axis=1), training=False)
+            return tf.reshape(output, tf.shape(t))
+        head = functools.partial(rounded_kink, inputs, t, x) if inputs.plan.hinges else None
+        output = self.network.call(coordinates, others, kernels, head)
+        if self.profiles is not None:
+            output += self.profiles.total(inputs, t, x, coordinates)
+        return output
+
+    def varying(self, t: Tensor, x: Tensor) -> Tensor:
+        """The solution less its `offset`, which would cost digits in a second difference."""
+        inputs, x = self.inputs, self.inputs.equation.wrap(x)
+        output = self.scale * self._network(t, x)
+        if inputs.plan.terminal_form == "hard":
+            left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
+            output = inputs.terminal(x) + left * output
+        output += inputs.trend(inputs.scales.u_trend, t, constant=False)
+        for effect in inputs.equation.effects:
+            output = effect.hard_form(inputs, t, x, output, self.offset)
+        return output
+
+    def call(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.offset + self.varying(t, x)
+
+    def state(self, t: Tensor, x: Tensor, gradient: bool) -> tuple[State, Tensor]:
+        """The solution at some points, and its `varying` part. The gradient brings the control."""
+        state = evaluate(self.varying, t, x, gradient)
+        return self.decided(state._replace(u=self.offset + state.u)), state.u
+
+    def decided(self, state: State) -> State:
+        """Returns `state` with the learned control, if there is one and it has a gradient."""
+        for effect in self.inputs.equation.effects if state.grad_u is not None else ():
+            state = effect.decide(self, state)
+        return state
+
+    def shots(
+        self, state: State, stream: Stream, count: int, distribution: str = "signs"
+    ) -> Tensor:
+        """`count` directions for each point and its row of `stream`, along the pilot's axes."""
+        if self.inputs.plan.framed_shots and count % 2 == 0:
+            return self.aligned(state, frames(stream, count, 2, self.dtype))
+        return self.aligned(state, draw_shots(self.inputs.equation, stream, count, distribution))
+
+    def aligned(self, state: State, shots: Tensor) -> Tensor:
+        inputs = self.inputs
+        if inputs.plan.self_turned_shots:
+            known = self.state(state.t, state.x, True)[0] if state.grad_u is None else state
+            return turn_shots(inputs.equation, state, shots, tf.stop_gradient(known.grad_u))
+        shots = rotate_shots(shots, inputs.findings.rotation)
+        return turn_shots(inputs.equation, state, shots) if inputs.plan.turned_shots else shots
+
+    def residuals(
+        self, state: State, centre: Tensor, shots: Tensor, dt: Tensor, stream: Stream | None = None
+    ) -> Tensor:
+        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n).
+
+        The terms' parts of the generator need the points' `stream`, and are left out without it.
+        """
+        equation, plan, bounds = self.inputs.equation, self.inputs.plan, self.inputs.findings.bounds
+        plain = shot_residuals(equation, self.varying, centre, state, shots, dt, bounds.zero_limits)
+        if plan.framed_shots:  # they are not independent, but their mean has no noise
+            plain = tf.broadcast_to(tf.reduce_mean(plain, axis=0), tf.shape(plain))
+        if stream is not None and equation.is_nonlocal:
+            count = shots.shape[0] // state.x.shape[0]
+            plain += equation.generator(self.extended, state, centre, stream, count, False)
+        for effect in equation.effects:
+            plain += effect.penalty(self.inputs, state, shots, dt, stream)
+        return plain
+
+    @property
+    def extended(self) -> Field:
+        """`varying`, and beyond a wall what is given there."""
+        return self.inputs.equation.extended(self.varying, self.offset)
+
+    def answer(self, t: Tensor, x: Tensor) -> Tensor:
+        """Returns the solution, or what one gets by stopping where one may or must."""
+        equation, x = self.inputs.equation, self.inputs.equation.wrap(x)
+        u = equation.constrained(t, x, self.call(equation.just_after(t), x))
+        for effect in equation.effects:
+            u = effect.beyond_walls(t, x, u, 0.0)
+        return u
+
+    def reported(self, t: Tensor, x: Tensor) -> Tensor:
+        """u as the user knows it, though at the solver's time."""
+        return self.inputs.equation.pde._restored(self.answer(t, x))
+
+    def outputs(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+        """Returns what the terms answer besides u, by name."""
+        effects, x = self.inputs.equation.effects, self.inputs.equation.wrap(x)
+        return {k: part for effect in effects for k, part in effect.outputs(self, t, x).items()}

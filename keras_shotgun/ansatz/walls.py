@@ -1,0 +1,53 @@
+"""The layers that u forms at the walls of terms, and at a surface whose conditions g does not meet.
+
+At a depth d from a wall, and a time τ before the horizon, a jump has spread to erf(d / sqrt(2 τ)).
+Saved solvers depend on every formula and constant here.
+"""
+
+import tensorflow as tf
+
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.kink import kink_depth
+from keras_shotgun.basics import Tensor
+
+# A shot cannot resolve a layer that is younger than so many of its lengths.
+_YOUNGEST = 12
+
+
+def surface_depths(inputs: Inputs, x: Tensor) -> Tensor:
+    assert inputs.equation.domain is not None
+    return inputs.equation.domain.smooth_gaps(x) / inputs.findings.gap_scales
+
+
+def layer_width(inputs: Inputs, t: Tensor) -> Tensor:
+    left = tf.abs(inputs.remaining(t)) if inputs.equation.timed else tf.ones_like(t)
+    return tf.sqrt(2 * left + 1e-8)
+
+
+def product(factors: Tensor) -> Tensor:
+    """Returns each row's product. That of TensorFlow has a gradient that divides by zero."""
+    while (count := factors.shape[1]) > 1:
+        half = count // 2
+        factors = tf.concat(
+            [factors[:, :half] * factors[:, half : 2 * half], factors[:, 2 * half :]], 1
+        )
+    return factors
+
+
+def point_weights(inputs: Inputs, t: Tensor, x: Tensor, on_wall: bool = False) -> Tensor:
+    """Returns each point's weight in a loss, (n,): zero beyond a wall, and in the corners at T."""
+    equation, depths = inputs.equation, inputs.equation.depths(t, x)
+    depths += [] if inputs.findings.gap_scales is None else [surface_depths(inputs, x)]
+    if inputs.plan.hinges:
+        depths.append(kink_depth(inputs, t, x))
+    envelope = equation.envelope(x)  # errors count relative to it
+    of_terms = envelope[:, 0] ** -2 if tf.is_tensor(envelope) else 1.0
+    if not depths:
+        return of_terms
+    weight = tf.cast(equation.is_alive(t, x) | on_wall, x.dtype)
+    if equation.timed:
+        nearest = tf.reduce_min(tf.square(tf.concat(depths, 1)), 1, keepdims=True)
+        age = tf.abs(inputs.remaining(t)) + nearest
+        young = _YOUNGEST * inputs.plan.shot_dt / inputs.plan.time_scale
+        weight *= (age / (age + young)) ** 4
+    return of_terms * tf.stop_gradient(weight[:, 0])

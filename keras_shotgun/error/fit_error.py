@@ -1,0 +1,205 @@
+"""The size of a solution's error over the trained region.
+
+The product of the sums along two independent paths from a point is an unbiased estimate of the
+squared error there.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import stats
+
+from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.walls import point_weights
+from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
+from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.error.derivatives import linearised_residuals
+from keras_shotgun.error.steps import MOST_STEPS, Steps
+from keras_shotgun.error.walker import PathSums, Walker
+from keras_shotgun.findings import TINY
+from keras_shotgun.paths.sampler import Sampler
+from keras_shotgun.paths.shots import frame_size
+from keras_shotgun.problem import State
+
+# A fit that leaves more than this share of u's variation unexplained gets a warning.
+WARNING_SHARE = 0.05
+# Points for the norms of u, which they then give to a few per cent.
+_CLOUD = 4096
+# With fewer, the gap between the bounds on a stopping right would swamp the error.
+_STEPS_WITH_OBSTACLE = 128
+# A larger frame would take the work that the paths need.
+_MOST_DIRECTIONS = 128
+# As in `error_table`, each end of the horizon counts for one of a hundred times.
+_END_SHARE = 0.01
+
+
+class FitError(NamedTuple):
+    """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖."""
+
+    relative: float
+    unexplained: float
+
+    def doubt(self) -> str | None:
+        if not math.isfinite(self.unexplained):
+            return "its error cannot be measured, as its own paths reach NaN or infinity"
+        if self.unexplained > WARNING_SHARE:
+            share = f"{min(self.unexplained, 1):.0%}"
+            return f"about {share} of how u varies with x is unexplained"
+        return None
+
+
+class Cloud(NamedTuple):
+    """Points of the trained region, and their weights in a mean that is even in time."""
+
+    t: Array
+    x: Array
+    weights: Array
+
+
+class ErrorEstimator:
+    """For one solution, at any stage of its training.
+
+    `rows(calls)` is how many points fit in memory, if each calls the network `calls` times.
+    """
+
+    def __init__(self, solution: Solution, sampler: Sampler, rows: Callable[[int], int]) -> None:
+        sampler = replace(sampler, for_training=False)
+        self.solution, self.sampler, self.rows = solution, sampler, rows
+        self.equation, self.plan = sampler.equation, sampler.plan
+        steps = min(self.plan.substeps * sampler.steps, MOST_STEPS // 2)
+        self.steps = max(8 * (1 + self.plan.boundary_layer), steps)
+        self.steps = max(self.steps, _STEPS_WITH_OBSTACLE * self.equation.has_obstacle)
+        grid = Steps(solution.inputs, self.steps, precise=self.equation.has_obstacle)
+        self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid))
+        self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
+
+    @full_precision()
+    def measure(self, work: float) -> FitError:
+        """Returns the error, at the cost of about `work` gradients of the network."""
+        restored, (cloud, ends) = self.equation.pde._restored, self._cloud()
+        state = self.solution.state(tf.constant(cloud.t), tf.constant(cloud.x), True)[0]
+        with np.errstate(all="ignore"):
+            values = restored(state.u.numpy()[:, 0].astype(float))
+            if not np.isfinite(values).all():
+                return FitError(math.inf, math.inf)
+            found = [
+                self._mean_square_error(cloud, state, work),
+                cloud.weights @ values**2,
+                _variation(cloud, values),
+            ]
+            if ends is not None and len(ends):
+                v = self.solution.call(self.equation.final_times(ends), ends)
+                g, v = (
+                    restored(u.numpy().astype(float)) for u in (self.equation.terminal(ends), v)
+                )
+                found += _END_SHARE * np.array([np.mean((g - v) ** 2), np.mean(g**2), np.var(g)])
+            squares, size, variation = found
+            # A solution that hardly depends on x is judged by a hundredth of its size instead.
+            ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
+        ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
+        return FitError(*ratios.tolist()) if squares else FitError(0.0, 0.0)
+
+    def _cloud(self) -> tuple[Cloud, Tensor]:
+        equation, steps = self.equation, self.sampler.steps
+        count = min(_CLOUD, self.rows(2), max(2**18 // equation.dim, 128))
+        paths = max(count // (steps + 1), 8)
+        points = self._draw(Stream.start(0, CHECK_STEP, tf.range(paths)))
+        t, x = points.t.numpy(), points.x.numpy()
+        weights = np.ones(len(t))
+        if self.plan.transient:  # undoes `Sampler.graded`
+            weights *= equation.horizon - t[:, 0] + self.plan.transient
+        if equation.has_paths:  # each path's first point is at t = 0
+            weights[:paths] = _END_SHARE * weights[paths:].sum() / paths
+        alive, ends = self.sampler.is_alive(t, x), points.ends
+        if ends is not None:
+            # One point in the jump at a wall would count for far more than its share.
+            horizon = equation.final_times(ends)
+            counts = point_weights(self.solution.inputs, horizon, ends) + 0 * horizon[:, 0]
+            ends = ends[counts > 1e-4]
+        t, x, weights = t[alive], x[alive], weights[alive]
+        return Cloud(t, x, weights / weights.sum()), ends
+
+    def _mean_square_error(self, cloud: Cloud, state: State, work: float) -> float:
+        equation, directions = self.equation, self._directions(cloud)
+        # A path from a random time takes half the steps, and one in a domain a few dozen.
+        steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
+        steps = 40 if equation.is_bounded or equation.has_obstacle else steps
+        paths = max(int(work / ((directions + 3) * steps)), 64)
+        repeats = max(round(paths**0.5 / 3), 4)
+        starts = paths // repeats
+
+        # Errors are largest where u is steep or changes fast, so such points are likelier.
+        slope = np.ravel(equation.pde._restored_slope(state.u.numpy()) * np.ones_like(cloud.t))
+        units = self.sampler.findings.scales.units(state.x)
+        steepness = np.nan_to_num(np.linalg.norm(state.grad_u * units, axis=1) * slope)
+        chances = cloud.weights * (1 + steepness / (steepness @ cloud.weights + TINY))
+        chances /= chances.sum()
+        chosen = np.searchsorted(np.cumsum(chances), (np.arange(starts) + 0.5) / starts)
+        weights = cloud.weights[chosen] / chances[chosen] / starts
+
+        rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
+        batches = np.array_split(rows, -(-len(rows) // self.rows(2 * directions + 2)))
+        cap = self._largest_residual(cloud, directions)
+        sums = [
+            self._sums(follow(cloud.t[i], cloud.x[i], n, cap=cap)) for n, i in enumerate(batches)
+        ]
+        errors = np.concatenate(sums).reshape(starts, repeats) * slope[chosen, None]
+        noise = errors.var(axis=1, ddof=1) / repeats
+        # An error that the noise hides is reported as the least that would have shown.
+        resolution = math.sqrt(2 * np.sum((weights * noise) ** 2))
+        return float(np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution))
+
+    def _sums(self, paths: PathSums) -> Array:
+        """Returns each path's error, halfway from the learned decisions' value to its bound."""
+        sums = paths.errors.mean(axis=1) + paths.surplus / 2
+        if not self.equation.is_steered:
+            return sums
+        rows = slice(None, None, -(-len(sums) // min(256, self.rows(64))))
+        gaps = [
+            e.shortfall(self.solution, paths.t[rows], paths.x[rows]) for e in self.equation.effects
+        ]
+        return sums + np.mean(sum(gaps)) * paths.lifetime
+
+    def _largest_residual(self, cloud: Cloud, directions: int) -> float:
+        """Returns a cap for residuals, since paths may slip through a sampled surface."""
+        if self.equation.domain is None or not self.equation.domain.roughness:
+            return math.inf
+        residuals = self._residuals(cloud, 512, directions)
+        return float(np.abs(residuals.mean(axis=0)).max())
+
+    def _residuals(self, cloud: Cloud, count: int, directions: int) -> Array:
+        rows = np.linspace(0, len(cloud.t) - 1, min(count, self.rows(2 * directions))).astype(int)
+        t, x = tf.constant(cloud.t[rows]), tf.constant(cloud.x[rows])
+        stream = Stream.start(1, CHECK_STEP, tf.constant(rows))
+        return (
+            linearised_residuals(self.solution, t, x, stream, directions)[1].numpy().astype(float)
+        )
+
+    def _directions(self, cloud: Cloud) -> int:
+        """Two, or enough to take the noise out of the curvature if that is worth its cost."""
+        most = min(frame_size(self.equation.noise_dim), _MOST_DIRECTIONS)
+        if most <= 2:
+            return most
+        residuals = self._residuals(cloud, 32, most)
+        costs = {
+            n: (n + 3) * np.mean(residuals.reshape(-1, n, residuals.shape[2]).mean(1) ** 2)
+            for n in (2, most)
+        }
+        return min(costs, key=costs.__getitem__)
+
+
+def _variation(cloud: Cloud, values: Array) -> float:
+    """The variance of `values` about a smooth function of the time."""
+    ranks = stats.rankdata(cloud.t[:, 0]) / len(values)
+    basis = np.polynomial.legendre.legvander(2 * ranks - 1, 2)
+    basis = np.hstack(
+        [basis, np.polynomial.legendre.legvander(cloud.t[:, 0] / (cloud.t.max() or 1), 4)]
+    )
+    root = np.sqrt(cloud.weights)
+    trend = basis @ np.linalg.lstsq(basis * root[:, None], values * root, rcond=None)[0]
+    return float(cloud.weights @ (values - trend) ** 2)

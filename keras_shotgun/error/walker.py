@@ -1,0 +1,204 @@
+"""Paths along which the residual adds up to the error at their start.
+
+To first order the error e = u - network solves the linearised equation, with the network's residual
+r as its source. By Feynman-Kac,
+
+    e(t, x) = E[ ∫ w r ds + w (the gap to the condition that ends the path) ],
+
+where X has the drift `drift + dr/d grad u`, and the weight w grows at the rate dr/du. `error_`,
+`score`, `estimate` and the bounds on an exercise right all use these sums.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.basics.tracing import unless_unsupported
+from keras_shotgun.error.crossings import Crossing, at_surface
+from keras_shotgun.error.derivatives import linearised_residuals
+from keras_shotgun.error.steps import Steps, Tick
+from keras_shotgun.findings import TINY
+from keras_shotgun.paths.sampler import Sampler
+from keras_shotgun.problem import State
+
+# A path that counts for less than this adds less than the others' noise, and is dropped. One that
+# counts for more is split, since where errors grow a few heavy paths would be all the noise.
+_LIGHT, _HEAVY = 2e-3, 2.0
+
+
+class StoppingRule(Protocol):
+    """Follows the sums along paths that may be stopped for an obstacle."""
+
+    # At a node: what stopping would add to the network, (n, 1), and whether the policy stops.
+    offer: Callable[[State], tuple[Tensor, Tensor]]
+    any_time: bool
+    stopped: Array
+
+    def start(self, count: int, groups: int) -> None: ...
+
+    def enter(self, node: int, paths: Array, sums: Array, taken: Array) -> None:
+        """`sums` (n, groups) is what stopping at this node would add to the starting value."""
+
+    def close(self, sums: Array) -> tuple[Array, Array]:
+        """Returns the policy's sums, and what the best stopping could add to them."""
+
+
+class PathSums(NamedTuple):
+    """One row a path: estimates of the error, and its (t, x, w) at a random time of its life."""
+
+    errors: Array
+    t: Array
+    x: Array
+    weight: Array
+    lifetime: Array
+    unfinished: float  # the mean weight that is not accounted for, if the steps ran out
+    surplus: Array  # what the best stopping could add to `errors`, which are the policy's
+
+
+class Walker:
+    """Traces one step, for residuals with so many `directions`. XLA needs `steps` in lockstep."""
+
+    def __init__(
+        self, solution: Solution, sampler: Sampler, directions: int, steps: Steps, jit: bool = False
+    ) -> None:
+        self.solution, self.directions, self.steps = solution, directions, steps
+        self.stepper = replace(sampler.stepper, rebounds=False)
+        self.equation = equation = sampler.equation
+        # Asked for here, since a sampled surface cannot be outlined within a trace.
+        self.roughness = equation.domain.roughness if equation.domain else 0.0
+        rules = (e.stopping_bounds(solution) for e in equation.effects if e.has_obstacle)
+        self.rule: StoppingRule | None = next(rules, None)
+        signature = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, 2)]
+        signature += [tf.TensorSpec((3,), "int32")]
+        self._step = traced(self._advance, input_signature=signature)
+        if jit and steps.in_lockstep:
+            self._step = unless_unsupported(traced(self._advance, jit_compile=True), self._step)
+
+    def follow(
+        self, t: Array, x: Array, label: int, stride: int = 1, cap: float = np.inf
+    ) -> PathSums:
+        """Walks from each row, with the random streams of `label` and steps `stride` times as long.
+
+        No residual counts for more than `cap`.
+        """
+        equation, rule, steps, count = self.equation, self.rule, self.steps, len(t)
+        total, lifetime = np.zeros((count, 1 + steps.precise)), np.zeros(count)
+        owner, weight, carry = np.arange(count), np.ones(count), np.zeros((count, 2), t.dtype)
+        seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
+        most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
+        first = np.ravel(equation.envelope(x)) * weight
+        if rule:
+            rule.start(*total.shape)
+            start = tf.constant(t), tf.constant(x)
+            total += (self.solution.call(*start) - self.solution.answer(*start)).numpy()
+        for index in range(most):
+            if index % -(-most // 4) == 0:
+                marks.append((total.copy(), np.abs(weight).sum() / count))
+            counters = tf.constant([label, index * stride if steps.in_lockstep else index, stride])
+            found = self._step(*map(tf.constant, (t, x, carry)), counters)
+            node, residuals, rate, step, offer = tf.nest.map_structure(_array, found)
+            if len(equation.dates):
+                total[owner] += weight[:, None] * offer[0]
+            if rule:  # the node's own cell is not over yet
+                sums = weight[:, None] * ((node.share - carry[:, 1:]) * residuals + offer[1])
+                rule.enter(index, owner, total[owner] + sums, offer[2][:, 0])
+            np.add.at(lifetime, owner, node.share[:, 0])
+            chosen = rng.random(len(t)) * lifetime[owner] < node.share[:, 0]
+            for kept, now in zip(seen, (node.t, x, weight), strict=True):
+                kept[owner[chosen]] = now[chosen]
+            exponent = (node.span * rate).astype(float)
+            added = node.share * residuals.clip(-cap, cap)
+            added = added * (1 if steps.precise else special.exprel(exponent))
+            np.add.at(total, owner, weight[:, None] * (added + step.gain * np.exp(exponent / 2)))
+            t, x, carry = node.t + node.span, step.x, node.carry
+            weight = weight * (np.exp(exponent) * step.factor)[:, 0]
+            if steps.in_lockstep and index < most - 1:
+                continue
+            running = ~step.stopped[:, 0]
+            over = running & equation.timed & (t[:, 0] >= equation.horizon * (1 - 1e-6))
+            ended.append([part[over] for part in (x, owner, weight)])
+            may_split = len(t) < 4 * count and not rule
+            counts = np.abs(weight) * np.ravel(equation.envelope(x)) / first[owner]
+            copies = (running & ~over & (counts > _LIGHT)) * (1 + (counts > _HEAVY) * may_split)
+            t, x, carry, owner, weight = (
+                np.repeat(part, copies, 0) for part in (t, x, carry, owner, weight / copies.clip(1))
+            )
+            if not (len(t) and np.isfinite(total).all()):
+                break
+        unfinished = float(np.abs(weight) @ (~rule.stopped[owner] if rule else owner >= 0) / count)
+        if len(t) and not rule and equation.timed:  # such paths are taken to go on as they began
+            ahead = np.bincount(owner, (equation.horizon - t[:, 0]) * weight.clip(0, 1), count)
+            total *= 1 + (ahead / (lifetime + TINY))[:, None]
+        elif len(t) and not rule and len(marks) == 4:
+            total, unfinished = _with_tail(total, unfinished, marks)
+        x, owner, weight = map(np.concatenate, zip(*ended, strict=True))
+        if len(x):
+            np.add.at(total, owner, weight[:, None] * self._terminal_gaps(tf.constant(x)).numpy())
+        total, surplus = rule.close(total) if rule else (total, np.zeros(count))
+        return PathSums(total, *seen, lifetime, unfinished, surplus)
+
+    def _terminal_gaps(self, x: Tensor) -> Tensor:
+        return self.equation.terminal(x) - self.solution.call(self.equation.final_times(x), x)
+
+    def _advance(self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor) -> tuple[Any, ...]:
+        """Returns the node, its residuals and their rate, the step, and what a date offers."""
+        equation, solution, steps, before = self.equation, self.solution, self.steps, t
+        label, index, stride = tf.unstack(counters)
+
+        def streams(index: Tensor) -> Stream:
+            return Stream.start(label, CHECK_STEP - index, tf.range(tf.shape(x)[0]))
+
+        t, draws = equation.just_after(t), streams(index).fork(0)
+        state, residuals, rate, drift_change = linearised_residuals(
+            solution, t, x, draws, self.directions, steps.precise, stride
+        )
+        at = Tick(index, stride, streams)
+        node = steps.node(state, rate, drift_change, carry, at)
+
+        def add_noise(dw: Tensor, t: Tensor, dt: Tensor, stream: Stream) -> Tensor:
+            return dw + self.stepper.increment(stream.fork(1), dt)
+
+        def meet(step: Crossing, t: Tensor, dt: Tensor, stream: Stream) -> Crossing:
+            if equation.has_surface:
+                step = at_surface(solution, state, dt, step.x, stream.fork(3).fork(0))
+            step = step._replace(x=equation.wrap(step.x))
+            for effect in equation.effects:
+                step = effect.meet(solution, state._replace(t=t), dt, step, stream)
+            return step
+
+        zeros = tf.zeros_like(t)
+        dw = tf.zeros((tf.shape(x)[0], equation.noise_dim), x.dtype)
+        dw = steps.fold(add_noise, dw, node, at)
+        moved = self.stepper.step(state, node.span, dw, node.span * drift_change)
+        step = Crossing(moved, moved, zeros > 0, zeros, zeros + 1)
+        if equation.effects or equation.domain:
+            step = steps.fold(meet, step, node, at)
+        # The network's own jump at a date is no part of the error.
+        jump = zeros
+        if len(equation.dates):
+            jump = tf.where(t > before, state.u - solution.call(before, x), zeros)
+        offer = jump, *(self.rule.offer(state) if self.rule else ())
+        return node, tf.transpose(tf.reduce_mean(residuals, 0)), rate, step._replace(free=()), offer
+
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.numpy()
+
+
+def _with_tail(total: Array, left: float, marks: list[tuple[Array, float]]) -> tuple[Array, float]:
+    """Returns the sums with what paths of mean weight `left` would still add, and its doubt.
+
+    Without a horizon, they come to end at a steady rate, and their sum is a geometric series.
+    `marks` holds the sums and the mean weight at the start of each quarter of the steps.
+    """
+    (halfway, before), (_, between) = marks[2:]
+    kept = min(left / before, 0.99)
+    unsteady = abs(1 - np.log(left / between) / min(np.log(between / before), -1e-3))
+    return total + (total - halfway) * kept / (1 - kept), left * min(unsteady, 1)

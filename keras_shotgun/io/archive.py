@@ -1,0 +1,121 @@
+"""Saved solvers: a `.keras` archive of the model, plus the solver's own notes."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+import h5py
+import keras
+import tensorflow as tf
+
+from keras_shotgun.basics import files
+from keras_shotgun.findings import Findings
+from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.problem import PDE
+
+_NOTES, _WEIGHTS = "solver.json", "model.weights.h5"
+_PACKAGE = "keras_shotgun>"
+
+
+def save(model: Any, notes: dict[str, Any], path: Any) -> None:
+    with files.replacing(files.writable("path", path, ".keras")) as scratch:
+        model.save(scratch)
+        with zipfile.ZipFile(scratch, "a") as archive:
+            archive.writestr(_NOTES, json.dumps(notes))
+
+
+def load(
+    model_class: Any, path: Any, pde: PDE | None, optimizer: Any = None
+) -> tuple[Any, dict[str, Any]]:
+    """The model and the notes. A checkpoint that Keras wrote has no notes.
+
+    `optimizer` is the one that was trained with, for when the file cannot hold it.
+    """
+    description, notes = _read(path)
+    if description["registered_name"] != keras.saving.get_registered_name(model_class):
+        raise ValueError(f"{path} holds another method. Open it with `{solver_name(path)}.load`.")
+    config = description["config"]
+    if pde is not None:
+        _check_sizes(config, pde)
+    model = model_class.from_config(config, pde, optimizer)
+    try:
+        with files.local_copy(path) as local, zipfile.ZipFile(local) as archive:
+            findings = stored_findings(io.BytesIO(archive.read(_WEIGHTS)), config["statistics"])
+    except (OSError, ValueError, KeyError) as error:
+        raise _damaged(path) from error
+    # Before the weights load, since another equation may need a network of another shape.
+    if changed := differences(model.equation, findings):
+        raise _other_equation(config, changed)
+    if description.get("compile_config"):
+        model.compile_from_config(description["compile_config"])
+    elif optimizer is not None:
+        model.compile()
+    try:
+        with files.local_copy(path) as local:
+            model.load_weights(local)
+    except (OSError, ValueError, KeyError) as error:
+        raise _damaged(path) from error
+    return model, notes
+
+
+def stored_findings(weights: Any, names: Iterable[str]) -> Findings:
+    """The pilot's numbers in a file of weights, which holds them in the order of their `names`."""
+    with h5py.File(weights, "r") as file:
+        for layer in file["layers"].values():
+            if "statistics" in layer:
+                arrays = layer["statistics/vars"]
+                return Findings.from_arrays(
+                    {name: tf.constant(arrays[str(i)][()]) for i, name in enumerate(sorted(names))}
+                )
+    raise KeyError("statistics")
+
+
+def _damaged(path: Any) -> ValueError:
+    return ValueError(f"{path} is damaged: its weights do not load. Restore it from a copy.")
+
+
+def solver_name(path: Any) -> str:
+    """The name of the solver class that opens a file."""
+    registered = _read(path)[0]["registered_name"]
+    return str(registered).removeprefix(_PACKAGE).replace("Model", "Solver")
+
+
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    with files.local_copy(path) as local, open(local, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip():
+                    raise zipfile.BadZipFile("a checksum is wrong")
+                description = dict(json.loads(archive.read("config.json")))
+                notes = json.loads(archive.read(_NOTES)) if _NOTES in archive.namelist() else {}
+        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError) as error:
+            raise ValueError(
+                f"{path} is not a whole saved solver: it is truncated, damaged or another kind "
+                f"of file ({error}). Pass a .keras file written by `save` or `ModelCheckpoint`."
+            ) from error
+    if not str(description.get("registered_name")).startswith(_PACKAGE):
+        raise ValueError(f"{path} is a Keras model, but not one saved by keras_shotgun.")
+    return description, notes
+
+
+def _check_sizes(config: dict[str, Any], pde: PDE) -> None:
+    if not isinstance(pde, PDE):
+        raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.")
+    shapes = config.get("statistics", {})
+    if config.get("parameters", []) != list(pde._ranges):
+        raise _other_equation(config, ["parameters"])
+    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim + len(pde._ranges):
+        raise _other_equation(config, ["dim"])
+    if config.get("noise_dim", pde.noise_dim) != pde.noise_dim:
+        raise _other_equation(config, ["noise_dim"])
+    if config.get("timed", pde.horizon is not None) != (pde.horizon is not None):
+        raise _other_equation(config, ["horizon"])
+
+
+def _other_equation(config: dict[str, Any], changed: list[str]) -> ValueError:
+    return ValueError(
+        f"The equation is not the one that was trained on, {config['equation_name']}: it differs "
+        f"in {', '.join(changed)}. Pass the original as `pde=`, or fit a new solver."
+    )

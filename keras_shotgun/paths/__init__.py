@@ -1,0 +1,14 @@
+"""Where training looks: one path stepper, the samplers over it, and the shots."""
+
+from keras_shotgun.paths.coarse import PathSampler
+from keras_shotgun.paths.region import RegionSampler
+from keras_shotgun.paths.sampler import Sampler
+from keras_shotgun.paths.steered import SteeredSampler
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDEAdapter
+
+
+def sampler_class(equation: PDEAdapter, plan: Plan) -> type[Sampler]:
+    if not equation.has_paths:
+        return RegionSampler
+    return SteeredSampler if plan.steering else PathSampler

@@ -1,0 +1,66 @@
+"""Steered points, which follow the drift of the linearised equation.
+
+With a source that is nonlinear in grad u, u(0, x0) depends on the states that the drift
+`drift - d source / d grad u` leads to: for a control problem, the optimally controlled ones. So it
+is with a term that steers, whose learned policy they follow. Plain paths may never go there, and
+coarse steps cannot follow so stiff a drift. So one point for each path takes one fine step per
+training step, with the gradient that the residual needs anyway. At the horizon it starts again, or
+branches off its plain path at a random time: the values there depend on steered futures too.
+
+Each is a row of the model's memory: (t, x, where it last reached the horizon).
+"""
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.paths.coarse import PathSampler
+from keras_shotgun.paths.sampler import Points
+from keras_shotgun.problem import State, operator
+
+# Over the horizon. A stiff linearised drift needs far more than a coarse path's six.
+_STEPS = 48
+# In place of a time: a point with no position, and one that only knows where it last landed.
+_NEW, _BRANCHING = -1.0, -2.0
+
+
+class SteeredSampler(PathSampler):
+    @property
+    def memory_width(self) -> int:
+        return 1 + 2 * self.equation.dim
+
+    def with_memory(self, points: Points, memory: Tensor, stream: Stream) -> Points:
+        """A steered point without a position takes a random point of its plain path."""
+        count, dim = memory.shape[0], self.equation.dim
+        fresh = points.one_each(stream.fork(0))
+        t, x, ends = tf.split(memory, [1, dim, dim], axis=1)
+        t, x, new = tf.where(t < 0, fresh.t, t), tf.where(t < 0, fresh.x, x), t == _NEW
+        ends = tf.where(new, points.ends[-count:], ends)
+        return points.joined(Points(t, x, stream.fork(1), ends))
+
+    def next_memory(self, points: Points, state: State) -> Tensor:
+        equation, stepper = self.equation, self.stepper
+        mine = slice(-(points.t.shape[0] // (self.steps + 2)), None)
+        t, stream = points.t[mine], Stream(points.stream.keys[mine])
+        state = state.map(lambda part: tf.stop_gradient(part[mine]))
+        steps = max(_STEPS, 9 * stepper.substeps)
+        span = equation.horizon / steps * (0.5 + stream.fork(0).uniform(1, equation.dtype))
+        arrives = t + span >= equation.horizon
+        span = tf.minimum(span, equation.horizon - t)
+        # An untrained network may push anywhere, so the push is bounded.
+        bound = 0.5 * self.findings.scales.units(state.x)
+        shift = tf.clip_by_value(span * operator.steering(equation, state), -bound, bound)
+        shift -= span * operator.controlled_drift(equation, state)
+        x = stepper.step(state, span, stepper.increment(stream.fork(1), span), shift)
+        x = stepper.after_step(state, span, x, stream.fork(1))
+        next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
+        restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
+        return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))
+
+    def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        (low, high), steered = super()._core(means), self.memory.value
+        legs = tf.range(low.shape[0])[:, None]
+        near = (tf.abs(self._leg_of(steered[:, 0]) - legs) <= 1) & (steered[:, 0] >= 0)
+        count = tf.reduce_sum(near := tf.cast(near, low.dtype), axis=1, keepdims=True)
+        places = self.findings.scales.warp(steered[:, 1 : 1 + self.equation.dim])
+        centres = tf.where(count > 0, near @ places / count, low)
+        return tf.minimum(low, centres), tf.maximum(high, centres)

@@ -1,0 +1,107 @@
+"""The forward process of an equation, and grids of time to follow it on."""
+
+from dataclasses import dataclass
+
+import tensorflow as tf
+
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.findings import PathBounds
+from keras_shotgun.paths.zero import step_above_zero
+from keras_shotgun.problem import Field, PDEAdapter, State
+
+
+def times_at(shares: Tensor, horizon: float, dtype: str) -> Tensor:
+    """The times at float64 `shares` of the horizon.
+
+    If t / T were a float32, it would round back to that and (t + dt) / T would not: an error of
+    one sign in every residual. So the shares are moved off those numbers.
+    """
+    return tf.cast(horizon * (shares + 1e-6 * shares * (1 - shares)), dtype)
+
+
+def offset_grid(stream: Stream, horizon: float, steps: int, dtype: str) -> Tensor:
+    """0, δ, δ + T/N, ..., T with δ uniform for each path: shape (N + 2, paths, 1)."""
+    ticks = tf.range(-1, steps + 1, dtype="float64")[:, None, None]
+    shares = tf.clip_by_value((ticks + stream.uniform(1, "float64")) / steps, 0.0, 1.0)
+    return times_at(shares, horizon, dtype)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Moves every path of the package. `substeps` Euler steps lie between two times of a grid.
+
+    A path that `rebounds` from walls goes wherever a stopped one can, and is never lost. Paths
+    `for_training` may have another law than the true one, so as to visit every state that matters.
+    """
+
+    equation: PDEAdapter
+    bounds: PathBounds = PathBounds()
+    substeps: int = 1
+    rebounds: bool = True
+    for_training: bool = True
+
+    def start(self, stream: Stream) -> Tensor:
+        pde, dtype = self.equation.pde, self.equation.dtype
+        scattered = pde._original._scattered
+        if (starts := self.bounds.starts) is not None:
+            return scattered(tf.gather(starts, stream.integers(starts.shape[0])), stream)
+        if not pde.spread.any():
+            return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
+        x = self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+        x = scattered(x, stream)
+        if self.equation.has_walls:
+            for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):
+                x = tf.where(self.equation.is_alive(0 * x[:, :1], x), x, other)
+        return x
+
+    def increment(self, stream: Stream, dt: Tensor) -> Tensor:
+        return tf.sqrt(dt) * stream.normal(self.equation.noise_dim, self.equation.dtype)
+
+    def step(self, state: State, dt: Tensor, dw: Tensor, shift: Tensor = None) -> Tensor:
+        """The states after one step, moved on by `shift` if they follow another drift."""
+        equation = self.equation
+        if equation.has("transition"):
+            x = equation.call("transition", t=state.t, x=state.x, dt=dt, dw=dw)
+        else:
+            x, zero_limits = state.x + dt * equation.drift(state), self.bounds.zero_limits
+            if zero_limits is None:
+                x += equation.diffusion(state, dw)
+            else:
+                x = step_above_zero(equation, zero_limits, state, x, dw)
+            x = self.bounds.confine(x)
+        x = x if shift is None else self.bounds.confine(x + shift)
+        return tf.ensure_shape(x, state.x.shape)
+
+    def after_step(self, before: State, dt: Tensor, x: Tensor, stream: Stream) -> Tensor:
+        """Returns the end `x` of a `step`, as the terms change it."""
+        for effect in self.equation.effects:
+            x = tf.ensure_shape(effect.after_step(self, before, dt, x, stream), x.shape)
+        return x
+
+    def advance(self, field: Field, t: Tensor, x: Tensor, span: Tensor, stream: Stream) -> Tensor:
+        """The states a time `span` later. Only a coupled system calls `field`."""
+        dt, control = span / self.substeps, self.equation.control(x, stream.fork(-2))
+
+        def substep(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            state = self.equation.path_state(field, t + tf.cast(index, dt.dtype) * dt, x)
+            state = state._replace(control=control)
+            x = self.step(state, dt, self.increment(stream.fork(index), dt))
+            return index + 1, self.after_step(state, dt, x, stream.fork(index))
+
+        if self.substeps == 1:
+            return substep(tf.constant(0), x)[1]
+        return tf.while_loop(lambda index, _: index < self.substeps, substep, (0, x))[1]
+
+    def simulate(self, field: Field, times: Tensor, stream: Stream, start: Tensor = None) -> Tensor:
+        """Paths through `times` (k, paths, 1), from `start` if given: shape (k, paths, dim)."""
+        count = times.shape[0]
+
+        def leg(index: Tensor, x: Tensor, visited: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            t = times[index - 1]
+            x = self.advance(field, t, x, times[index] - t, stream.fork(index))
+            return index + 1, x, visited.write(index, x)
+
+        start = self.start(stream.fork(0)) if start is None else start
+        visited = tf.TensorArray(start.dtype, count, element_shape=start.shape).write(0, start)
+        visited = tf.while_loop(lambda index, *_: index < count, leg, (1, start, visited))[2]
+        return tf.stop_gradient(tf.ensure_shape(visited.stack(), (count, *start.shape)))

@@ -1,1 +1,0 @@
-"""What may be added to an equation, one file each."""

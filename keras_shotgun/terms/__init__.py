@@ -1,0 +1,8 @@
+"""What an equation's `terms` may hold. Each file or folder has all that its term does."""
+
+from keras_shotgun.terms.barrier import Barrier
+from keras_shotgun.terms.control.term import Control
+from keras_shotgun.terms.early_exercise.term import EarlyExercise
+from keras_shotgun.terms.jumps import Jumps
+
+__all__ = ["Barrier", "Control", "EarlyExercise", "Jumps"]

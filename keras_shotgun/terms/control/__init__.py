@@ -1,0 +1,1 @@
+"""`Control`: the term, its policy network, its Hamiltonian, and what the pilot measures for it."""

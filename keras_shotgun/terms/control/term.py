@@ -1,0 +1,260 @@
+"""`Control`: policy iteration, with a network for the control that climbs the Hamiltonian."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.basics import Array, Stream, Tensor, arguments
+from keras_shotgun.error.derivatives import linearised_residuals
+from keras_shotgun.findings import TINY, Findings
+from keras_shotgun.paths.sample import Sample
+from keras_shotgun.paths.shots import frame_size
+from keras_shotgun.plan import Plan
+from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.terms.control.hamiltonian import RUNAWAY, Hamiltonian, Trials
+from keras_shotgun.terms.control.nominal import best_constant
+from keras_shotgun.terms.control.policy import Policy
+from keras_shotgun.terms.control.scales import exploration, policy_scales
+from keras_shotgun.training.blocks import Batch, Block
+
+# In the pilot's units: a steeper slope of the Hamiltonian, as next to a kink, counts for no more.
+_STEEPEST = 3.0
+# Plain paths try controls within about so many units of the nominal one.
+_EXPLORED = 2.0
+# Of u's scale over the horizon. A larger residual comes from a wild control, not from u.
+_LARGEST_RESIDUAL = 10.0
+# Until u has taken shape, in about so many steps, its Hamiltonian would lead the policy astray.
+_WARM_UP_STEPS = 100
+# Of the control's units: a policy that has gone so far has no optimum to stop at.
+_FARTHEST = 300
+# A larger frame for the Hessian's trace costs more than its noise does.
+_MOST_DIRECTIONS = 32
+
+
+class PolicyIteration(Effect):
+    """Its state is described in `scales.py`. "resting_control" is the nominal control."""
+
+    steers, advice_on_divergence = True, " If the control runs away, give `Control` bounds."
+
+    def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
+        super().__init__(equation, terms)
+        (self.term,) = terms.values()
+        self.output_widths = {"control": self.term.dim}
+        self.nominal = self.state.get("resting_control", self.term._inside())
+        self.moves_noise = "control" in equation.names["diffusion"]
+
+    def probe_arguments(self, given: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        shares = np.random.RandomState(1).uniform(0.5, 1, (len(given["x"]), self.term.dim))
+        return {"control": tf.constant(self.term._inside(shares), self.equation.dtype)}
+
+    def prepare(self, starts: Array | None, draw: Callable[[PDEAdapter], Sample]) -> dict[str, Any]:
+        """Paths under the best constant control show how far the pilot's own must vary it."""
+        equation = self.equation
+        named = {name for name, names in equation.users.names.items() if "control" in names}
+        if not named:
+            raise ValueError(
+                "`terms` has a `Control`, but no coefficient names `control`. Add that argument to "
+                "`drift`, `diffusion` or `source`, or remove the term."
+            )
+        if equation.has("transition") and named - {"source"}:
+            raise ValueError(
+                "`transition` cannot describe paths that a `control` moves. Remove it."
+            )
+        nominal = best_constant(equation, self.term, starts)
+        trial = draw(equation.calibrated({"resting_control": nominal}))
+        return exploration(trial, self.term, nominal)
+
+    def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
+        numbers = policy_scales(sample, self.term, findings.scales, plan.time_scale)
+        return plan, findings.with_numbers(numbers)
+
+    def control(self, x: Tensor, stream: Stream | None = None) -> Tensor:
+        """Random trials reach states that no noise does."""
+        term, dtype = self.term, self.equation.dtype
+        if stream is None or "exploration" not in self.state:
+            nominal = tf.cast(tf.convert_to_tensor(self.nominal), dtype)
+            return tf.broadcast_to(nominal, (tf.shape(x)[0], term.dim))
+        tried = stream.normal(term.dim, dtype) * self.state["exploration"] + self.nominal
+        return tf.clip_by_value(tried, term.low, term.high)
+
+    def layers(self, inputs: Inputs, seed: int) -> dict[str, Any]:
+        return {"policy": Policy(inputs, self.term.dim, seed)}
+
+    def project(self, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the control for the policy's `change`, and how many units the bounds cut off."""
+        units, (below, above) = self.state["control_units"], tf.unstack(self.state["open_bounds"])
+        change = change * units
+        # A bound at which the equation is singular is approached, and never reached.
+        root = tf.sqrt(1 + 2 * (tf.nn.relu(-change) * below + tf.nn.relu(change) * above))
+        wanted = self.nominal + 2 * change / (root * (1 + root))
+        allowed = tf.clip_by_value(wanted, self.term.low, self.term.high)
+        return allowed, (wanted - allowed) / units
+
+    def _change(self, solution: Solution, state: State) -> Tensor:
+        return solution.policy.change(solution.inputs, state, self.term._is_free)
+
+    def decide(self, solution: Solution, state: State) -> State:
+        """The control is a constant to whatever descends the residual."""
+        control = self.project(self._change(solution, state))[0]
+        return state._replace(control=tf.stop_gradient(control))
+
+    def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+        return {"control": solution.state(self.equation.just_after(t), x, True)[0].control}
+
+    def network_calls(self, shots: int) -> int:
+        return 2 * self.moves_noise
+
+    def _unexplored(self, state: State) -> Tensor:
+        """Returns by how many units the control lies beyond those that plain paths try."""
+        change = (state.control - self.nominal) / self.state["control_units"]
+        return change - tf.clip_by_value(change, -_EXPLORED, _EXPLORED)
+
+    def limit_outliers(
+        self, solution: Solution, state: State, residuals: Tensor
+    ) -> tuple[State, Tensor]:
+        """Where u does not yet solve its equation, a wild control must not rule paths or loss."""
+        excess = self._unexplored(state)
+        control = state.control - _misfit(residuals) * (excess * self.state["control_units"])
+        if self.moves_noise:  # such a control scales the residual by its square
+            residuals /= 1 + tf.reduce_max(tf.square(excess * self.state["noise_controls"]), axis=1)
+        if self.term._is_free:
+            size = tf.stop_gradient(tf.reduce_max(tf.abs(residuals), axis=0))
+            residuals /= tf.maximum(size / _LARGEST_RESIDUAL, 1)
+        return state._replace(control=control), residuals
+
+    def blocks(self, batch: Batch) -> list[Block]:
+        """The Hamiltonian's slope in the control, as the distance to a target for the policy."""
+        if batch.step is None:
+            return []
+        solution, state = batch.solution, batch.state.map(tf.stop_gradient)
+        change = self._change(solution, state)
+        slope = Hamiltonian.of(solution, self.term, batch.points.stream.fork(7), 1).slope(state)
+        slope = slope * self.state["control_units"] * solution.residual_unit
+        slope = tf.clip_by_value(slope, -_STEEPEST, _STEEPEST)
+        # The policy settles a unit beyond a bound, from where it can come back.
+        pull = slope - tf.abs(slope) * self.project(change)[1]
+        if self.moves_noise:  # a wrong curvature of u would feed a runaway
+            excess = self._unexplored(state) * self.state["noise_controls"]
+            pull -= _STEEPEST * _misfit(batch.residuals) * tf.tanh(excess)
+        gaps = change - tf.stop_gradient(change) - tf.stop_gradient(pull) / 2
+        is_warm = batch.step >= min(_WARM_UP_STEPS, batch.sampler.plan.steps // 10)
+        return [Block("policy", tf.transpose(gaps), tf.cast(is_warm, gaps.dtype) * batch.weights)]
+
+    @property
+    def _directions(self) -> int:
+        return min(frame_size(self.equation.noise_dim), _MOST_DIRECTIONS)
+
+    def _trials(self, solution: Solution, state: State, change: Tensor = 0.0) -> Trials:
+        stream = Stream.start(0, 8, tf.range(len(state.x)))
+        return Hamiltonian.of(solution, self.term, stream, self._directions).trials(state, change)
+
+    def check_fit(self, solution: Solution, t: Tensor, x: Tensor) -> None:
+        if not self.term._is_free:
+            return
+        state = solution.state(t, x, True)[0]
+        distance = np.abs((state.control - self.nominal) / self.state["control_units"]).max(axis=1)
+        # A trained u may have the wrong curvature at a few points, but not at nearly half of them.
+        is_unbounded = self._trials(solution, state).unbounded_share() > 0.4
+        if is_unbounded or not np.median(distance) < _FARTHEST:
+            raise ValueError(RUNAWAY)
+
+    def shortfall(
+        self, solution: Solution, t: Array, x: Array, gradient_errors: Sequence[Tensor] = ()
+    ) -> Array:
+        """What the best of some other controls adds to the Hamiltonian.
+
+        The best value differs from the policy's by at most that gap's integral along the best
+        paths. The network stands in for the policy's value, so its derivatives are also varied by
+        as much as they may be wrong.
+        """
+        t, x = tf.constant(t, self.equation.dtype), tf.constant(x, self.equation.dtype)
+        state, trace_error, found = solution.state(t, x, True)[0], 0.0, []
+        if gradient_errors and self.moves_noise:  # about as large as the residual
+            stream = Stream.start(0, 9, tf.range(len(x)))
+            residuals = linearised_residuals(solution, t, x, stream, self._directions)[1]
+            trace_error = np.abs(np.mean(residuals, axis=(0, 1)))
+        for index, change in enumerate(gradient_errors or (0.0,)):
+            trials = self._trials(solution, state, change)
+            share = np.minimum(trace_error / (np.abs(trials.curvature) + TINY), 2)
+            gains = (trials.first + (1 + (-1) ** (index // 2) * share) * trials.second)[:-2]
+            found.append(np.nanmax(gains, axis=0, initial=0))
+        stops = np.zeros(len(x), bool)  # where no control matters
+        for effect in self.equation.effects:
+            if effect.has_obstacle:
+                stops |= effect.stopping_bounds(solution).offer(state)[1].numpy()[:, 0]
+        return self.term._sense * np.mean(found, axis=0) * ~stops
+
+
+def _misfit(residuals: Tensor) -> Tensor:
+    """Returns 0 where u solves its equation, rising to 1 where it is far from that: (n, 1)."""
+    return tf.stop_gradient(tf.tanh(tf.square(tf.reduce_mean(residuals, axis=0))))[:, None]
+
+
+class Control(Term):
+    """du/dt + goal over the control of [drift . grad u + 1/2 Tr(...) - source] = 0.
+
+    `drift`, `diffusion` and `source` may then name `control`, (n, dim). A running cost or reward
+    enters the source with a minus sign.
+
+    Args:
+        dim: The number of controls.
+        low: Their lower bounds: a number, or `dim` numbers. None is no bound.
+        high: Their upper bounds, likewise.
+        goal: "min" for a cost, or "max" for a reward.
+    """
+
+    _effect = PolicyIteration
+
+    def __init__(self, dim: int, low: Any = None, high: Any = None, goal: str = "min") -> None:
+        dim = arguments.whole_number("dim", dim)
+        low, high = _bounds("low", low, dim, -np.inf), _bounds("high", high, dim, np.inf)
+        if (empty := low >= high).any():
+            which = empty.argmax()
+            raise ValueError(
+                f"The bounds of control {which} are empty: `low` is {low[which]:g} and `high` is "
+                f"{high[which]:g}. Make `low` smaller than `high`, or write a fixed control as a "
+                "constant."
+            )
+        goal = arguments.one_of("goal", goal, ("min", "max"))
+        super().__init__(dim=dim, low=low, high=high, goal=goal)
+        self._control_dim = dim
+
+    def _check(self, horizon: float | None, others: Sequence[Term]) -> None:
+        if any(isinstance(other, Control) for other in others):
+            raise ValueError("`terms` may hold one Control. Give that one a larger `dim`.")
+
+    @property
+    def _sense(self) -> int:
+        """The sign of an improvement."""
+        return 1 if self.goal == "max" else -1
+
+    @property
+    def _is_free(self) -> bool:
+        return not np.isfinite([self.low, self.high]).all()
+
+    def _inside(self, share: Array | float = 1.0) -> Array:
+        """Returns the control a `share` of the way from the smallest to one well within bounds."""
+        smallest = np.clip(0, self.low, self.high)
+        beside = 2 * (1 + np.abs(smallest))
+        low = np.where(np.isfinite(self.low), self.low, np.minimum(self.high, 0) - beside)
+        high = np.where(np.isfinite(self.high), self.high, np.maximum(self.low, 0) + beside)
+        middle = (low + high) / 2
+        # At zero, a control that scales the noise would switch it off.
+        middle = np.where(middle == smallest, np.minimum(high / 4, 0.5), middle)
+        return smallest + share * (middle - smallest)
+
+    def _numbers(self) -> dict[str, Array]:
+        bounds = np.arctan([self.low, self.high])
+        return {"low": bounds[0], "high": bounds[1], "goal": np.array([self._sense])}
+
+
+def _bounds(name: str, value: Any, dim: int, none: float) -> Array:
+    given = np.asarray(value, object)
+    free = np.isin(given, np.array([None, none], object))
+    finite = arguments.vector(name, np.where(free, 0.0, given), dim)
+    return np.where(free, none, finite)

@@ -1,0 +1,1 @@
+"""`EarlyExercise`: the term, and the bounds on its value."""

@@ -1,0 +1,105 @@
+"""A loss as a list of weighted residual blocks, and the blocks that every method shares."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.walls import point_weights
+from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.paths.sampler import Points, Sampler
+from keras_shotgun.problem import State, gradient_of, surface
+from keras_shotgun.training.weighting import flux_reach
+
+# Against the interior's 1, in the pilot's units; the paper weighs every block alike. A gap at the
+# horizon or on a wall passes into u undamped, and a wall's points are spread over all times.
+_TERMINAL_WEIGHT, _WALL_WEIGHT = 3.0, 10.0
+
+
+def sum_of_squares(residuals: Tensor) -> Tensor:
+    return tf.reduce_sum(tf.square(residuals), axis=0)
+
+
+class Block(NamedTuple):
+    """Dimensionless `residuals` (k, n) at n points, whose loss is mean(weights square(residuals)).
+
+    The k rows are components, or with another `square`, noisy estimates of one residual.
+    """
+
+    name: str
+    residuals: Tensor
+    weights: Tensor = 1.0
+    square: Callable[[Tensor], Tensor] = sum_of_squares
+
+
+def total_loss(blocks: Iterable[Block]) -> Tensor:
+    return sum(tf.reduce_mean(block.weights * block.square(block.residuals)) for block in blocks)
+
+
+class Batch(NamedTuple):
+    """What a step has worked out, from which the terms make their blocks."""
+
+    solution: Solution
+    sampler: Sampler
+    stream: Stream  # one row a path
+    points: Points
+    state: State  # of the solution at the points
+    residuals: Tensor  # of the interior block, with its `weights`
+    weights: Tensor
+    step: Tensor  # the count of training steps, or None in validation
+
+
+def solution_at(
+    solution: Solution, points: Points, match_gradient: bool
+) -> tuple[State, Tensor, State | None]:
+    """Returns the state at the points, its varying part, and that at the horizon if g is soft."""
+    equation, plan, at = solution.inputs.equation, solution.inputs.plan, solution.state
+    t = equation.shot_start(points.t, plan.shot_dt)
+    if points.ends is None or plan.terminal_form == "hard":
+        return *at(t, points.x, equation.needs_gradient), None
+    end_t = equation.final_times(points.ends)
+    if match_gradient != equation.needs_gradient:
+        return *at(t, points.x, equation.needs_gradient), at(end_t, points.ends, match_gradient)[0]
+    # One call for both compiles faster.
+    both, varying = at(
+        tf.concat([t, end_t], 0), tf.concat([points.x, points.ends], 0), match_gradient
+    )
+    count = t.shape[0]
+    state = both.map(lambda part: part[:count])
+    return state, varying[:count], both.map(lambda part: part[count:])
+
+
+def condition_blocks(solution: Solution, end: State | None, points: Points | None) -> list[Block]:
+    """Returns the gaps of the solution's state `end` to g, and those at the boundary's `points`."""
+    inputs, equation, blocks = solution.inputs, solution.inputs.equation, []
+    if end is not None:
+        blocks += _terminal_blocks(inputs, end, points and points.end_weights)
+    if points and (edge := points.edge) is not None:
+        state = solution.state(edge.t, edge.x, equation.has_flux)[0]
+        units = inputs.scales.x_unit * (flux_reach(inputs, state) if equation.has_flux else 1)
+        gaps = surface.value_gap(equation, state, edge.normal, units)
+        blocks.append(wall_block("boundary", inputs, gaps, point_weights(inputs, edge.t, edge.x)))
+    return blocks
+
+
+def wall_block(name: str, inputs: Inputs, gaps: Tensor, weights: Tensor) -> Block:
+    """For `gaps` (n, 1) in the units of u."""
+    weights *= _WALL_WEIGHT if inputs.plan.scaling else 1.0
+    return Block(name, tf.transpose(gaps / inputs.scales.u_scale), weights)
+
+
+def _terminal_blocks(inputs: Inputs, end: State, weights: Tensor) -> list[Block]:
+    """Returns the gaps to g, and to grad g if `end` has a gradient."""
+    scales, equation, blocks = inputs.scales, inputs.equation, []
+    weights = point_weights(inputs, end.t, end.x) * (1.0 if weights is None else weights)
+    if end.grad_u is None:
+        value = equation.terminal(end.x)
+    else:
+        value, gradient = gradient_of(equation.terminal, end.x)
+        gaps = tf.where(tf.math.is_finite(gradient), gradient, end.grad_u) - end.grad_u
+        gaps *= scales.units(end.x) / scales.u_scale
+        blocks.append(Block("terminal gradient", tf.transpose(gaps), weights))
+    weights *= _TERMINAL_WEIGHT if inputs.plan.scaling else 1.0
+    return [Block("terminal", tf.transpose((end.u - value) / scales.u_scale), weights), *blocks]
