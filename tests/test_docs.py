@@ -133,6 +133,15 @@ def test_the_call_with_jumps_has_mertons_price():
 
 
 @pytest.mark.slow
+def test_the_population_stays_normal_with_the_defaults():
+    page = run_page("docs/integrals.md")
+    variance = 0.1 * (0.1 * np.tanh(0.1) + 0.05) / (0.1 + 0.05 * np.tanh(0.1))
+    truth = (2 * np.pi * variance) ** -5
+    assert page["peak"] == pytest.approx(truth, rel=5e-3)
+    assert page["checked"].eval(f"reliable & (low < {truth} < high)").all()
+
+
+@pytest.mark.slow
 def test_the_baselines_page_checks_an_answer():
     page = run_page("docs/baselines.md")
     truth = page["pde"].exact(np.zeros((1, 1)), page["pde"].x0[None])

@@ -46,6 +46,7 @@ nav:
       - docs/decisions.md
       - docs/families.md
       - docs/jumps.md
+      - docs/integrals.md
   - Solving it:
       - docs/settings.md
       - docs/trust.md
