@@ -80,6 +80,8 @@ class Summaries:
     summary_scale: Tensor = None
     # If g has one kink along the index: where, how far the noise moves it, and the slope's jump.
     kink: Tensor = None
+    # (dim, k): the innermost taps, whose weighted sums of squares the network learns.
+    tap_slopes: Tensor = None
 
 
 @dataclass(frozen=True)

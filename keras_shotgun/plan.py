@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from keras_shotgun.legacy.modules import RELEASED_TERM_OPTIONS
@@ -28,7 +28,14 @@ class Plan:
         network: Which network is trained: one of the package's, or "user".
         network_options: Its sizes, as (name, value) pairs.
         profiles: How many one-dimensional profiles the network adds up.
-        spare_profiles: How many it gets if a round falls short without any.
+        spare_profiles: In an older file: how many it gets if a round falls short without any.
+        profile_degrees: Their degrees in the tap and in time, once least squares has set them.
+        profile_width: Within so many spreads of a smooth tap, its polynomials resolve the most.
+        taps: How many numbers g and the source pass through a nonlinear operation.
+        kinked_taps: How many of those, the last ones, have a kink or a jump.
+        tap_shots: The shots at a point that give the taps' drift and variance without noise.
+        aligned_tap_shots: Whether those follow the `aligned_axes`.
+        tap_expression: The operations that compute the taps, as JSON.
         hinges: How many rounded hinges the network adds at g's one kink, if it has just one.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
@@ -70,6 +77,13 @@ class Plan:
     local_weights: bool = False
     profiles: int = 0
     spare_profiles: int = 0
+    profile_degrees: tuple[int, ...] = ()
+    profile_width: float = 3.0
+    taps: int = 0
+    kinked_taps: int = 0
+    tap_shots: int = 0
+    aligned_tap_shots: bool = False
+    tap_expression: str = field(default="", repr=False)
     hinges: int = 0
     most_steps: int = 0
     aim: float = 1.0

@@ -52,20 +52,22 @@ class ShotgunSolver(Solver, ShotgunSettings):
         align_shots: Shoot along the directions in which g varies most.
         loss: "pairs", the unbiased mean of products of shots, or "squared", their squared mean.
         time_weights: Follow the equation's own time scales, and look where the residual is large.
-            False also leaves out a default fit's second round, as does `scaling=False`.
+            False also leaves out profiles and a second round, as does `scaling=False`.
         steering: Also train where a source that depends on grad u steers the paths.
         coefficient_values: The u that coefficients get: the "network"'s, or the paper's "euler" Y.
         terminal_form: "soft" matches g in the loss; "hard" trains u = g + (T - t) N.
         terminal_gradient: Match grad g as well.
         scaling: Standardise t, x, u and the loss.
-        features: Give the default network summaries of x, such as g and the mean square of x.
+        features: Give the default network summaries of x, such as g and the mean square of x,
+            and solve for profiles along the equation's taps.
         network: None for the default, "paper", or a Keras model from (n, 1 + dim) rows of
             (t, x) to (n, 1). The solver trains a copy.
         optimizer: "soap", the name of a Keras optimizer, or an optimizer, which is copied.
         learning_rate: The peak rate of a named optimizer: 8e-3 for "soap", else 3e-3.
         schedule: What multiplies the rate: "cosine" with a warm-up, the "paper"'s fifth after
             each quarter, or None.
-        memory_limit: Bytes for one batch. A larger step is split, with the same result.
+        memory_limit: Bytes for one batch. A larger step is split, with the same result; least
+            squares then takes its rows in turns.
         dtype: "float32" or "float64".
         random_state: An integer makes the fit repeatable. None draws one from NumPy's global
             generator, which `keras.utils.set_random_seed` seeds.

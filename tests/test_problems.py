@@ -15,7 +15,8 @@ from keras_shotgun.solver import ShotgunSolver
     "name", [n for n in coupled.PROBLEMS | coupled.HELD_BACK if n != "double_wells"]
 )
 def test_a_coupled_problems_solution_solves_it(name):
-    assert_exact_solves((coupled.PROBLEMS | coupled.HELD_BACK)[name](6))
+    tolerance = 3e-3 if name == "arithmetic_book" else 3e-5  # whose truth is by Sobol points
+    assert_exact_solves((coupled.PROBLEMS | coupled.HELD_BACK)[name](6), tolerance=tolerance)
 
 
 @pytest.mark.parametrize(

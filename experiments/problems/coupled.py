@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from keras import ops
-from scipy import interpolate, linalg, special
+from scipy import interpolate, linalg, special, stats
 
 from keras_shotgun import PDE
 
@@ -242,6 +242,131 @@ def factor_bond(dim: int = 20) -> Any:
     )  # fmt: skip
 
 
+def parting(dim: int = 100) -> Any:
+    """Waves under Beneš's drift c tanh(c x), whose paths part like two of the drifts ±c."""
+    rng = np.random.default_rng(12)
+    sharpness, number, phase = rng.uniform([2, 0.5, 0], [4, 1.5, 6], (dim, 3)).T
+
+    def exact(t: Any, x: Any) -> Any:
+        up, down = (np.sin(number * (x + s * sharpness * (1 - t)) + phase) for s in (1, -1))
+        mixed = down + special.expit(2 * sharpness * x) * (up - down)
+        return np.sum(np.exp(number**2 * (t - 1) / 2) * mixed, axis=1)
+
+    return brownian(
+        dim,
+        drift=lambda x: ops.tanh(x * sharpness) * sharpness,
+        terminal=lambda x: total(ops.sin(x * number + phase)),
+        exact=exact,
+    )
+
+
+def call_on_lognormals(means: Any, loadings: Any, strike: float) -> Any:
+    """E(Σ exp(means + loadings N) - strike)⁺, for (n, k) and (n, k, noises).
+
+    It is in closed form along the sum's main factor, and by Sobol points across it.
+    """
+    factor = np.einsum("nk,nkj->nj", np.exp(means), loadings)
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    noise = special.ndtri(stats.qmc.Sobol(loadings.shape[2], seed=0).random(256))
+    noise, slopes = np.vstack([noise, -noise]), np.einsum("nkj,nj->nk", loadings, factor)[:, None]
+    across = noise @ loadings.transpose(0, 2, 1) - (factor @ noise.T)[..., None] * slopes
+    parts, edge = np.exp(means[:, None] + across), np.zeros((len(means), len(noise), 1))
+    for _ in range(6):  # Newton's method for where the sum meets the strike
+        terms = parts * np.exp(slopes * edge)
+        level = terms.sum(2, keepdims=True)
+        edge -= np.log(level / strike) * level / (terms * slopes).sum(2, keepdims=True)
+        edge = edge.clip(-40, 40)
+    paid = (parts * np.exp(slopes**2 / 2) * special.ndtr(slopes - edge)).sum(2)
+    return (paid - strike * special.ndtr(-edge[..., 0])).mean(1)
+
+
+def arithmetic_book(dim: int = 10) -> Any:
+    """Long and short calls on four arithmetic baskets of correlated prices."""
+    rng = np.random.default_rng(13)
+    volatility, shares = rng.uniform(0.15, 0.45, dim), rng.dirichlet(np.ones(dim), 4)
+    strikes, amounts = np.array([90.0, 100, 105, 115]), np.array([1.0, -0.5, 2, -1])
+    loadings = volatility[:, None] * np.linalg.cholesky(0.4 + 0.6 * np.eye(dim))
+
+    def exact(t: Any, x: Any) -> Any:
+        left = np.maximum(1 - t, 1e-12)
+        means, spread = np.log(x) + (0.03 - volatility**2 / 2) * left, left[..., None] ** 0.5
+        calls = [
+            call_on_lognormals(means + np.log(basket), spread * loadings, strike)
+            for basket, strike in zip(shares, strikes, strict=True)
+        ]
+        return np.exp(-0.03 * left[:, 0]) * (amounts @ calls)
+
+    return PDE.from_functions(
+        dim, 1.0, 100.0,
+        drift=lambda x: 0.03 * x,
+        diffusion=lambda x, dw: x * (dw @ loadings.T),
+        source=lambda u: 0.03 * u,
+        terminal=lambda x: total(ops.relu(x @ shares.T - strikes) * amounts),
+        exact=exact,
+    )  # fmt: skip
+
+
+def bond_option(dim: int = 4) -> Any:
+    """A two-year call on a coupon bond, where the short rate is a sum of Gaussian factors."""
+    speed, noise = np.geomspace(0.05, 1.2, dim), np.linspace(0.006, 0.012, dim)
+    years, payments = np.arange(1.0, 6)[:, None], np.array([0.02] * 4 + [1.02])
+
+    def durations(left: Any) -> Any:
+        return [-np.expm1(-k * speed * left) / (k * speed) for k in (1, 2)]
+
+    def convexity(left: Any) -> Any:
+        once, twice = durations(left)
+        return np.sum((noise / speed) ** 2 * (left - 2 * once + twice), axis=1) / 2
+
+    exposures, levels = durations(years)[0], convexity(years) + np.log(payments)
+
+    def exact(t: Any, x: Any) -> Any:
+        left = np.maximum(2 - t, 1e-12)
+        once, twice = durations(left)
+        forward = x * np.exp(-speed * left) - noise**2 * (once - twice) / speed
+        loadings = -exposures * (noise * np.sqrt(twice))[:, None]
+        call = call_on_lognormals(levels - forward @ exposures.T, loadings, 1.03)
+        return np.exp(convexity(left) - np.sum(once * x, axis=1)) * call
+
+    return PDE.from_functions(
+        dim, 2.0, 0.008,
+        drift=lambda x: -x * speed,
+        diffusion=lambda dw: dw * noise,
+        source=lambda x, u: total(x) * u,
+        terminal=lambda x: ops.relu(total(ops.exp(-(x @ exposures.T) + levels)) - 1.03),
+        exact=exact,
+    )  # fmt: skip
+
+
+def steered_string(dim: int = 12) -> Any:
+    """Beads joined by springs, steered to either of two shapes. exp(-u) is two Gaussians."""
+    springs = 0.5 * (np.eye(dim, k=1) + np.eye(dim, k=-1)) - np.eye(dim) * 1.1
+    rates, modes = np.linalg.eigh(springs)
+    shapes = 0.8 * np.sin(np.pi * np.outer([1, 2], np.linspace(0.1, 0.9, dim)))
+
+    def exact(t: Any, x: Any) -> Any:
+        variances = 1 + np.expm1(2 * rates * (1 - t)) / (2 * rates)
+        gaps = (x @ modes) * np.exp(rates * (1 - t)) - (shapes @ modes)[:, None]
+        return -special.logsumexp(-np.sum(gaps**2 / variances + np.log(variances), 2) / 2, axis=0)
+
+    def terminal(x: Any) -> Any:
+        return -ops.log(sum(ops.exp(-total((x - shape) ** 2) / 2) for shape in shapes))
+
+    return brownian(dim, 0.0, True, drift=lambda x: x @ springs, terminal=terminal, exact=exact)
+
+
+def joint_survival(dim: int = 8) -> Any:
+    """The chance that none of some firms defaults, each by a probit in its own credit index."""
+    slopes, levels = np.linspace(0.6, 1.6, dim), np.linspace(2.6, 1.8, dim)
+    return brownian(
+        dim,
+        terminal=lambda x: ops.prod((1 + ops.erf((x * slopes + levels) / 2**0.5)) / 2, axis=1),
+        exact=lambda t, x: np.prod(
+            special.ndtr((x * slopes + levels) / np.sqrt(1 + slopes**2 * (1 - t))), axis=1
+        ),
+    )
+
+
 PROBLEMS: dict[str, Callable[..., Any]] = {
     "waves": waves,
     "double_wells": double_wells,
@@ -255,8 +380,14 @@ PROBLEMS: dict[str, Callable[..., Any]] = {
     "spinning": spinning,
     "basket_book": basket_book,
     "soft_controls": soft_controls,
+    "long_chain": lambda dim=1000: chain(dim),
+    "parting": parting,
 }
 HELD_BACK: dict[str, Callable[..., Any]] = {
     "exchange_book": exchange_book,
     "factor_bond": factor_bond,
+    "arithmetic_book": arithmetic_book,
+    "bond_option": bond_option,
+    "steered_string": steered_string,
+    "joint_survival": joint_survival,
 }

@@ -55,10 +55,13 @@ class GatedNetwork(keras.layers.Layer):
             return add_array(self, name, np.stack([value] * copies) if copies else value, True)
 
         self.projection: Any = None
+        object.__setattr__(self, "taps", found.tap_slopes)  # untracked: the pilot's layer saves it
         learned = dim
         if found.directions is not None:
             self.projection = weight("projection", found.directions.numpy())
-            self.moments = weight("moments", np.zeros((dim, moments)))
+            self.moments = weight(
+                "moments", np.zeros((dim if self.taps is None else self.taps.shape[1], moments))
+            )
             learned = 2 * found.directions.shape[1] + moments
         first = rng.standard_normal((learned + given + 1, width + gates))
         first[:learned] *= 0.3 / np.sqrt(learned)
@@ -104,10 +107,11 @@ class GatedNetwork(keras.layers.Layer):
         if entry:
             projection, moments = entry
             projected = thin_product(coordinates, projection)
+            taps = coordinates if self.taps is None else coordinates @ self.taps
             inputs = [
                 self.gain * projected,
                 self.gain / 2 * (tf.square(projected) - 1),
-                thin_product(tf.square(coordinates) - 1, moments) / coordinates.shape[1] ** 0.5,
+                thin_product(tf.square(taps) - 1, moments) / taps.shape[1] ** 0.5,
             ]
         mixed = affine(tf.concat([*inputs, others], axis=1), first)
         hidden, linear = tf.split(mixed, [self.width, self.gates], axis=1)

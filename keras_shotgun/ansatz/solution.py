@@ -17,6 +17,7 @@ from keras_shotgun.ansatz.profiles import Profiles
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
+from keras_shotgun.legacy.profiles import RidgeProfiles
 from keras_shotgun.paths.shots import (
     draw_shots,
     frames,
@@ -50,6 +51,7 @@ class PilotNumbers(keras.layers.Layer):
 class Solution(keras.layers.Layer):
     """trend(t) + scale N(t, x), or in the hard terminal form g(x) + trend(t) + (T - t) scale N.
 
+    N is the network; or where least squares has found profiles P, it is P + gain times the network.
     This solves the equation that is trained, which may be a transform of the user's.
     """
 
@@ -61,7 +63,14 @@ class Solution(keras.layers.Layer):
         self.statistics = PilotNumbers(inputs.findings, self.dtype)
         self.inputs = Inputs(inputs.equation, inputs.plan, self.statistics.findings)
         self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
-        self.profiles = Profiles(self.inputs) if inputs.plan.profiles else None
+        self.profiles: Any = None
+        # P(t, x), and what multiplies the network beside it, or None to leave the network out.
+        self.solved: tuple[Field, Tensor] | None = None
+        if inputs.plan.profile_degrees:
+            self.profiles = Profiles(self.inputs)
+            object.__setattr__(self, "solved", (self.profiles.function, self.profiles.gain.value))
+        elif inputs.plan.profiles:
+            self.profiles = RidgeProfiles(self.inputs)
         effects = self.inputs.equation.effects
         layers = {k: layer for e in effects for k, layer in e.layers(self.inputs, seed).items()}
         self.term_layers = tuple(layers)  # their names
@@ -82,6 +91,13 @@ class Solution(keras.layers.Layer):
         """The factor that makes a residual dimensionless."""
         return self.inputs.plan.time_scale / self.scale if self.inputs.plan.scaling else 1.0
 
+    def with_profiles(self, profiles: Field, gain: Tensor, inputs: Inputs) -> "Solution":
+        """Returns a view of the same weights, with another P and another gain of the network."""
+        view = object.__new__(type(self))
+        state = {**vars(self), "solved": (profiles, gain), "inputs": inputs}
+        object.__setattr__(view, "__dict__", state)
+        return view
+
     def _network(self, t: Tensor, x: Tensor, kernels: Sequence[Tensor] = ()) -> Tensor:
         inputs = self.inputs
         x = inputs.relaxed(t, x)
@@ -91,14 +107,19 @@ class Solution(keras.layers.Layer):
             return tf.reshape(output, tf.shape(t))
         head = functools.partial(rounded_kink, inputs, t, x) if inputs.plan.hinges else None
         output = self.network.call(coordinates, others, kernels, head)
-        if self.profiles is not None:
+        if isinstance(self.profiles, RidgeProfiles):
             output += self.profiles.total(inputs, t, x, coordinates)
         return output
 
     def varying(self, t: Tensor, x: Tensor) -> Tensor:
         """The solution less its `offset`, which would cost digits in a second difference."""
-        inputs, x = self.inputs, self.inputs.equation.wrap(x)
-        output = self.scale * self._network(t, x)
+        inputs, (profiles, gain) = self.inputs, self.solved or (None, None)
+        output, x = profiles and profiles(t, x), inputs.equation.wrap(x)
+        if profiles is None:
+            output = self._network(t, x)
+        elif gain is not None:
+            output += gain * self._network(t, x)
+        output *= self.scale
         if inputs.plan.terminal_form == "hard":
             left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
             output = inputs.terminal(x) + left * output

@@ -1,14 +1,43 @@
 """The network's residual from its derivatives, free of most of the bias and noise of shots."""
 
+from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.error import tap_motion
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.shots import frames
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import State, gradient_of, operator
+from keras_shotgun.problem import Field, State, gradient_of, operator
+
+
+class Jet(NamedTuple):
+    """A function's value and first derivatives at some points."""
+
+    t: Tensor
+    x: Tensor
+    value: Tensor
+    by_time: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def of(cls, function: Field, t: Tensor, x: Tensor) -> "Jet":
+        t, x = tf.stop_gradient(t), tf.stop_gradient(x)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([t, x])
+            value = function(t, x)
+        slopes = tape.gradient(value, [t, x], unconnected_gradients="zero")
+        return cls(t, x, *(tf.stop_gradient(part) for part in (value, *slopes)))
+
+    def tangent(self, t: Tensor, x: Tensor) -> Tensor:
+        """Returns the tangent plane at any number of stacked copies of the points, each moved."""
+        count, dim = tf.shape(self.x)[0], self.x.shape[1]
+        t, x = tf.reshape(t, (-1, count, 1)) - self.t, tf.reshape(x, (-1, count, dim)) - self.x
+        change = self.by_time * t + tf.reduce_sum(self.gradient * x, axis=2, keepdims=True)
+        return tf.reshape(self.value + change, (-1, 1))
 
 
 def difference_step(plan: Plan) -> float:
@@ -36,19 +65,26 @@ def linearised_residuals(
     count: int,
     precise: bool = False,
     stretch: Tensor = 1.0,
+    jet: Jet | None = None,
 ) -> tuple[State, Tensor, Tensor, Tensor]:
     """The state, the residuals (count, groups, n), and their slopes in u and grad u.
 
     Each group is an independent frame of `count` directions, and a `precise` call has two.
     The curvature along a direction is a short difference of gradients, whose bias is in proportion
     to `stretch`: paths pass their stride, so that longer steps show both biases at once.
+    That of any profiles comes from the chain rule instead, or is left out if their `jet` is given.
     """
     equation, groups = solution.inputs.equation, 1 + precise
-    copies = count * groups
+    copies, local, adds_curvature = count * groups, solution, solution.solved and jet is None
+    if solution.solved:
+        jet = jet or Jet.of(solution.solved[0], t, x)
+        local = solution.with_profiles(jet.tangent, solution.solved[1], solution.inputs)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch([t, x])
-        u = solution.call(t, x)
-    by_time, gradient = tape.gradient(u, [t, x], unconnected_gradients="zero")
+        tape.watch([jet.value] if jet else [])
+        u = local.call(t, x)
+    sources = [t, x, jet.value] if jet else [t, x]
+    by_time, gradient, *by_profiles = tape.gradient(u, sources, unconnected_gradients="zero")
     state = solution.decided(State(t, x, u, gradient))
     directions = solution.aligned(
         state, frames(stream.tile(groups), count, equation.noise_dim, equation.dtype)
@@ -58,9 +94,7 @@ def linearised_residuals(
     spacing *= tf.cast(stretch, equation.dtype) ** 0.5
     # With one length for all rows, x would round the same way each time: a bias.
     spacing = spacing * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
-    noise, bend = operator.noise_and_curvature(
-        equation, solution.varying, each, directions, spacing
-    )
+    noise, bend = operator.noise_and_curvature(equation, local.varying, each, directions, spacing)
 
     def of_terms(state: State) -> Tensor:
         centre = solution.varying(t, x)
@@ -74,6 +108,9 @@ def linearised_residuals(
     def residuals(state: State, noise: Tensor) -> Tensor:
         curvature = tf.reshape(tf.reduce_sum(noise * bend, axis=1), (count, groups, -1, 1))
         transport = tf.reduce_sum(equation.drift(state) * gradient, axis=1, keepdims=True)
+        if adds_curvature:
+            basis, table = solution.profiles.basis, solution.profiles.table.value
+            transport += by_profiles[0] * tap_motion.curvature(basis, table, state, stream.fork(2))
         return operator.residual(equation, state, steady + transport + curvature / 2)
 
     if not equation.coupled:

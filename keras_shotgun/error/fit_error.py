@@ -99,6 +99,7 @@ class ErrorEstimator:
                 )
                 found += _END_SHARE * np.array([np.mean((g - v) ** 2), np.mean(g**2), np.var(g)])
             squares, size, variation = found
+            squares += size * float(np.finfo(self.equation.dtype).eps) ** 2  # u's own rounding
             # A solution that hardly depends on x is judged by a hundredth of its size instead.
             ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)

@@ -63,6 +63,8 @@ class Corrector:
             self.paths = max(
                 3 * 2**17 // self.steps * 100 // max(equation.dim, 100), 8 * self.batch
             )
+            if plan.profile_degrees:  # the taps' shots make each path dearer
+                self.paths //= 1 + plan.tap_shots // 4
             steps = Grid(model.solution.inputs, self.steps)
         self.walker = Walker(model.solution, model.sampler, directions, steps, model.allows_xla)
 

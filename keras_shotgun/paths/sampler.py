@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -63,14 +63,14 @@ class Sampler:
     steps: int
     memory: Tensor = None
     for_training: bool = True
+    noise_factor: Tensor = None
 
     cure_when_far: ClassVar[str]
 
     @property
     def stepper(self) -> Stepper:
-        return Stepper(
-            self.equation, self.findings.bounds, self.plan.substeps, True, self.for_training
-        )
+        bounds, substeps = self.findings.bounds, self.plan.substeps
+        return Stepper(self.equation, bounds, substeps, True, self.for_training, self.noise_factor)
 
     @property
     def memory_width(self) -> int:
@@ -79,6 +79,12 @@ class Sampler:
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
         """`steps` + 1 points for each path. `extra_ends` asks for more points to match g at."""
         raise NotImplementedError
+
+    def covering(self, stream: Stream, state_at: Callable[[Tensor, Tensor], State]) -> Points:
+        """Returns points from everywhere that training looks, all at once and without a memory."""
+        # The gap to g is cheap, and with one end a path it would be the last thing to be learned.
+        ends = self.draw(stream.fork(-1).tile(4)).ends if self.equation.timed else None
+        return self.draw(stream)._replace(ends=ends)
 
     def graded(self, t: Tensor) -> Tensor:
         """Even times, moved so that each power of ten of a transient gets its share of them."""

@@ -10,6 +10,8 @@ branches off its plain path at a random time: the values there depend on steered
 Each is a row of the model's memory: (t, x, where it last reached the horizon).
 """
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
@@ -42,19 +44,47 @@ class SteeredSampler(PathSampler):
         mine = slice(-(points.t.shape[0] // (self.steps + 2)), None)
         t, stream = points.t[mine], Stream(points.stream.keys[mine])
         state = state.map(lambda part: tf.stop_gradient(part[mine]))
-        steps = max(_STEPS, 9 * stepper.substeps)
-        span = equation.horizon / steps * (0.5 + stream.fork(0).uniform(1, equation.dtype))
+        span = (
+            equation.horizon / self._fine_steps * (0.5 + stream.fork(0).uniform(1, equation.dtype))
+        )
         arrives = t + span >= equation.horizon
         span = tf.minimum(span, equation.horizon - t)
+        x = self._step(state, span, stream.fork(1))
+        next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
+        restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
+        return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))
+
+    @property
+    def _fine_steps(self) -> int:
+        return max(_STEPS, 9 * self.plan.substeps)
+
+    def _step(self, state: State, span: Tensor, stream: Stream) -> Tensor:
+        equation, stepper = self.equation, self.stepper
         # An untrained network may push anywhere, so the push is bounded.
         bound = 0.5 * self.findings.scales.units(state.x)
         shift = tf.clip_by_value(span * operator.steering(equation, state), -bound, bound)
         shift -= span * operator.controlled_drift(equation, state)
-        x = stepper.step(state, span, stepper.increment(stream.fork(1), span), shift)
-        x = stepper.after_step(state, span, x, stream.fork(1))
-        next_time = _BRANCHING * (stream.fork(3).signs(1, equation.dtype) + 1) / 2
-        restarted = tf.concat([next_time, stepper.start(stream.fork(2)), x], axis=1)
-        return tf.where(arrives, restarted, tf.concat([t + span, x, points.ends[mine]], axis=1))
+        x = stepper.step(state, span, stepper.increment(stream, span), shift)
+        return stepper.after_step(state, span, x, stream)
+
+    def covering(self, stream: Stream, state_at: Callable[[Tensor, Tensor], State]) -> Points:
+        """Each plain path gets a steered branch, with three points and its end."""
+        points, horizon = super().covering(stream.fork(0), state_at), self.equation.horizon
+        start, steps = points.one_each(stream.fork(1)), self._fine_steps // 2
+        span, dtype = (horizon - start.t) / steps, self.equation.dtype
+        shares = tf.range(3.0)[:, None, None] + stream.fork(2).uniform(1, "float32")
+        kept = tf.cast(shares * (steps / 3), "int32")
+
+        def step(index: Tensor, x: Tensor, seen: Tensor) -> tuple[Tensor, ...]:
+            state = state_at(start.t + span * tf.cast(index, dtype), x)
+            moved = self._step(state, span, stream.fork(3).fork(index))
+            return index + 1, moved, tf.where(kept == index, x, seen)
+
+        first = tf.constant(0), start.x, tf.stack([start.x] * 3)
+        _, ends, seen = tf.while_loop(lambda index, *_: index < steps, step, first)
+        t = tf.reshape(start.t + span * tf.cast(kept, dtype), (-1, 1))
+        x = tf.reshape(seen, (-1, self.equation.dim))
+        return points.joined(Points(t, x, stream.fork(4).tile(3), ends))
 
     def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
         (low, high), steered = super()._core(means), self.memory.value

@@ -39,6 +39,7 @@ class Stepper:
     substeps: int = 1
     rebounds: bool = True
     for_training: bool = True
+    noise_factor: Tensor = None
 
     def start(self, stream: Stream) -> Tensor:
         pde, dtype = self.equation.pde, self.equation.dtype
@@ -55,7 +56,8 @@ class Stepper:
         return x
 
     def increment(self, stream: Stream, dt: Tensor) -> Tensor:
-        return tf.sqrt(dt) * stream.normal(self.equation.noise_dim, self.equation.dtype)
+        size = tf.sqrt(dt) if self.noise_factor is None else self.noise_factor * tf.sqrt(dt)
+        return size * stream.normal(self.equation.noise_dim, self.equation.dtype)
 
     def step(self, state: State, dt: Tensor, dw: Tensor, shift: Tensor = None) -> Tensor:
         """The states after one step, moved on by `shift` if they follow another drift."""

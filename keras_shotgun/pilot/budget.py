@@ -25,7 +25,7 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
     # twice as much backward; and those of the terms, which come in large, cheap batches.
     own, of_terms = 3 * (2 * shots + 1), sum(e.network_calls(shots) for e in equation.effects)
     smooth = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer
-    plain = not plan.profiles and plan.candidates == 1 and "running_cost" not in plan.features
+    plain = plan.candidates == 1 and "running_cost" not in plan.features
     steps = _FIRST_STEPS[not ((smooth and plain) or of_terms > own)]
     if settings.steps:  # beside a `tolerance` or a `time_limit`, that is only the most to take
         steps = min(settings.steps, steps) if settings.has_goal else settings.steps
@@ -38,9 +38,8 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
     passes += plan.candidates * settings.path_steps * plan.substeps // 4
     cost = plan.paths * passes * outside_strategy(_pass_cost, inputs, settings)
     # Past five times the first round, more steps gain little. Under twice, they gain nothing.
-    most = min(int(_WORK / cost), 5 * steps) // 200 * 200
-    most = max(most, 2 * steps) if most >= 2 * steps or plan.spare_profiles else steps
-    return replace(plan, steps=steps, most_steps=most)
+    most = min(int(_WORK / cost) // 200 * 200, 5 * steps)
+    return replace(plan, steps=steps, most_steps=most if most >= 2 * steps else steps)
 
 
 def aim(inputs: Inputs, structured: bool) -> float:
@@ -55,9 +54,8 @@ def aim(inputs: Inputs, structured: bool) -> float:
 
 
 def _pass_cost(inputs: Inputs, settings: Settings) -> float:
-    """Returns the operations for one point, from the graph of u as it is in a second round."""
-    plan = replace(inputs.plan, profiles=inputs.plan.profiles + inputs.plan.spare_profiles)
-    solution = Solution(replace(inputs, plan=plan), settings.network, 0)
+    """Returns the operations for one point, from the graph of u."""
+    solution = Solution(inputs, settings.network, 0)
     specs = (tf.TensorSpec((None, n), inputs.equation.dtype) for n in (1, inputs.equation.dim))
     total = 0.0
     for op in traced(solution.varying).get_concrete_function(*specs).graph.get_operations():

@@ -13,7 +13,6 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import leading_directions
 from keras_shotgun.findings import Findings, Summaries
 from keras_shotgun.paths.sample import LEGS, Sample
-from keras_shotgun.pilot.ridges import Structure
 from keras_shotgun.problem import State, gradient_of
 
 # Of a projection. Up to this, the optimizer copes with the square of one.
@@ -141,10 +140,3 @@ def projection_options(inputs: Inputs, sample: Sample) -> tuple[tuple[str, float
         axis = leading_directions(z[::2], 1)[1][:, 0]
         options["projection_gain"] /= max(float(np.mean((z[1::2] @ axis) ** 2)) / _MOST_VARIANCE, 1)
     return tuple(options.items())
-
-
-def projections_beside(structure: Structure, directions: Array) -> Array:
-    """Fewer projections where profiles do the work; better ones if the curvature has some."""
-    if structure.subspace is not None:
-        return np.hstack([structure.subspace, directions[:, -4:]])
-    return directions[:, :16] if structure.profiles and structure.sure else directions

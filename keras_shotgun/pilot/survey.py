@@ -10,16 +10,15 @@ from keras_shotgun.ansatz.features import DEFAULT_FEATURES
 from keras_shotgun.ansatz.gated import GATED_OPTIONS
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import HINGES
-from keras_shotgun.ansatz.profiles import PROFILE_OPTIONS
 from keras_shotgun.basics import Array, notices
 from keras_shotgun.findings import Findings, Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import aim, training_length
 from keras_shotgun.pilot.fingerprint import take_fingerprint
-from keras_shotgun.pilot.inputs import choose_inputs, projection_options, projections_beside
+from keras_shotgun.pilot.inputs import choose_inputs, projection_options
 from keras_shotgun.pilot.lone_kink import lone_kink
-from keras_shotgun.pilot.ridges import Structure, find_structure
+from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.sample import draw_sample
 from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
 from keras_shotgun.pilot.step_sizes import (
@@ -35,8 +34,6 @@ from keras_shotgun.problem.regularity import regularity
 from keras_shotgun.settings import Settings
 
 _Study = tuple[Plan, Findings]
-# Each profile costs as much as a dozen coordinates, so more than this get fewer paths.
-_MANY_PROFILES = 256
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class Requests:
     frames: bool = False
     features: tuple[str, ...] = DEFAULT_FEATURES
     network: str = "profiles"
-    network_options: tuple[tuple[str, float], ...] = (*GATED_OPTIONS, *PROFILE_OPTIONS)
+    network_options: tuple[tuple[str, float], ...] = GATED_OPTIONS
 
 
 def survey(
@@ -74,7 +71,9 @@ def survey(
         )
     if plan.network == "profiles" and plan.features and plan.scaling:
         structure = find_structure(Inputs(equation, plan, findings), sample)
-        plan, findings = _with_structure(plan, findings, sample, structure, settings)
+        if not requests.adaptive:  # the profiles are for a method with rounds
+            structure = structure._replace(taps=0, kinked_taps=0, tap_expression="", numbers=None)
+        plan, findings = _with_structure(plan, findings, sample, structure)
     if requests.align_shots:
         plan, findings = _with_axes(plan, findings, sample, structure, requests)
     plan = replace(
@@ -86,7 +85,7 @@ def survey(
     inputs = Inputs(equation, plan, findings)
     plan = training_length(inputs, settings, requests.shots, requests.adaptive)
     if requests.adaptive:
-        plan = replace(plan, aim=aim(inputs, bool(plan.profiles) or structure.subspace is not None))
+        plan = replace(plan, aim=aim(inputs, structure.is_spanned))
     return replace(inputs, plan=plan)
 
 
@@ -132,22 +131,21 @@ def _with_features(plan: Plan, findings: Findings, sample: Sample, requests: Req
     return plan, findings
 
 
-def _with_structure(
-    plan: Plan, findings: Findings, sample: Sample, structure: Structure, settings: Settings
-) -> _Study:
-    """Profiles, or else the hinges at a lone kink."""
-    found = findings.summaries
-    found = replace(found, directions=projections_beside(structure, found.directions))
-    if structure.sure:
-        plan = replace(plan, profiles=structure.profiles)
-        if structure.profiles > _MANY_PROFILES and not settings.paths:
-            plan = replace(plan, paths=min(plan.paths, 16))
-    else:
-        plan = replace(plan, spare_profiles=structure.profiles)
-    inputs = Inputs(sample.equation, plan, findings)
-    if not plan.profiles and (kink := lone_kink(inputs, sample)) is not None:
+def _with_structure(plan: Plan, findings: Findings, sample: Sample, structure: Structure) -> _Study:
+    """The taps, the network's first projections, and the hinges at a lone kink."""
+    plan = replace(
+        plan,
+        taps=structure.taps,
+        kinked_taps=structure.kinked_taps,
+        tap_expression=structure.tap_expression,
+    )
+    found, inputs = findings.summaries, Inputs(sample.equation, plan, findings)
+    found = replace(found, tap_slopes=structure.tap_slopes)
+    if structure.subspace is not None:
+        found = replace(found, directions=np.hstack([structure.subspace, found.directions[:, -4:]]))
+    if (kink := lone_kink(inputs, sample)) is not None:
         plan, found = replace(plan, hinges=HINGES), replace(found, kink=kink)
-    return plan, replace(findings, summaries=found, ridges=structure.ridges)
+    return plan, replace(findings, summaries=found).with_numbers({"tap_numbers": structure.numbers})
 
 
 def _with_axes(

@@ -83,7 +83,7 @@ class PDEAdapter:
         """Returns the equation with its functions as they are now, whatever values they read."""
 
         def graph(name: str) -> Graph:
-            keys, widths = self._graph_inputs(name), self.argument_widths(name)
+            keys, widths = self.inputs(name), self.argument_widths(name)
             specs = [tf.TensorSpec((None, widths[key]), self.dtype) for key in keys]
             return Graph(lambda *a: self.shaped(name, dict(zip(keys, a, strict=True))), specs)
 
@@ -105,7 +105,8 @@ class PDEAdapter:
 
     # Calling the user's functions.
 
-    def _graph_inputs(self, name: str) -> list[str]:
+    def inputs(self, name: str) -> list[str]:
+        """Returns the arguments of a coefficient's graph, in their order."""
         return sorted({"x", *self.names[name]})
 
     def argument_widths(self, name: str) -> dict[str, int]:
@@ -148,7 +149,7 @@ class PDEAdapter:
 
     def shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
         if name in self.graphs:
-            given = self._selected(name, available, self._graph_inputs(name)).values()
+            given = self._selected(name, available, self.inputs(name)).values()
             return self.graphs[name](*(tf.convert_to_tensor(part, self.dtype) for part in given))
         returns = self.parts[name].returns
         width = self.dim if self.parts[name].is_wide else 1

@@ -119,6 +119,11 @@ class Fitting(DatalessModel):
 
         return Program(traced(function, jit_compile=jit), variables, key)
 
+    @property
+    def has_fixed_length(self) -> bool:
+        """Whether the user has asked for just so many steps."""
+        return bool(self._fixed_length or (self.settings.steps and not self.settings.has_goal))
+
     def request(self) -> FitRequest:
         return FitRequest.of(self.settings, self.optimizer_spec, self._fixed_length)
 
@@ -187,8 +192,9 @@ class Fitting(DatalessModel):
         # The pilot's time counts against the first fit's limit.
         rounds, self._pilot_seconds = Rounds(per_epoch, time.monotonic() - self._pilot_seconds), 0.0
         epoch_ends = Epochs(initial_epoch, per_epoch)
+        solves = keras.callbacks.LambdaCallback(on_epoch_end=rounds.update_profiles)
         hooks = _for_this_worker(callbacks, is_chief(self.distribute_strategy))
-        hooks += [rounds, epoch_ends]
+        hooks = [solves, *hooks, rounds, epoch_ends]
         try:
             return super().fit(
                 _ticks().repeat(),

@@ -46,6 +46,7 @@ def _bytes_per_row(model: Any) -> int:
     """A generous estimate of what one call of the network holds, with its gradients."""
     units = sum(v.shape[-1] for v in model.trainable_variables if len(v.shape) > 1)
     degree = int(dict(model.plan.network_options).get("profile_degree", 0))
+    degree += sum(model.plan.profile_degrees[:1]) + 4 * bool(model.plan.profile_degrees)
     units += 4 * model.plan.profiles * degree // 6
     width = max(model.equation.dim, model.equation.noise_dim)
     return np.dtype(model.dtype).itemsize * (8 * width + 6 * units)

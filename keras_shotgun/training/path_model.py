@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import math
 import time
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -92,7 +91,7 @@ class PathModel(Fitting, Saving):
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
         self._chunk = chunk_size(self)
         self._estimator: ErrorEstimator | None = None
-        self._measured = "", math.nan, math.nan
+        self._measured: dict[str, FitError] = {}
 
     def _reshape(self, saved: Inputs) -> None:
         """Takes the plan of some weights about to be loaded, but for what the settings fix."""
@@ -164,8 +163,10 @@ class PathModel(Fitting, Saving):
         rows = functools.partial(rows_in_memory, self)
         self._estimator = self._estimator or ErrorEstimator(self.solution, self.sampler, rows)
         # About a twentieth of the work of training, and less than that of a very long one.
-        steps = int(self.progress.numpy()[0])
-        return self._estimator.measure(min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2)
+        # Least squares counts for a first round, and the taps' shots make each point dearer.
+        steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
+        work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
+        return self._estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
     def check_fit(self) -> None:
         """Raises if a term finds that the problem has no solution."""
@@ -180,10 +181,18 @@ class PathModel(Fitting, Saving):
 
     def measured_error(self) -> FitError:
         """Returns the fit's error, which is measured once for each state of the weights."""
-        values = b"".join(weight.numpy().tobytes() for weight in self.trainable_weights)
-        if self._measured[0] != (state := hashlib.sha256(values).hexdigest()):
-            self._measured = state, *self._measure_error()
-        return FitError(*self._measured[1:])
+        values = b"".join(weight.numpy().tobytes() for weight in self.solution.weights)
+        if (state := hashlib.sha256(values).hexdigest()) not in self._measured:
+            # The state before stays too, since a trial that does not help goes back to it.
+            self._measured = dict([*self._measured.items()][-1:]) | {state: self._measure_error()}
+        return self._measured[state]
+
+    def agreed(self, value: float) -> float:
+        """Returns the mean of a value over the workers, which must all decide alike."""
+        if not self._is_distributed:
+            return float(value)
+        each = self.distribute_strategy.run(lambda: tf.constant(value, "float64"))
+        return float(self.distribute_strategy.reduce("MEAN", each, None))
 
     # The step.
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import LEAST_ERROR, Settings
 from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
+from keras_shotgun.training.loop import STEPS_PER_CALL
+from keras_shotgun.training.profile_rounds import ProfileRounds
 
 # With a `tolerance`, the first round is short, so that an easy equation is soon done.
 _SHORT_ROUND = 600
@@ -32,6 +33,8 @@ class FitRecord:
     errors: tuple[float, ...] = ()
     seconds: float = 0.0
     finished: bool = False
+    solved_at: int = -1  # the step at which the profiles were last solved for
+    rival_error: float = 0.0  # that of profiles alone, if they were solved for and set aside
 
 
 def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
@@ -51,9 +54,34 @@ class Rounds(keras.callbacks.Callback):
         self._ticks: list[tuple[int, float]] = []
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._began -= self.model.record.seconds
-        self._planned = int(self.model.progress.numpy()[2]), self.model.record.budget
+        model = self.model
+        self._began -= model.record.seconds
+        self._profiles, step = ProfileRounds(model, self._has_time), model.record.start
+        if model.record.solved_at < 0 and model.progress.numpy()[0] == step:  # and not resumed
+            self._profiles.begin()
+            if self._profiles.are_enough() and not model.has_fixed_length:
+                # One call still makes it a Keras fit, with an epoch for the callbacks.
+                steps = min(STEPS_PER_CALL, self._length, model.record.budget)
+                model.progress.assign(np.array([step, step, step + steps]))
+                model.record = replace(model.record, budget=steps)
+            elif model.plan.profile_degrees and not model.settings.has_goal:
+                # Least squares, and the profiles' share of each step, take a second round's time.
+                model.record = replace(model.record, budget=int(model.progress.numpy()[2]) - step)
+        self._planned = int(model.progress.numpy()[2]), model.record.budget
         self.on_epoch_end(None)
+
+    def update_profiles(self, epoch: Any = None, logs: Any = None) -> None:
+        """It comes before the user's callbacks too, so that they see what a round ends with."""
+        model, (step, _, last) = self.model, self.model.progress.numpy()
+        if step >= last and not model.record.finished and model.record.solved_at != step:
+            self._profiles.after_round(is_last=step - model.record.start >= model.record.budget)
+            if logs and model.plan.profile_degrees:
+                model.make_test_function()
+                logs["val_loss"] = model.test_function(None)["loss"]
+
+    def _has_time(self) -> bool:
+        """Least squares may take half of a `time_limit`, and the rest is for compiling."""
+        return not (limit := self.model.settings.time_limit) or self._seconds() < limit / 2
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         """Fits the round, and so its schedule, to the time that is left."""
@@ -80,9 +108,11 @@ class Rounds(keras.callbacks.Callback):
         if model.record.finished:  # a callback may have loaded the weights of such a fit
             model.stop_training = True
             return
+        self.update_profiles()
         model.check_fit()
         length = 0 if model.stop_training else self._next_round(int(step) - model.record.start)
         if length:
+            self._profiles.before_round()
             model.progress.assign(np.array([step, step, step + length]))
             self._planned = int(step) + length, model.record.budget
             self._ticks.clear()
@@ -94,7 +124,7 @@ class Rounds(keras.callbacks.Callback):
         model, settings, left = self.model, self.model.settings, self.model.record.budget - done
         if left <= 0 or done % self._length:
             return 0
-        error = FitError(*map(self._agreed, model.measured_error()))
+        error = FitError(*map(self.model.agreed, model.measured_error()))
         errors = (*model.record.errors, error.relative)
         model.record = replace(model.record, errors=errors)
         if not settings.has_goal:
@@ -138,12 +168,4 @@ class Rounds(keras.callbacks.Callback):
         return max(int((left - spare) * speed), int(left > spare and len(steps) == 1))
 
     def _seconds(self) -> float:
-        return self._agreed(time.monotonic() - self._began)
-
-    def _agreed(self, value: float) -> float:
-        """The mean over the workers, which must all decide alike."""
-        if not self.model._is_distributed:
-            return value
-        strategy = self.model.distribute_strategy
-        each = strategy.run(lambda: tf.constant(value, "float64"))
-        return float(strategy.reduce("MEAN", each, None))
+        return self.model.agreed(time.monotonic() - self._began)

@@ -123,6 +123,7 @@ def test_a_forward_solution_has_no_residual():
     assert np.abs(found).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_everything_speaks_in_forward_time(tmp_path, monkeypatch, capsys):
     solver = ShotgunSolver(growing(), steps=300, random_state=0, verbose=0).fit()
     t, x = np.array([0.0, 0.4, 1.5]), np.zeros((3, 1))

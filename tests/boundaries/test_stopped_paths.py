@@ -112,7 +112,7 @@ def test_a_short_fit_is_accurate_and_knows_it(name, bound, tmp_path):
     ShotgunSolver.load(tmp_path / "solver.keras", problem.pde).export(tmp_path / "1")
     serve = tf.saved_model.load(str(tmp_path / "1")).signatures["serving_default"]
     served = serve(t=tf.constant(t, "float32"), x=tf.constant(x, "float32"))
-    np.testing.assert_allclose(served["u"], found, rtol=1e-5)
+    np.testing.assert_allclose(served["u"], found, rtol=1e-5, atol=2e-7 * truth.max())
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ def test_help_lists_the_equations_without_importing_tensorflow():
     assert all(name.lower().removesuffix("solver") in listed for name in baselines.__all__)
 
 
+@pytest.mark.slow
 def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):
     (tmp_path / "mine.py").write_text(OWN_EQUATION)
     options = "mine:heat --dim 2 --horizon 2 --steps 400 --seed 1 --csv e.csv --save s.keras"

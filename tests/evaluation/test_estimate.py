@@ -23,6 +23,7 @@ rare_paths = pytest.mark.filterwarnings("ignore:.*a few paths carry most of the 
 
 
 @rare_paths
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_beat_the_network(fitted):
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 0.9, 40)
@@ -35,6 +36,7 @@ def test_intervals_cover_the_truth_and_beat_the_network(fitted):
 
 
 @rare_paths
+@pytest.mark.slow
 def test_the_standard_error_is_the_scatter_between_seeds(fitted):
     rows = [fitted.estimate(paths=1024, seed=seed).iloc[0] for seed in range(30)]
     scatter = np.std([row["value"] for row in rows], ddof=1)
@@ -103,6 +105,7 @@ def solved_already(folder, dim, x0, solution, source):
     return untrained(folder, pde, network=network, scaling=False, features=False)
 
 
+@pytest.mark.slow
 def test_the_bias_of_differencing_gradients_is_covered(tmp_path):
     solver = solved_already(
         tmp_path, 200, 0.0, lambda x: squared_length(x) ** 2, lambda x: 404 * squared_length(x)

@@ -20,7 +20,10 @@ from keras_shotgun.pilot.axes import shot_rotation
         (lambda: pdes.MaxCall(10), {"terminal": "kinked", "features": ("radius", "maximum")}),
         (lambda: pdes.DefaultRisk(10), {"features": ("radius", "minimum")}),
         (pdes.GeometricBasket, {"features": ("radius", "index"), "aligned_axes": 1}),
-        (closed_forms.book_of_calls, {"features": ("radius",), "profiles": 10, "aligned_axes": 0}),
+        (
+            closed_forms.book_of_calls,
+            {"features": ("radius",), "kinked_taps": 10, "aligned_axes": 0},
+        ),
         (closed_forms.digital, {"terminal": "discontinuous"}),
         (closed_forms.bond, {"terminal": "constant", "positive_coordinates": 1}),
         (closed_forms.stiff, {"fast_coordinates": 1, "boundary_layer": True}),

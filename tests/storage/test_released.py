@@ -12,6 +12,7 @@ import stored
 import stored_3
 import stored_3_more
 import stored_4
+import stored_5
 import surface
 import tensorflow as tf
 
@@ -20,7 +21,7 @@ from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-for module in (stored_3_more, stored_4):
+for module in (stored_3_more, stored_4, stored_5):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
@@ -118,6 +119,12 @@ def test_a_format_3_backup_resumes_to_the_end_of_the_unbroken_fit(tmp_path):
 def test_format_4_opens():
     solver = ShotgunSolver.load(stored_4.FOLDER / "heston.keras", stored_4.heston())
     assert_gives(solver, "format-4/heston")
+
+
+@pytest.mark.parametrize("name", stored_5.CASES)
+def test_format_5_opens(name):
+    solver = ShotgunSolver.load(stored_5.FOLDER / f"{name}.keras", stored_5.CASES[name][0]())
+    assert_gives(solver, f"format-5/{name}")
 
 
 def configs(*folders):

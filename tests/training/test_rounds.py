@@ -65,7 +65,7 @@ def test_each_growth_keeps_the_function(monkeypatch):
         (48, 1, 64), (96, 1, 64), (96, 2, 64), (96, 2, 128)
     ]  # fmt: skip
     assert float(model.optimizer.learning_rate) == pytest.approx(1e-4)
-    assert model.plan.profiles == 4 and np.isfinite(model.train_step(None)["loss"])
+    assert np.isfinite(model.train_step(None)["loss"])
 
 
 @pytest.mark.usefixtures("tiny_rounds")
@@ -156,14 +156,14 @@ def test_a_default_fit_goes_on_only_if_it_falls_short(monkeypatch):
     def steps(unexplained, **settings):
         monkeypatch.setattr(ShotgunModel, "_measure_error", lambda _: FitError(1e-3, unexplained))
         solver = ShotgunSolver(pde, paths=2, path_steps=1, verbose=0, **settings).fit()
-        return solver.history_["step"].iloc[-1], solver.plan_.profiles
+        return solver.history_["step"].iloc[-1]
 
     numbers = np.arange(1, 5) / 2
     pde = heat(
         4,
         terminal=lambda x: total(ops.sin(x * numbers)) + ops.prod(ops.sin(x), 1, keepdims=True) / 2,
     )
-    assert [steps(1e-3), steps(0.03), steps(0.03, steps=3)] == [(2, 0), (4, 4), (3, 0)]
+    assert [steps(1e-3), steps(0.03), steps(0.03, steps=3)] == [2, 10, 3]
 
 
 @pytest.mark.slow
