@@ -71,7 +71,7 @@ def test_the_log_and_hard_forms_speak_of_u(tmp_path):
     assert solver.predict() == pytest.approx(truth, rel=3e-3)
     np.testing.assert_allclose(solver.predict_gradient()[0], 2 * growth * pde.x0, rtol=0.02)
     assert solver.error_table(time_steps=10).attrs["mean_rel_error"] < 3e-3
-    row = solver.estimate(paths=4000).iloc[0]
+    row = solver.estimate(paths=16_000).iloc[0]  # with fewer, noise may pass for the steps' bias
     assert row["reliable"] and abs(row["value"] - truth) < row["high"] - row["low"] < 4e-3 * truth
 
     solver.export(tmp_path / "1")

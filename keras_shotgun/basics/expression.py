@@ -76,7 +76,9 @@ class Expression:
             known[tensor.name] = self.constant(value) if is_number else self.add(Node("Variable"))
         for op in graph.get_operations():
             if op.type not in ("Placeholder", "NoOp"):
-                made = self._operation(op, [known[tensor.name] for tensor in op.inputs])
+                # A loop that has been differentiated has inputs that were added after it.
+                inputs = [known[tensor.name] for tensor in op.inputs if tensor.name in known]
+                made = self._operation(op, inputs)
                 known |= zip((tensor.name for tensor in op.outputs), made, strict=True)
         return known[graph.outputs[0].name]
 

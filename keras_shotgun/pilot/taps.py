@@ -6,6 +6,7 @@ or else has kinks at the zeros of such numbers. A tap itself never has a kink, s
 a point could not see the error that it would make.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -56,6 +57,9 @@ class TapReader:
         self.expression, self._points = Expression(), (t, x)
         self.degrees, self._evaluated = [0, 1], {TIME: t, POINT: x}
         self.unknown = self.expression.add(Node("Unknown"))  # stands for u, or for a control
+        # A graph may read one node many times, at each of many levels.
+        self._root = functools.cache(self._find_root)
+        self._branches = functools.cache(self._find_branches)
         self.taps: dict[Tap, None] = {}
         self.forms: list[int] = []  # quadratic summands, if their axes can be afforded
         self.complete, self._seen, self._reads_u = True, set[int](), {self.unknown}
@@ -144,7 +148,7 @@ class TapReader:
                 found[degree == 2] |= {k: None for k in node.inputs if self.degrees[k] == 1}
         return list(found[False] or found[True])
 
-    def _root(self, index: int) -> int:
+    def _find_root(self, index: int) -> int:
         """Returns the earliest node of which this one is a function, element by element."""
         node = self.expression.nodes[index]
         if node.kind not in _ELEMENTWISE:
@@ -153,7 +157,7 @@ class TapReader:
         same = len(roots) == 1 and self.value(min(roots)).shape == self.value(index).shape
         return min(roots) if same else index
 
-    def _branches(self, index: int) -> list[int]:
+    def _find_branches(self, index: int) -> list[int]:
         """Returns smooth nodes of which this one is always one, or none if they are not known."""
         node = self.expression.nodes[index]
         if self.degrees[index] < ROUGH:

@@ -15,6 +15,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis, root_time_left
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Stream, Tensor, traced
+from keras_shotgun.basics.tracing import unless_unsupported
 from keras_shotgun.error import tap_motion
 from keras_shotgun.error.derivatives import Jet, linearised_residuals
 from keras_shotgun.error.tap_motion import Motion, wide
@@ -47,7 +48,9 @@ class Linearisation:
             lambda *kind: traced(functools.partial(self._factors, kind[:2]), reduce_retracing=True)
         )
         by_noise = functools.partial(tap_motion.by_noise, Basis(inputs, 0, 1), count=plan.tap_shots)
-        self._by_noise = traced(by_noise, jit_compile=model.allows_xla and plan.tap_shots > 4)
+        self._by_noise = traced(by_noise)
+        if model.allows_xla and plan.tap_shots > 4:  # fewer would not repay compiling
+            self._by_noise = unless_unsupported(traced(by_noise, jit_compile=True), self._by_noise)
 
     def _profiles(self, weights: Tensor) -> Field:
         return functools.partial(Basis.of(self.inputs, weights).total, weights)

@@ -141,7 +141,7 @@ class ProfileSolver:
             (others, loss), before = judged(weights), best.loss
             best, setbacks = (Solved(weights, loss), 0) if loss < before else (best, setbacks + 1)
             # If even the linear problem fits badly, only other shapes can help.
-            needs_shapes = not basis.degree and predicted > _POOR
+            needs_shapes = is_whole and not basis.degree and predicted > _POOR
             # The step solved a linear problem, unless it gained far more than its ridge allowed.
             is_solved = is_whole and min(before, 0.01) / 3000 < loss < 1.5 * predicted
             # Newton's method may overshoot at first, and is followed while it promises much.
@@ -182,7 +182,8 @@ class ProfileSolver:
         """Returns the elementwise operations of the shapes, the taps' shots, and the rest of u."""
         plan, dim, problem = self.inputs.plan, self.inputs.equation.dim, self.problem
         of_rest = problem.directions * (100 * dim + 20_000 * (problem.gain is not None))
-        return 100 * weights[..., 0].size + 10 * plan.tap_shots * (dim + plan.taps) + of_rest
+        each = 160 if plan.steering else 100  # steered paths need P's gradient at every step
+        return each * weights[..., 0].size + 10 * plan.tap_shots * (dim + plan.taps) + of_rest
 
     def _paths(self, weights: Array) -> int:
         """Returns how many make a chunk."""

@@ -101,7 +101,7 @@ def test_a_short_fit_is_accurate_and_knows_it(name, bound, tmp_path):
     solver = ShotgunSolver(problem.pde, steps=800, random_state=0, verbose=0)
     found = solver.fit(callbacks=[TrueError()]).predict(x, t)
     assert np.abs(found - truth).max() < bound * truth.max()
-    assert 1 / 4 < solver.error_ / solver.error_table(time_steps=20).attrs["rel_l2_error"] < 4
+    assert 1 / 4 < solver.error_ / solver.error_table().attrs["rel_l2_error"] < 4
     row = solver.estimate(x[0], t[0], paths=1000).iloc[0]
     # One interval in twenty misses, but not by as much again.
     assert abs(row["value"] - truth[0]) < row["high"] - row["low"] < bound * truth.max()

@@ -16,11 +16,6 @@ def test_an_american_put_with_jumps_is_bounded_around_the_grids_value():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="where rare crashes make the value, the fit is about 1 % off, with the defaults too",
-)
 def test_an_american_put_with_rare_crashes_has_its_published_value():
     solver = ShotgunSolver(
         jumping.american_put_with_crashes(), steps=2000, random_state=0, verbose=0

@@ -68,6 +68,10 @@ def test_kinks_are_found_with_their_places(name):
     assert_alike(taps_of(heat(4, terminal=terminal))[1], gaps)
 
 
+def twice(function, x):
+    return tf.while_loop(lambda k, _: k < 2, lambda k, y: (k + 1, function(y)), (0, x))[1]
+
+
 SMOOTH = {
     "einsum": ({"terminal": lambda x: total(tf.sin(tf.einsum("ni,ik->nk", x, VECTORS)))}, GAPS),
     "a chain of curves": ({"terminal": lambda x: total(ops.log(ops.cosh(x - 1)) ** 3)}, X),
@@ -78,6 +82,7 @@ SMOOTH = {
         X.sum(1)[:, None],
     ),
     "an unknown operation": ({"terminal": lambda x: total(tf.math.bessel_i0(x / 2))}, X),
+    "a loop in the graph": ({"terminal": lambda x: total(twice(tf.sin, x))}, X),
     "summaries": ({"terminal": lambda: 1.0, "summaries": lambda x: x @ VECTORS}, X @ VECTORS),
 }
 
