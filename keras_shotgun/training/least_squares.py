@@ -43,6 +43,20 @@ def trimmed_norm(batch: Sequence[Rows], weights: Array) -> float:
     return float(np.nan_to_num(total, nan=np.inf))
 
 
+def own_curves_fit(batch: Sequence[Rows], shape: tuple[int, int, int]) -> Array:
+    """Returns weights, constant in time, whose first shapes meet the conditions; or else zeros."""
+    weights, taps = np.zeros(shape), shape[1]
+    conditions = [rows for rows in batch if len(rows.factors) == 1]
+    if sum(len(rows.target) for rows in conditions) >= 2 * taps:
+        # The column after the own curves is the first tap's constant.
+        matrix = np.vstack([rows.factors[0][0][:, : taps + 1] for rows in conditions])
+        target = np.concatenate([rows.target for rows in conditions])
+        found = np.linalg.lstsq(matrix.T @ matrix, matrix.T @ target, rcond=None)[0]
+        if np.linalg.norm(matrix @ found - target) < 0.01 * np.linalg.norm(target):
+            weights[0, :, 0], weights[1, 0, 0] = found[:-1], found[-1]
+    return weights
+
+
 class Preconditioner:
     """The inverse of the diagonal blocks of the normal matrix, with `ridge` on its diagonal."""
 

@@ -13,6 +13,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, full_precision
 from keras_shotgun.training.least_squares import (
     Preconditioner,
     Rows,
+    own_curves_fit,
     solve,
     squared_norm,
     trimmed_norm,
@@ -168,6 +169,11 @@ class ProfileSolver:
             batch = self._batch(weights, int(self.model.seed.numpy()), self._stream, held)
             if not np.isfinite(squared_norm(batch, weights)):
                 break
+            # Batches would take long to find g, though it is likely a sum of the own curves.
+            is_first = not (is_whole or weights.any()) and basis.times > 1
+            if is_first and (weights := own_curves_fit(batch, basis.shape)).any():
+                del batch
+                continue
             if precondition is None:
                 precondition = Preconditioner(batch, ridge)
                 self.work += held * rows * weights.size * (4 + precondition.roots.shape[1] / 30)
