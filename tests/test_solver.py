@@ -92,6 +92,7 @@ def test_the_error_table_agrees_with_an_independent_sample(fitted, tmp_path):
     assert len(fitted.error_table()) == 101
 
 
+@pytest.mark.slow
 def test_a_float64_fit_shows_progress_and_changes_no_global_setting(capsys):
     solver = ShotgunSolver(heat(exact=None), steps=300, dtype="float64", random_state=0).fit()
     assert "300/300" in capsys.readouterr().out
@@ -101,6 +102,7 @@ def test_a_float64_fit_shows_progress_and_changes_no_global_setting(capsys):
     assert list(solver.error_table(time_steps=2)) == ["t", "residual_mean", "residual_rms"]
 
 
+@pytest.mark.slow
 def test_a_diverged_fit_is_an_error_and_leaves_no_solver():
     solver = ShotgunSolver(
         heat(source=lambda u: ops.exp(u / 9)), optimizer="sgd", learning_rate=1e6

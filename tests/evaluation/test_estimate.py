@@ -69,6 +69,7 @@ def test_long_work_shows_progress(fitted, monkeypatch, capsys):
     assert "4/4" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_linear_equation_is_corrected_from_any_network(tmp_path):
     """Its source has terms in u and grad u, so the discount and the drift must both be right."""
     pde = pdes.BlackScholesBarenblatt(10, rate=0.3, volatility=0.2)
@@ -116,6 +117,7 @@ def test_the_bias_of_differencing_gradients_is_covered(tmp_path):
     assert rows.eval("high / value").median() < 6
 
 
+@pytest.mark.slow
 def test_rounding_does_not_blur_the_estimate_far_from_the_origin(tmp_path):
     solver = solved_already(tmp_path, 2, 1500.0, lambda x: squared_length(x - 1500), lambda: 2.0)
     row = solver.estimate(paths=32_000).iloc[0]
@@ -125,6 +127,7 @@ def test_rounding_does_not_blur_the_estimate_far_from_the_origin(tmp_path):
 @pytest.mark.parametrize(
     "pde", [pdes.HJB(30, strength=15.0), closed_forms.coupled_through_the_gradient()], ids=str
 )
+@pytest.mark.slow
 def test_an_error_too_large_to_linearise_is_not_reliable(tmp_path, pde):
     with pytest.warns(ConvergenceWarning, match="not reliable"):
         assert not untrained(tmp_path, pde).estimate(paths=2000)["reliable"][0]

@@ -35,6 +35,7 @@ def family():
     return ShotgunSolver(puts(), steps=1400, random_state=0, verbose=0).fit()
 
 
+@pytest.mark.slow
 def test_values_and_sensitivities_are_black_and_scholes(family):
     (vol, strike), spot, root = VALUES.values(), X[:, 0], np.sqrt(1 - T)
     upper = np.log(spot / strike) / (vol * root) + vol * root / 2
@@ -50,6 +51,7 @@ def test_values_and_sensitivities_are_black_and_scholes(family):
     np.testing.assert_allclose(gammas, vega / (spot**2 * vol * root**2), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_errors_cover_the_whole_range(family):
     measures = family.error_table(time_steps=10).attrs
     assert measures["rel_l2_error"] < 0.01 and 1 / 3 < family.error_ / measures["rel_l2_error"] < 3
@@ -58,6 +60,7 @@ def test_the_errors_cover_the_whole_range(family):
 # At the end of the range, this short fit's interval is only just called reliable.
 @pytest.mark.filterwarnings("ignore:The estimate is not reliable")
 @pytest.mark.parametrize(("vol", "paths"), [(0.4, 8000), (0.6, 2000)])
+@pytest.mark.slow
 def test_an_interval_covers_within_the_range_and_at_its_end(family, vol, paths):
     row = family.estimate(9.5, paths=paths, parameters={"vol": vol, "K": 10}).iloc[0]
     assert row["low"] < black_call(10, 9.5, vol**2) < row["high"] < row["low"] + 0.02
@@ -76,17 +79,20 @@ def test_an_interval_covers_within_the_range_and_at_its_end(family, vol, paths):
         ("`wrt` must be one of", {"parameters": VALUES, "wrt": "strike"}),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_query_is_refused_by_name(family, message, query):
     with pytest.raises((ValueError, TypeError), match=message):
         family.predict_gradient(X, **query)
 
 
+@pytest.mark.slow
 def test_only_a_value_outside_its_range_is_warned_of(family):
     assert family.predict(parameters={"vol": [0.1, 0.6], "K": [12, 10]}).shape == (2,)
     with pytest.warns(ExtrapolationWarning, match=r"`vol` = 0.61 is outside.*\[0.1, 0.6\]"):
         family.predict(parameters={"vol": 0.61, "K": 11})
 
 
+@pytest.mark.slow
 def test_the_export_and_the_command_line_take_parameters_by_name(family, tmp_path, monkeypatch):
     expected = {f"du_d{k}": family.predict_gradient(X, T, wrt=k, parameters=VALUES) for k in VALUES}
     expected["u"] = family.predict(X, T, parameters=VALUES)
@@ -104,6 +110,7 @@ def test_the_export_and_the_command_line_take_parameters_by_name(family, tmp_pat
             np.testing.assert_allclose(found[name], values, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slice_is_drawn_at_the_values_given(family):
     ax = plots.plot_slice(family, Figure().subplots(), t=0.5, parameters={"vol": 0.5, "K": 10})
     spots, prices = ax.lines[0].get_data()
