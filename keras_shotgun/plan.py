@@ -18,6 +18,8 @@ class Plan:
         substeps: Euler steps between two times of a coarse path.
         steps: Training steps in a fit's first round.
         most_steps: The budget of a default fit, which takes a second round if it misses `aim`.
+        start_steps: If Gauss-Newton trains the network, the steps that SOAP takes first; else 0.
+        youngest_layer: The age of the sharpest layer that u may have, if that is not a shot's.
         aim: The share of u's variation that a default fit may leave unexplained.
         shot_multiple: What multiplies `shots`, once a fit has grown.
         paths: Paths in a training step.
@@ -87,6 +89,8 @@ class Plan:
     hinges: int = 0
     most_steps: int = 0
     aim: float = 1.0
+    start_steps: int = 0
+    youngest_layer: float = 0.0
     shot_multiple: int = 1
     self_turned_shots: bool = False
     framed_shots: bool = False
@@ -95,6 +99,11 @@ class Plan:
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def resolution(self) -> float:
+        """The shortest time that training resolves."""
+        return self.youngest_layer or self.shot_dt
 
     def with_term_options(self, **options: Any) -> Plan:
         merged = dict(self.term_options) | options

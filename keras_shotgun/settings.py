@@ -29,7 +29,7 @@ class Settings:
     scaling: bool = True
     terminal_form: str = "soft"
     terminal_gradient: bool = True
-    optimizer: Any = "soap"
+    optimizer: Any = "auto"
     learning_rate: float | None = None
     schedule: str | None = "cosine"
     memory_limit: int = 2**30
@@ -86,12 +86,12 @@ class Settings:
             raise TypeError(
                 f"`optimizer` must be a Keras optimizer or a name, got {self.optimizer!r}."
             )
-        elif self.optimizer != "soap":
+        elif self.optimizer not in ("auto", "soap"):
             try:
                 keras.optimizers.get(self.optimizer)
             except ValueError:
                 raise ValueError(
-                    f'`optimizer` must be "soap" or the name of a Keras optimizer, such as '
+                    f'`optimizer` must be "auto", "soap" or the name of a Keras optimizer, such as '
                     f'"adam"; got {self.optimizer!r}.'
                 ) from None
 

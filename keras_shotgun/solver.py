@@ -62,8 +62,10 @@ class ShotgunSolver(Solver, ShotgunSettings):
             and solve for profiles along the equation's taps.
         network: None for the default, "paper", or a Keras model from (n, 1 + dim) rows of
             (t, x) to (n, 1). The solver trains a copy.
-        optimizer: "soap", the name of a Keras optimizer, or an optimizer, which is copied.
-        learning_rate: The peak rate of a named optimizer: 8e-3 for "soap", else 3e-3.
+        optimizer: "auto" for SOAP, followed in few dimensions by Gauss-Newton unless `steps` fixes
+            the fit's length. Or one alone: "soap", the name of a Keras optimizer, or an optimizer,
+            which is copied.
+        learning_rate: The peak rate of a named optimizer: 8e-3 for SOAP, else 3e-3.
         schedule: What multiplies the rate: "cosine" with a warm-up, the "paper"'s fifth after
             each quarter, or None.
         memory_limit: Bytes for one batch. A larger step is split, with the same result; least

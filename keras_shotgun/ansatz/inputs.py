@@ -40,8 +40,8 @@ class Inputs:
         return 1 - t / self.plan.time_scale
 
     def softened(self, t: Tensor) -> Tensor:
-        """`remaining` plus two shots: a shot cannot resolve a sharper boundary layer."""
-        return tf.abs(self.remaining(t) + 2 * self.plan.shot_dt / self.plan.time_scale)
+        """`remaining` kept above zero, since training cannot resolve a sharper layer."""
+        return tf.abs(self.remaining(t) + 2 * self.plan.resolution / self.plan.time_scale)
 
     def clock(self, t: Tensor) -> Tensor:
         """Time as the network sees it. A boundary layer widens like the root of the time left."""
@@ -65,7 +65,7 @@ class Inputs:
             return []
         longest = float(np.diff([0, *equation.dates, equation.horizon]).max())
         left, size = (equation.period_end(t) - t) / longest, min(4 * longest / equation.horizon, 1)
-        root = tf.sqrt(tf.abs(left + 2 * self.plan.shot_dt / longest))
+        root = tf.sqrt(tf.abs(left + 2 * self.plan.resolution / longest))
         return [size * 3.5 * (0.5 - left), size * (4 * root - 2.7)]
 
     def trend(self, coefficients: Tensor, t: Tensor, constant: bool = True) -> Tensor:

@@ -10,7 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import kink_depth
 from keras_shotgun.basics import Tensor
 
-# A shot cannot resolve a layer that is younger than so many of its lengths.
+# Training cannot resolve a layer that is younger than so many times the plan's `resolution`.
 _YOUNGEST = 12
 
 
@@ -48,6 +48,6 @@ def point_weights(inputs: Inputs, t: Tensor, x: Tensor, on_wall: bool = False) -
     if equation.timed:
         nearest = tf.reduce_min(tf.square(tf.concat(depths, 1)), 1, keepdims=True)
         age = tf.abs(inputs.remaining(t)) + nearest
-        young = _YOUNGEST * inputs.plan.shot_dt / inputs.plan.time_scale
+        young = _YOUNGEST * inputs.plan.resolution / inputs.plan.time_scale
         weight *= (age / (age + young)) ** 4
     return of_terms * tf.stop_gradient(weight[:, 0])

@@ -47,13 +47,17 @@ def allow_third_derivatives() -> None:
 
 
 @contextlib.contextmanager
-def without_memory_rewrites() -> Iterator[None]:
-    """For this thread's calls. In a large loop, that pass of TensorFlow's leaks a temporary
-    variable, and the next call fails with `AlreadyExistsError`. No public option turns it off.
+def without_rewrites(at_all: bool) -> Iterator[None]:
+    """Keeps TensorFlow from rewriting the graphs that this thread calls: for memory, or `at_all`.
+
+    In a large loop, the pass for memory leaks a temporary variable, and the next call fails with
+    `AlreadyExistsError`. The others take seconds over a graph of higher derivatives, and save
+    nothing in a few hundred calls. No public option turns them off for one thread.
     """
     before, config = context.context().function_call_options, context.get_config()
     rewrites = config.graph_options.rewrite_options
     rewrites.memory_optimization = rewrites.NO_MEM_OPT
+    rewrites.disable_meta_optimizer |= at_all
     options = context.FunctionCallOptions(before.executor_type, config)
     context.context().function_call_options = options
     try:

@@ -40,12 +40,17 @@ class Jet(NamedTuple):
         return tf.reshape(self.value + change, (-1, 1))
 
 
-def difference_step(plan: Plan) -> float:
-    """Returns the root of the time over which gradients are compared: well within a shot."""
+def difference_step(plan: Plan) -> float | None:
+    """Returns the root of the time over which gradients are compared: well within a shot.
+
+    None asks for exact derivatives, since Gauss-Newton leaves less error than a difference has.
+    """
+    if plan.start_steps:
+        return None
     return float(min(plan.shot_dt**0.5 / 2, plan.time_scale**0.5 / 512))
 
 
-def _spacing(solution: Solution, state: State, directions: Tensor, precise: bool) -> Tensor:
+def _spacing(solution: Solution, state: State, directions: Tensor, least: float) -> Tensor:
     """Returns the step, lengthened until the rounding of x costs as much as its own bias."""
     equation, plan = solution.inputs.equation, solution.inputs.plan
     per_unit = tf.math.reciprocal_no_nan(solution.inputs.scales.units(state.x))
@@ -53,8 +58,43 @@ def _spacing(solution: Solution, state: State, directions: Tensor, precise: bool
     rounding = float(np.finfo(equation.dtype).eps) / 2 * state.x * per_unit
     along, size = (tf.reduce_sum(tf.abs(part * noise), 1, True) for part in (rounding, noise))
     balanced = tf.sqrt(plan.time_scale**0.5 * along / (size + TINY))
-    # A shorter one has less bias and more noise, which two groups tell from the error.
-    return tf.clip_by_value(balanced, difference_step(plan) / (1 + precise), plan.shot_dt**0.5 / 2)
+    return tf.clip_by_value(balanced, least, plan.shot_dt**0.5 / 2)
+
+
+def exact_residuals(
+    solution: Solution, t: Tensor, x: Tensor, stream: Stream
+) -> tuple[State, Tensor]:
+    """Returns the state and the residuals (1, n), from exact derivatives along every noise."""
+    equation, count, width = (
+        solution.inputs.equation,
+        x.shape[0],
+        solution.inputs.equation.noise_dim,
+    )
+    times, places = (tf.tile(part, (width, 1)) for part in (t, x))
+    with tf.GradientTape(watch_accessed_variables=False) as outer:
+        outer.watch(places)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([times, places])
+            values = solution.varying(times, places)
+        by_time, gradient = tape.gradient(values, [times, places], unconnected_gradients="zero")
+    centre = values[:count]
+    state = solution.decided(State(t, x, solution.offset + centre, gradient[:count]))
+    frame = tf.constant(np.repeat(np.eye(width), count, axis=0), x.dtype)
+    noise = equation.diffusion(state.tiled(width), frame)
+    bend = outer.gradient(gradient, places, noise, unconnected_gradients="zero")
+    generator = tf.reduce_sum(tf.reshape(noise * bend, (width, count, -1)), (0, 2))[:, None] / 2
+    generator += by_time[:count] + tf.reduce_sum(equation.drift(state) * state.grad_u, 1, True)
+    residuals = tf.transpose(operator.residual(equation, state, generator))
+    if equation.is_nonlocal:
+        # The value and its slopes come from independent draws, so that their product is unbiased.
+        first, second = tf.unstack(
+            equation.generator(solution.extended, state, centre, stream, 2, True)
+        )
+        residuals += first + tf.stop_gradient(second - first)
+    for effect in equation.effects:
+        shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt
+        residuals += effect.penalty(solution.inputs, state, shots, dt, stream)
+    return state, residuals
 
 
 def linearised_residuals(
@@ -90,10 +130,12 @@ def linearised_residuals(
         state, frames(stream.tile(groups), count, equation.noise_dim, equation.dtype)
     )
     each = state.tiled(copies)
-    spacing = _spacing(solution, each, directions, precise)
-    spacing *= tf.cast(stretch, equation.dtype) ** 0.5
-    # With one length for all rows, x would round the same way each time: a bias.
-    spacing = spacing * tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
+    if (spacing := difference_step(solution.inputs.plan)) is not None:
+        # A shorter one has less bias and more noise, which two groups tell from the error.
+        spacing = _spacing(solution, each, directions, spacing / groups)
+        spacing *= tf.cast(stretch, equation.dtype) ** 0.5
+        # With one length for all rows, x would round the same way each time: a bias.
+        spacing *= tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
     noise, bend = operator.noise_and_curvature(equation, local.varying, each, directions, spacing)
 
     def of_terms(state: State) -> Tensor:

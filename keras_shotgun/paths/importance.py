@@ -3,13 +3,25 @@
 A choice depends on its own path's candidates alone, so chunks, replicas and resumed fits agree.
 """
 
+import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import TINY
 
 # The share of the choices that ignores the scores, and so bounds the weights.
 _EVEN_SHARE = 0.2
+
+
+def choose_many(scores: Array, count: int, offset: float) -> tuple[Array, Array]:
+    """Returns `count` rows by systematic sampling from `offset` in [0, 1), and their weights."""
+    scores = np.nan_to_num(scores.astype(float), posinf=0) + TINY
+    chances = (1 - _EVEN_SHARE) * scores / scores.sum() + _EVEN_SHARE / len(scores)
+    for _ in range(4):  # a row is worth taking only once
+        chances = np.minimum(chances * count / chances.sum(), 1)
+    sums = np.cumsum(chances)
+    rows = np.searchsorted(sums[:-1], (np.arange(count) + offset) * sums[-1] / count)
+    return rows, sums[-1] / len(scores) / chances[rows]
 
 
 def choose(scores: Tensor, candidates: int, stream: Stream) -> tuple[Tensor, Tensor]:

@@ -30,6 +30,7 @@ class Points(NamedTuple):
     # What the points and the ends count for in the loss, (n,), if they were not drawn evenly.
     weights: Tensor = None
     end_weights: Tensor = None
+    dated: Edge | None = None  # points on the equation's dates, if those are drawn beforehand
 
     def joined(self, other: Points) -> Points:
         def stack(name: str) -> Tensor:
@@ -64,6 +65,7 @@ class Sampler:
     memory: Tensor = None
     for_training: bool = True
     noise_factor: Tensor = None
+    graded_share: float = 1.0  # of the paths, whose times follow the plan's `transient`
 
     cure_when_far: ClassVar[str]
 
@@ -80,11 +82,13 @@ class Sampler:
         """`steps` + 1 points for each path. `extra_ends` asks for more points to match g at."""
         raise NotImplementedError
 
-    def covering(self, stream: Stream, state_at: Callable[[Tensor, Tensor], State]) -> Points:
-        """Returns points from everywhere that training looks, all at once and without a memory."""
-        # The gap to g is cheap, and with one end a path it would be the last thing to be learned.
-        ends = self.draw(stream.fork(-1).tile(4)).ends if self.equation.timed else None
-        return self.draw(stream)._replace(ends=ends)
+    def covering(
+        self, stream: Stream, state_at: Callable[[Tensor, Tensor], State], ends: int
+    ) -> Points:
+        """Returns points from everywhere that training looks, with so many `ends` for each path."""
+        if ends == 1 or not self.equation.timed:
+            return self.draw(stream)
+        return self.draw(stream)._replace(ends=self.draw(stream.fork(-1).tile(ends)).ends)
 
     def graded(self, t: Tensor) -> Tensor:
         """Even times, moved so that each power of ten of a transient gets its share of them."""
@@ -93,7 +97,10 @@ class Sampler:
         horizon = self.equation.horizon
         share = 1 - t / horizon
         growth = math.log1p(horizon / transient)
-        return tf.where(t > 0, tf.nn.relu(horizon - transient * tf.math.expm1(growth * share)), t)
+        moved = t > 0
+        if self.graded_share < 1:  # the last axis but one is that of the paths
+            moved &= np.arange(t.shape[-2])[:, None] < self.graded_share * t.shape[-2]
+        return tf.where(moved, tf.nn.relu(horizon - transient * tf.math.expm1(growth * share)), t)
 
     def one_each(self, stream: Stream, extra_ends: bool) -> Points:
         """One point for each path."""

@@ -12,9 +12,10 @@ Each is a row of the model's memory: (t, x, where it last reached the horizon).
 
 from collections.abc import Callable
 
+import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.paths.coarse import PathSampler
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.problem import State, operator
@@ -67,9 +68,11 @@ class SteeredSampler(PathSampler):
         x = stepper.step(state, span, stepper.increment(stream, span), shift)
         return stepper.after_step(state, span, x, stream)
 
-    def covering(self, stream: Stream, state_at: Callable[[Tensor, Tensor], State]) -> Points:
+    def covering(
+        self, stream: Stream, state_at: Callable[[Tensor, Tensor], State], ends: int
+    ) -> Points:
         """Each plain path gets a steered branch, with three points and its end."""
-        points, horizon = super().covering(stream.fork(0), state_at), self.equation.horizon
+        points, horizon = super().covering(stream.fork(0), state_at, ends), self.equation.horizon
         start, steps = points.one_each(stream.fork(1)), self._fine_steps // 2
         span, dtype = (horizon - start.t) / steps, self.equation.dtype
         shares = tf.range(3.0)[:, None, None] + stream.fork(2).uniform(1, "float32")
@@ -81,10 +84,16 @@ class SteeredSampler(PathSampler):
             return index + 1, moved, tf.where(kept == index, x, seen)
 
         first = tf.constant(0), start.x, tf.stack([start.x] * 3)
-        _, ends, seen = tf.while_loop(lambda index, *_: index < steps, step, first)
+        _, last, seen = tf.while_loop(lambda index, *_: index < steps, step, first)
         t = tf.reshape(start.t + span * tf.cast(kept, dtype), (-1, 1))
         x = tf.reshape(seen, (-1, self.equation.dim))
-        return points.joined(Points(t, x, stream.fork(4).tile(3), ends))
+        return points.joined(Points(t, x, stream.fork(4).tile(3), last))
+
+    def memory_of(self, covered: Array, count: int) -> Array:
+        """Returns `count` rows of memory, from the rows (t, x) of the points of `covering`."""
+        steered = covered[-3 * (len(covered) // (self.steps + 4)) :]
+        rows = steered[np.linspace(0, len(steered) - 1, count).astype(int)]
+        return np.hstack([rows, rows[:, 1:]])
 
     def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
         (low, high), steered = super()._core(means), self.memory.value

@@ -49,7 +49,12 @@ def steering(equation: PDEAdapter, state: State) -> Tensor:
 def noise_and_curvature(
     equation: PDEAdapter, field: Field, state: State, directions: Tensor, spacing: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """sigma times `directions`, and Hess u times that, from a short difference of gradients."""
+    """sigma times `directions`, and Hess u times that: exact, or by a difference of `spacing`."""
+    if spacing is None:
+        noise = equation.diffusion(state, directions)
+        return noise, gradient_of(
+            lambda x: evaluate(field, state.t, x, True).grad_u * noise, state.x
+        )[1]
     moved = state.x + spacing * equation.diffusion(state, directions)
     noise = (moved - state.x) / spacing  # as it was rounded
     return noise, (evaluate(field, state.t, moved, True).grad_u - state.grad_u) / spacing

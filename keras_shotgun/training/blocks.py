@@ -49,6 +49,7 @@ class Batch(NamedTuple):
     residuals: Tensor  # of the interior block, with its `weights`
     weights: Tensor
     step: Tensor  # the count of training steps, or None in validation
+    is_exact: bool = False  # for Gauss-Newton, which needs residuals without noise, and true slopes
 
 
 def solution_at(

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.plain import check_trainable
-from keras_shotgun.basics import full_precision, traced
+from keras_shotgun.basics import traced
 from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker, set_first_epoch
 from keras_shotgun.basics.progress import has_screen
 from keras_shotgun.basics.workers import is_chief
@@ -26,7 +26,7 @@ from keras_shotgun.training.gradients import replica_gradients
 from keras_shotgun.training.loop import Epochs
 from keras_shotgun.training.request import FitRequest, optimizer_spec_for
 from keras_shotgun.training.reuse import Program
-from keras_shotgun.training.rounds import FitRecord, Rounds, outline
+from keras_shotgun.training.rounds import FitRecord, Rounds, further_steps, outline
 from keras_shotgun.training.soap import Soap
 
 
@@ -35,6 +35,7 @@ class Fitting(DatalessModel):
     optimizer_spec: OptimizerSpec
     _pilot_seconds: float
     _fixed_length: int | None = None
+    _has_own_optimizer = False  # whether the user gave one to `compile`
 
     def compile(
         self,
@@ -50,6 +51,7 @@ class Fitting(DatalessModel):
         """
         options = {"jit_compile": jit_compile, "run_eagerly": run_eagerly}
         self._compile_options = json.dumps({**options, "steps_per_execution": steps_per_execution})
+        self._has_own_optimizer = optimizer not in (None, "auto")
         strategy = self.distribute_strategy
         jit = bool(jit_compile) and not run_eagerly
         self._gradients = functools.partial(replica_gradients, self)
@@ -87,13 +89,19 @@ class Fitting(DatalessModel):
 
     def recompile(self, optimizer: OptimizerSpec) -> None:
         """Compiles for new weights, with the same options and a fresh optimizer."""
-        running, asked = self.train_function is not None, self.optimizer_spec
+        running = self.train_function is not None
         stopping: bool = getattr(self, "stop_training", False)
         fresh = optimizer.build(self._optimized_weights())
-        self.compile(fresh, **json.loads(self._compile_options))
-        self.optimizer_spec, self.stop_training = asked, stopping
+        self.compile_again(fresh, **json.loads(self._compile_options))
+        self.stop_training = stopping
         if running:
             self.make_train_function()
+
+    def compile_again(self, optimizer: Any, **options: Any) -> None:
+        """Compiles with an optimizer that continues the one that was asked for."""
+        asked = self.optimizer_spec, self._has_own_optimizer
+        self.compile(optimizer, **options)
+        self.optimizer_spec, self._has_own_optimizer = asked  # callbacks may have moved the rate
 
     @property
     def allows_xla(self) -> bool:
@@ -136,12 +144,10 @@ class Fitting(DatalessModel):
         return {"optimizer": saved} if saved else {}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
-        asked = self.optimizer_spec
         with self.distribute_strategy.scope():
-            self.compile(
+            self.compile_again(
                 optimizers.from_json(config.get("optimizer"), self.solution.network.weights)
             )
-        self.optimizer_spec = asked  # callbacks may have moved the saved rate
 
     def make_train_function(self, force: bool = False) -> None:
         if force or self.train_function is None:
@@ -152,13 +158,7 @@ class Fitting(DatalessModel):
         if force or self.test_function is None:
             # It runs once an epoch, which would not repay a second compilation by XLA.
             step = self.program(self.test_step)
-
-            def validate(iterator: Any) -> dict[str, float]:
-                with full_precision():
-                    losses = [float(step(tf.constant(part))["loss"]) for part in range(4)]
-                return {"loss": float(np.mean(losses))}
-
-            self.test_function: Any = validate
+            self.test_function: Any = lambda iterator: {"loss": self.validation_loss(step)}
 
     def fit(
         self,
@@ -183,12 +183,13 @@ class Fitting(DatalessModel):
         if epochs is None:
             # Only a round of whole epochs can be followed by another.
             steps = min(-(-steps // per_epoch) * per_epoch, budget)
-            epochs = initial_epoch - (-budget // per_epoch)
+            epochs = initial_epoch - (-(budget + further_steps(self)) // per_epoch)
         else:
             steps = budget = (epochs - initial_epoch) * per_epoch
         step = int(self.progress.numpy()[0])
         self.progress.assign(np.array([step, step, step + steps]))
         self.record = FitRecord(step, budget)
+        self.carried.clear()
         # The pilot's time counts against the first fit's limit.
         rounds, self._pilot_seconds = Rounds(per_epoch, time.monotonic() - self._pilot_seconds), 0.0
         epoch_ends = Epochs(initial_epoch, per_epoch)

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor, full_precision
 from keras_shotgun.basics.keras_private import set_first_epoch
-from keras_shotgun.basics.tracing import unless_unsupported, without_memory_rewrites
+from keras_shotgun.basics.tracing import unless_unsupported, without_rewrites
 from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
 from keras_shotgun.training.compiling import plain_steps
 from keras_shotgun.training.soap import Soap
@@ -48,6 +49,7 @@ class Loop:
         self._long = unless_unsupported(self.steps, self.plain) if auto_jit else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
+        self._loss = 0.0
         self.start_epoch(0)
 
     def _traced(self, function: Any, jit: bool) -> Any:
@@ -84,14 +86,31 @@ class Loop:
         """Returns the epoch's mean loss so far. The steps draw their own data."""
         step, _, last = (int(n) for n in self.model.progress.numpy())
         count = min(self.model.steps_per_execution, self._left, last - step)
-        if count > 0:
-            steps = self.plain if last <= self._plain_steps else self._long
-            with full_precision(), without_memory_rewrites():
+        if count > 0 and self._start_steps and step >= self._start_steps:
+            self._total += count * self._iterate(step, count, last)
+        elif count > 0:
+            first_order = min(last, self._start_steps or last)
+            steps = self.plain if first_order <= self._plain_steps else self._long
+            with full_precision(), without_rewrites(at_all=bool(self._start_steps)):
                 self._total += float(steps(tf.constant(count)))
                 if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
                     self._refresh()
-            self._left, self._done = self._left - count, self._done + count
+        self._left, self._done = self._left - max(count, 0), self._done + max(count, 0)
         return {"loss": self._total / max(self._done, 1)}
+
+    @property
+    def _start_steps(self) -> int:
+        """The steps after which Gauss-Newton takes over, or zero."""
+        start = self.model.plan.start_steps
+        return start if start and self.model.may_use_gauss_newton else 0
+
+    def _iterate(self, step: int, count: int, last: int) -> float:
+        """One Gauss-Newton iteration stands for `STEPS_PER_CALL` steps, and costs about as much."""
+        model = self.model
+        for number in range(-(-step // STEPS_PER_CALL), -(-(step + count) // STEPS_PER_CALL)):
+            self._loss = model.gauss_newton.iterate(number, (last - 1) // STEPS_PER_CALL - number)
+        model.progress.assign_add(np.array([count, 0, 0]))
+        return self._loss
 
 
 class Epochs(keras.callbacks.Callback):

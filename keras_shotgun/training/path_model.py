@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments, column_names, full_precision
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.basics.tracing import without_rewrites
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.error.fit_error import ErrorEstimator, FitError
 from keras_shotgun.findings import Findings
@@ -29,6 +31,7 @@ from keras_shotgun.problem.digest import digest_of, equation_digest
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.blocks import Block, total_loss
 from keras_shotgun.training.fitting import Fitting
+from keras_shotgun.training.gauss_newton import GaussNewton
 from keras_shotgun.training.growth import EarlierShapes
 from keras_shotgun.training.memory import chunk_size, rows_in_memory
 from keras_shotgun.training.request import optimizer_spec_for
@@ -73,6 +76,7 @@ class PathModel(Fitting, Saving):
             inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
         self.record, self.earlier_shapes = FitRecord(), EarlierShapes()
+        object.__setattr__(self, "carried", {})  # Keras would track a dict, and try to save it
         if (seed := checked.random_state) is None:
             # As in scikit-learn. `keras.utils.set_random_seed` seeds this generator too.
             seed = int(np.random.randint(2**32, dtype=np.int64))
@@ -91,6 +95,7 @@ class PathModel(Fitting, Saving):
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
         self._chunk = chunk_size(self)
         self._estimator: ErrorEstimator | None = None
+        self._gauss_newton: GaussNewton | None = None
         self._measured: dict[str, FitError] = {}
 
     def _reshape(self, saved: Inputs) -> None:
@@ -139,11 +144,28 @@ class PathModel(Fitting, Saving):
 
         return Inputs(self.equation, *cached(key, study))
 
-    def _digest(self, *further: Any) -> str | None:
-        """Returns a hash of the problem; None if the model holds other code of the user's."""
+    @property
+    def _is_standard(self) -> bool:
+        """Whether the step and the network are the package's own, on one replica."""
         is_ours = type(self).__module__.startswith("keras_shotgun.") and not self._is_distributed
         is_patched = bool({"train_step", "test_step"} & vars(self).keys())
-        if not is_ours or is_patched or isinstance(self.settings.network, keras.Layer):
+        return is_ours and not (is_patched or isinstance(self.settings.network, keras.Layer))
+
+    @property
+    def may_use_gauss_newton(self) -> bool:
+        """Whether the user has left the choice of the optimizer to the fit."""
+        is_free = self.settings.optimizer == "auto" and not self._has_own_optimizer
+        is_plain = self._is_standard and self.plan.network_options and not self.run_eagerly
+        return bool(is_free and is_plain and self._requests().adaptive)
+
+    @property
+    def gauss_newton(self) -> GaussNewton:
+        self._gauss_newton = self._gauss_newton or GaussNewton(self)
+        return self._gauss_newton
+
+    def _digest(self, *further: Any) -> str | None:
+        """Returns a hash of the problem; None if the model holds other code of the user's."""
+        if not self._is_standard:
             return None
         equation = equation_digest(self.equation)
         return equation and digest_of(
@@ -166,7 +188,8 @@ class PathModel(Fitting, Saving):
         # Least squares counts for a first round, and the taps' shots make each point dearer.
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
         work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
-        return self._estimator.measure(work / (1 + self.plan.tap_shots / 32))
+        with without_rewrites(at_all=bool(self.plan.start_steps)):
+            return self._estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
     def check_fit(self) -> None:
         """Raises if a term finds that the problem has no solution."""
@@ -186,6 +209,9 @@ class PathModel(Fitting, Saving):
             # The state before stays too, since a trial that does not help goes back to it.
             self._measured = dict([*self._measured.items()][-1:]) | {state: self._measure_error()}
         return self._measured[state]
+
+    def agreed_error(self) -> FitError:
+        return FitError(*map(self.agreed, self.measured_error()))
 
     def agreed(self, value: float) -> float:
         """Returns the mean of a value over the workers, which must all decide alike."""
@@ -216,6 +242,13 @@ class PathModel(Fitting, Saving):
         paths = tf.range(min(max(self._chunk // 4, 1), 16))
         loss = self._validation_loss(Stream.start(_VALIDATION_SEED, data, paths))
         return {"loss": loss + self._penalty()}
+
+    def validation_loss(self, test_step: Callable[[Tensor], dict[str, Tensor]]) -> float:
+        """Returns `val_loss`. Shots would hide the small residuals that Gauss-Newton leaves."""
+        if self.plan.start_steps and self.may_use_gauss_newton:
+            return self.gauss_newton.validation_loss(_VALIDATION_SEED)
+        with full_precision():
+            return float(np.mean([float(test_step(tf.constant(k))["loss"]) for k in range(4)]))
 
     def _penalty(self) -> Tensor:
         """Returns the loss of the regularizers on the weights of a user's network."""

@@ -16,9 +16,9 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis
 from keras_shotgun.basics import Array, Stream, full_precision
-from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.error.tap_motion import fewest_shots
 from keras_shotgun.settings import LEAST_ERROR
+from keras_shotgun.training import snapshots
 from keras_shotgun.training.growth import grow
 from keras_shotgun.training.profile_solver import ProfileSolver, Solved
 
@@ -45,14 +45,19 @@ class ProfileRounds:
         equation, taps = model.equation, model.plan.taps
         # The network's own inputs follow up to three directions, and the layers at walls.
         self.many = min(taps, equation.dim) >= 4 and not equation.is_bounded
+        self._floor = _NETWORK_FLOORS[self.many]
 
-    def begin(self) -> None:
-        record = self.model.record
+    def begin(self, only_if_enough: bool) -> None:
+        """`only_if_enough` is for Gauss-Newton, which needs no start and beats a few taps."""
+        record, self._floor = self.model.record, _NETWORK_FLOORS[self.many and not only_if_enough]
         self._record(solved_at=record.start)
-        if self._applies() and self._are_present():
+        if only_if_enough:
+            if self.many and self._applies() and not record.start:
+                self._solve_alone(only_if_enough=True)
+        elif self._applies() and self._are_present():
             self._solve_again()
         elif self._applies():
-            self._solve_alone(self._error().relative if record.start else None)
+            self._solve_alone(self.model.agreed_error().relative if record.start else None)
         self.before_round()
 
     def before_round(self) -> None:
@@ -61,7 +66,7 @@ class ProfileRounds:
         is_off = self._are_present() and not float(solution.profiles.gain)
         if is_off and (self.model.has_fixed_length or not self.are_enough()):
             # Its outputs then stay of the size that its learning rate suits.
-            solution.profiles.gain.assign(min(3 * self._error().unexplained, 1))
+            solution.profiles.gain.assign(min(3 * self.model.agreed_error().unexplained, 1))
 
     def after_round(self, is_last: bool) -> None:
         """Keeps the best of the profiles, the network and their sum."""
@@ -69,16 +74,16 @@ class ProfileRounds:
         self._record(solved_at=step)
         if self._are_present() and float(model.solution.profiles.gain):
             parts = model.solution.profiles.gain, model.solution.network.last
-            together, trained = self._error().relative, [part.numpy() for part in parts]
+            together, trained = self.model.agreed_error().relative, [part.numpy() for part in parts]
             for part in parts:
                 part.assign(np.zeros(part.shape))
-            if not self._error().relative < together:
+            if not self.model.agreed_error().relative < together:
                 for part, value in zip(parts, trained, strict=True):
                     part.assign(value)
                 if self._applies() and not self.are_enough() and self.work < self._budget() / 2:
                     self._solve_again()
         elif (rival := model.record.rival_error) and self.has_time():
-            error = self._error()
+            error = self.model.agreed_error()
             is_last |= not model.settings.has_goal and error.unexplained <= model.plan.aim
             # With few taps, a further round may gain the network up to a factor of three.
             if rival < error.relative / (1 if is_last or self.many else 3):
@@ -89,11 +94,15 @@ class ProfileRounds:
         settings = self.model.settings
         if not self._are_present():
             return False
-        if settings.has_goal:
-            return self._error().relative <= (settings.tolerance or LEAST_ERROR[settings.dtype])
         # Shapes that took most of the budget to find are too fine for the network to improve.
         is_spent = self.many and self.work > self._budget() * 0.9 and not settings.steps
-        return is_spent or self._error().unexplained <= _NETWORK_FLOORS[self.many]
+        return (is_spent and not settings.has_goal) or self._meets_aim()
+
+    def _meets_aim(self) -> bool:
+        settings, error = self.model.settings, self.model.agreed_error()
+        if settings.has_goal:
+            return bool(error.relative <= (settings.tolerance or LEAST_ERROR[settings.dtype]))
+        return bool(error.unexplained <= self._floor)
 
     def _are_present(self) -> bool:
         return bool(self.model.plan.profile_degrees)
@@ -107,10 +116,7 @@ class ProfileRounds:
     def _record(self, **changes: Any) -> None:
         self.model.record = replace(self.model.record, **changes)
 
-    def _error(self) -> FitError:
-        return FitError(*map(self.model.agreed, self.model.measured_error()))
-
-    def _solve_alone(self, to_beat: float | None = None) -> None:
+    def _solve_alone(self, to_beat: float | None = None, only_if_enough: bool = False) -> None:
         model = self.model
         before, known = replace(model.solution.inputs, plan=model.plan), model.get_weights()
         self._record(rival_error=0.0)
@@ -120,15 +126,18 @@ class ProfileRounds:
                 return
             self._alone = self._solved(inputs, None, None)
         inputs, (weights, loss) = self._alone
-        if not loss < _HOPELESS[self.many] ** 2:
+        if not loss < _HOPELESS[self.many and not only_if_enough] ** 2:
             return
         model.earlier_shapes.keep(before, known)
         model._reshape(self._with_profiles(inputs, weights))
         model.solution.profiles.table.assign(weights)
         model.solution.profiles.gain.assign(0.0)
-        error = self._error()
+        error = self.model.agreed_error()
         if to_beat:
             is_kept = error.relative < to_beat
+        elif only_if_enough:
+            snapshots.keep_if_best(model, error.relative)
+            is_kept = self._meets_aim()
         else:
             # While a policy is learned, u may change by more than the network's gain allows for.
             is_start = self.many and not model.equation.is_steered
@@ -142,14 +151,14 @@ class ProfileRounds:
 
     def _solve_again(self) -> None:
         """With the network held. The new profiles are kept only if `error_` falls."""
-        model, before = self.model, self._error()
+        model, before = self.model, self.model.agreed_error()
         inputs, profiles = replace(model.solution.inputs, plan=model.plan), model.solution.profiles
         known, gain = profiles.table.numpy(), profiles.gain.value if float(profiles.gain) else None
         weights = self._solved(inputs, gain, known)[1].weights
         if weights.shape != known.shape:
             grow(model, self._with_profiles(inputs, weights).plan)
         model.solution.profiles.table.assign(weights)
-        if not self._error().relative < before.relative:
+        if not self.model.agreed_error().relative < before.relative:
             model.solution.profiles.table.assign(Basis.of(inputs, weights).padded(known))
 
     @full_precision()

@@ -61,7 +61,8 @@ class Linearisation:
     def _points(self, weights: Tensor, stream: Stream, noise: Tensor) -> Points:
         solution = self._with(self._profiles(weights))
         sampler = replace(self.sampler, field=solution.call, noise_factor=noise)
-        return sampler.covering(stream, lambda t, x: solution.state(t, x, True)[0])
+        # The gap to g is cheap, and with one end a path it would be the last thing to be learned.
+        return sampler.covering(stream, lambda t, x: solution.state(t, x, True)[0], 4)
 
     def rows(self, weights: Tensor, stream: Stream, share: float, noise: float) -> list[Rows]:
         """Returns the blocks on one path for each row of `stream`, which are a `share` of all.

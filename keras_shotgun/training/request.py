@@ -20,7 +20,7 @@ _FREE = (*_LENGTHS, "learning_rate", "optimizer", "random_state", "memory_limit"
 
 def optimizer_spec_for(settings: Settings) -> OptimizerSpec:
     chosen, rate = settings.optimizer, settings.learning_rate
-    if chosen == "soap":
+    if chosen in ("auto", "soap"):
         chosen = Soap(rate or 8e-3)
     elif isinstance(chosen, str):
         chosen = type(keras.optimizers.get(chosen))(learning_rate=rate or 3e-3)

@@ -1,5 +1,6 @@
 """A fit in rounds: each runs the whole schedule, and the error then decides whether one follows."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import LEAST_ERROR, Settings
+from keras_shotgun.training import gauss_newton_rounds, snapshots
 from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
 from keras_shotgun.training.loop import STEPS_PER_CALL
 from keras_shotgun.training.profile_rounds import ProfileRounds
@@ -20,6 +22,8 @@ _SHORT_ROUND = 600
 _GROWTH = 3
 # Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
 _LONGEST_STRETCH = 100
+# A round of Gauss-Newton that raises the error by this factor, which is beyond chance, is undone.
+_SETBACK = 2.0
 # Fewer seconds than this would be spent on compiling a larger model.
 _WORTH_GROWING = 60.0
 
@@ -35,6 +39,7 @@ class FitRecord:
     finished: bool = False
     solved_at: int = -1  # the step at which the profiles were last solved for
     rival_error: float = 0.0  # that of profiles alone, if they were solved for and set aside
+    work: float = 0.0  # the multiply-adds of Gauss-Newton's rounds
 
 
 def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
@@ -43,6 +48,19 @@ def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
         return settings.steps or plan.steps, settings.steps or max(plan.most_steps, plan.steps)
     budget = settings.steps or (10**8 if settings.time_limit else _LONGEST_STRETCH * plan.steps)
     return min(_SHORT_ROUND if settings.tolerance else plan.steps, budget), budget
+
+
+def further_steps(model: Any) -> int:
+    """Returns the steps that Gauss-Newton may add to those of `outline`."""
+    is_default = not (model.has_fixed_length or model.settings.has_goal)
+    return gauss_newton_rounds.MOST_STEPS * (is_default and _suits_gauss_newton(model))
+
+
+def _suits_gauss_newton(model: Any) -> bool:
+    if model.plan.start_steps or not model.may_use_gauss_newton:
+        return bool(model.may_use_gauss_newton)
+    is_untrained = not model.progress.numpy()[0]
+    return is_untrained and not model.has_fixed_length and gauss_newton_rounds.is_affordable(model)
 
 
 class Rounds(keras.callbacks.Callback):
@@ -58,8 +76,13 @@ class Rounds(keras.callbacks.Callback):
         self._began -= model.record.seconds
         self._profiles, step = ProfileRounds(model, self._has_time), model.record.start
         if model.record.solved_at < 0 and model.progress.numpy()[0] == step:  # and not resumed
-            self._profiles.begin()
-            if self._profiles.are_enough() and not model.has_fixed_length:
+            suits = _suits_gauss_newton(model)
+            if step and not model.has_fixed_length:
+                snapshots.keep_if_best(model, model.agreed_error().relative)
+            self._profiles.begin(only_if_enough=suits)
+            if suits and not model.plan.profile_degrees:
+                self._begin_gauss_newton(step)
+            elif self._profiles.are_enough() and not model.has_fixed_length:
                 # One call still makes it a Keras fit, with an epoch for the callbacks.
                 steps = min(STEPS_PER_CALL, self._length, model.record.budget)
                 model.progress.assign(np.array([step, step, step + steps]))
@@ -69,6 +92,21 @@ class Rounds(keras.callbacks.Callback):
                 model.record = replace(model.record, budget=int(model.progress.numpy()[2]) - step)
         self._planned = int(model.progress.numpy()[2]), model.record.budget
         self.on_epoch_end(None)
+
+    def _begin_gauss_newton(self, step: int) -> None:
+        model = self.model
+        if not step:
+            snapshots.take(model, "untrained")
+            if not gauss_newton_rounds.begin(model):
+                return
+        if not model.has_fixed_length:
+            budget = model.record.budget if model.settings.has_goal else further_steps(model)
+            model.record = replace(model.record, budget=budget)
+            steps = min(self._whole_epochs(gauss_newton_rounds.first_round(model, step)), budget)
+            model.progress.assign(np.array([step, step, step + steps]))
+
+    def _whole_epochs(self, steps: int) -> int:
+        return -(-steps // self._length) * self._length
 
     def update_profiles(self, epoch: Any = None, logs: Any = None) -> None:
         """It comes before the user's callbacks too, so that they see what a round ends with."""
@@ -117,6 +155,8 @@ class Rounds(keras.callbacks.Callback):
             self._planned = int(step) + length, model.record.budget
             self._ticks.clear()
         else:
+            if "least_error" in model.carried and not model.stop_training:
+                snapshots.restore_best(model, model.agreed_error().relative)
             model.record, model.stop_training = replace(model.record, finished=True), True
 
     def _next_round(self, done: int) -> int:
@@ -124,9 +164,12 @@ class Rounds(keras.callbacks.Callback):
         model, settings, left = self.model, self.model.settings, self.model.record.budget - done
         if left <= 0 or done % self._length:
             return 0
-        error = FitError(*map(self.model.agreed, model.measured_error()))
+        error = model.agreed_error()
+        snapshots.keep_if_best(model, error.relative)
         errors = (*model.record.errors, error.relative)
         model.record = replace(model.record, errors=errors)
+        if model.plan.start_steps and model.may_use_gauss_newton:
+            return self._next_gauss_newton_round(error, done)
         if not settings.has_goal:
             if not error.unexplained > model.plan.aim:
                 return 0
@@ -154,6 +197,28 @@ class Rounds(keras.callbacks.Callback):
         length = (_GROWTH - 1) * done
         # A last round that is shorter than the one before would gain nothing.
         return left if left < 3 * length else length
+
+    def _next_gauss_newton_round(self, error: FitError, done: int) -> int:
+        model, settings = self.model, self.model.settings
+        if error.relative > _SETBACK * min(model.record.errors):
+            snapshots.restore_best(model, error.relative)
+        error = model.agreed_error()
+        steps_left = self._affordable(self._seconds()) if settings.time_limit else math.inf
+        length = gauss_newton_rounds.next_round(model, error, steps_left)
+        if not length and gauss_newton_rounds.has_failed(error) and not settings.time_limit:
+            return self._start_again(done)
+        return min(self._whole_epochs(length), model.record.budget - done)
+
+    def _start_again(self, done: int) -> int:
+        """Goes back to the untrained network of the usual size, and returns SOAP's first round."""
+        model = self.model
+        if "untrained.header" not in model.carried:
+            return 0
+        snapshots.restore(model, "untrained")
+        steps, budget = outline(model.settings, model.plan)
+        budget = model.record.budget if model.settings.has_goal else done + budget
+        model.record = replace(model.record, budget=budget, errors=())
+        return min(self._whole_epochs(steps), budget - done)
 
     def _affordable(self, now: float) -> int:
         """The steps that the time left allows, less what measuring the error will take."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import json
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,12 +17,14 @@ from keras_shotgun.legacy import formats
 from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.training.rounds import FitRecord
 
-HEADER = "header"
+HEADER, _CARRIED = "header", "carried"
 
 
 class Saving(keras.Model):
     # True between `from_config` and the loading of the same file's weights.
     _awaits_weights: bool
+    # What an unfinished fit needs besides the weights, such as those of its best round.
+    carried: dict[str, Array]
 
     def save(
         self, filepath: Any, overwrite: bool = True, zipped: Any = None, **kwargs: Any
@@ -61,6 +64,9 @@ class Saving(keras.Model):
             "course": dataclasses.asdict(self.record),
         }
         store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        if self.carried and not self.record.finished:
+            np.savez(content := io.BytesIO(), **self.carried)
+            store[_CARRIED] = np.frombuffer(content.getvalue(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
         """Keras calls this before it loads any layer, so the model can take the file's shape."""
@@ -73,7 +79,11 @@ class Saving(keras.Model):
         elif not self._awaits_weights:
             self._reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False
-        super().load_own_variables({name: store[name] for name in names if name != HEADER})
+        self.carried.clear()
+        if _CARRIED in names:
+            self.carried.update(np.load(io.BytesIO(np.asarray(store[_CARRIED]).tobytes())))
+        own = [name for name in names if name not in (HEADER, _CARRIED)]
+        super().load_own_variables({name: store[name] for name in own})
 
     def get_config(self) -> dict[str, Any]:
         return model_config.describe(self)

@@ -59,7 +59,7 @@ def undone_on_error(model: PathModel) -> Iterator[None]:
         model.settings, model.optimizer_spec, model.record = settings, spec, record
         model._reshape(solution.inputs)
         if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
-            model.compile(optimizer)
+            model.compile_again(optimizer)
         model.plan, model.optimizer_spec, model._chunk = plan, spec, chunk
         for variable, value in zip(
             (*model.weights, *model.optimizer.variables), values, strict=True

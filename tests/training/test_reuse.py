@@ -13,7 +13,7 @@ from tensorflow.python.eager import context
 
 from keras_shotgun import PDE, ShotgunModel, pdes
 from keras_shotgun.basics import Stream
-from keras_shotgun.basics.tracing import traced, unless_unsupported, without_memory_rewrites
+from keras_shotgun.basics.tracing import traced, unless_unsupported, without_rewrites
 from keras_shotgun.domains import Box
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.problem import adapted
@@ -147,7 +147,7 @@ def test_the_memory_rewrites_are_off_only_for_a_while():
         packed = context.context().function_call_options.config_proto_serialized
         return tf.compat.v1.ConfigProto.FromString(packed).graph_options.rewrite_options
 
-    with without_memory_rewrites():
+    with without_rewrites(at_all=False):
         assert setting().memory_optimization == setting().NO_MEM_OPT
     assert setting().memory_optimization == setting().DEFAULT_MEM_OPT
 

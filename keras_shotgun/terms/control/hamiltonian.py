@@ -68,7 +68,7 @@ class Hamiltonian:
     term: Any
     field: Field
     directions: Tensor
-    spacing: float
+    spacing: float | None
     units: Tensor
 
     @classmethod
@@ -123,7 +123,9 @@ class Hamiltonian:
         if "control" not in self.equation.names["diffusion"]:
             return first, tf.zeros_like(first)
         each = self._repeated(state)
-        spacing = self.spacing / tf.tile(1 + stretch, (len(each.x) // len(state.x), 1))
+        spacing = self.spacing and self.spacing / tf.tile(
+            1 + stretch, (len(each.x) // len(state.x), 1)
+        )
         noise, curvature = noise_and_curvature(
             self.equation, self.field, each, self.directions, spacing
         )

@@ -26,6 +26,8 @@ from keras_shotgun.training.blocks import Batch, Block
 _STEEPEST = 3.0
 # Plain paths try controls within about so many units of the nominal one.
 _EXPLORED = 2.0
+# In units: a change of the control that is short, and still shows the Hamiltonian's curvature.
+_TRIAL = 0.05
 # Of u's scale over the horizon. A larger residual comes from a wild control, not from u.
 _LARGEST_RESIDUAL = 10.0
 # Until u has taken shape, in about so many steps, its Hamiltonian would lead the policy astray.
@@ -129,21 +131,34 @@ class PolicyIteration(Effect):
 
     def blocks(self, batch: Batch) -> list[Block]:
         """The Hamiltonian's slope in the control, as the distance to a target for the policy."""
-        if batch.step is None:
+        if batch.step is None and not batch.is_exact:
             return []
         solution, state = batch.solution, batch.state.map(tf.stop_gradient)
         change = self._change(solution, state)
-        slope = Hamiltonian.of(solution, self.term, batch.points.stream.fork(7), 1).slope(state)
+        pull, move = self._pull(batch, state, change), change - tf.stop_gradient(change)
+        if batch.is_exact:
+            # Newton's step for a slope of zero, but of no more than a unit.
+            further = change + _TRIAL * tf.sign(pull)
+            fall = tf.abs(pull - self._pull(batch, state, further)) / _TRIAL
+            gaps = tf.stop_gradient(tf.maximum(fall, tf.abs(pull))) * move - pull
+            return [Block("policy", tf.transpose(gaps), batch.weights)]
+        is_warm = batch.step >= min(_WARM_UP_STEPS, batch.sampler.plan.steps // 10)
+        weights = tf.cast(is_warm, move.dtype) * batch.weights
+        return [Block("policy", tf.transpose(move - pull / 2), weights)]
+
+    def _pull(self, batch: Batch, state: State, change: Tensor) -> Tensor:
+        """Returns which way the policy's `change` should go, and how much that would gain."""
+        solution, (control, cut_off) = batch.solution, self.project(change)
+        state, count = state._replace(control=control), self._directions if batch.is_exact else 1
+        slope = Hamiltonian.of(solution, self.term, batch.points.stream.fork(7), count).slope(state)
         slope = slope * self.state["control_units"] * solution.residual_unit
         slope = tf.clip_by_value(slope, -_STEEPEST, _STEEPEST)
         # The policy settles a unit beyond a bound, from where it can come back.
-        pull = slope - tf.abs(slope) * self.project(change)[1]
+        pull = slope - tf.abs(slope) * cut_off
         if self.moves_noise:  # a wrong curvature of u would feed a runaway
             excess = self._unexplored(state) * self.state["noise_controls"]
             pull -= _STEEPEST * _misfit(batch.residuals) * tf.tanh(excess)
-        gaps = change - tf.stop_gradient(change) - tf.stop_gradient(pull) / 2
-        is_warm = batch.step >= min(_WARM_UP_STEPS, batch.sampler.plan.steps // 10)
-        return [Block("policy", tf.transpose(gaps), tf.cast(is_warm, gaps.dtype) * batch.weights)]
+        return tf.stop_gradient(pull)
 
     @property
     def _directions(self) -> int:

@@ -127,12 +127,13 @@ class Obstacle(Effect):
         equation, solution, dates = self.equation, batch.solution, self.equation.dates
         if not len(dates):
             return []
-        t, x = batch.sampler.on_dates(batch.stream.fork(7))
+        t, x, *_ = batch.points.dated or batch.sampler.on_dates(batch.stream.fork(7))
         before, after = solution.varying(t, x), solution.varying(equation.just_after(t), x)
         # If the kink pulls on the far side, it biases u upwards. But between many dates the two
         # sides are nearly one function, and a loss that moves only one of them diverges.
         fixed, held = tf.stop_gradient(after), min(_FEW_DATES / len(dates), 1) ** 2
-        after = held * fixed + (1 - held) * after if held < 1 else fixed
+        if not batch.is_exact:
+            after = held * fixed + (1 - held) * after if held < 1 else fixed
         taken = self.is_taken(State(t, x, solution.offset + after), solution.scale)
         gaps = before - tf.where(taken, self.obstacle(t, x) - solution.offset, after)
         # The gaps of all dates add up in u, as a residual does over the horizon. A few dates
