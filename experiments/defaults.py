@@ -27,16 +27,18 @@ ESTIMATE_SEEDS = {"heston_one_week": 20, "heston_two_days": 5, "heston_one_month
 
 
 def groups() -> dict[str, dict[str, Any]]:
-    from problems import awkward, bounded, coupled
+    from problems import awkward, bounded, coupled, densities
 
     return {
         "awkward": awkward.PROBLEMS,
         "coupled": coupled.PROBLEMS,
         "bounded": bounded.PROBLEMS,
+        "densities": densities.PROBLEMS,
         "catalogue": {name: case.build for name, case in CASES.items()},
         "awkward, held back": awkward.HELD_BACK,
         "coupled, held back": coupled.HELD_BACK,
         "bounded, held back": bounded.HELD_BACK,
+        "densities, held back": densities.HELD_BACK,
     }
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
     from keras_shotgun.paths.residual import shotgun_residual
     from keras_shotgun.problem.pde import PDE
+    from keras_shotgun.problem.transforms.fokker_planck import FokkerPlanck
     from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
     from keras_shotgun.solver import ShotgunSolver
     from keras_shotgun.training.model import ShotgunModel
@@ -23,6 +24,7 @@ __all__ = [
     "PDE",
     "ConvergenceWarning",
     "ExtrapolationWarning",
+    "FokkerPlanck",
     "InitialValueProblem",
     "ShotgunModel",
     "ShotgunSolver",
@@ -40,6 +42,7 @@ _HOMES = {
     "PDE": "problem.pde",
     "ConvergenceWarning": "exceptions",
     "ExtrapolationWarning": "exceptions",
+    "FokkerPlanck": "problem.transforms.fokker_planck",
     "InitialValueProblem": "problem.transforms.initial_value",
     "ShotgunModel": "training.model",
     "ShotgunSolver": "solver",

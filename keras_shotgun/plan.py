@@ -20,6 +20,8 @@ class Plan:
         most_steps: The budget of a default fit, which takes a second round if it misses `aim`.
         start_steps: If Gauss-Newton trains the network, the steps that SOAP takes first; else 0.
         youngest_layer: The age of the sharpest layer that u may have, if that is not a shot's.
+        transform: What is trained in place of u: "log", "negative_log" for -log(-u), "rest_shape"
+            for a density over its shape at rest, or "" for u itself.
         aim: The share of u's variation that a default fit may leave unexplained.
         shot_multiple: What multiplies `shots`, once a fit has grown.
         paths: Paths in a training step.
@@ -89,6 +91,7 @@ class Plan:
     hinges: int = 0
     most_steps: int = 0
     aim: float = 1.0
+    transform: str = ""
     start_steps: int = 0
     youngest_layer: float = 0.0
     shot_multiple: int = 1
@@ -99,6 +102,10 @@ class Plan:
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.transform.endswith("log")
 
     @property
     def resolution(self) -> float:

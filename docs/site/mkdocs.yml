@@ -62,6 +62,7 @@ nav:
       - docs/gallery/calibration.md
       - docs/gallery/feedback.md
       - docs/gallery/heat.md
+      - docs/gallery/density.md
       - docs/gallery/front.md
   - Background:
       - docs/method.md

@@ -17,7 +17,7 @@ from keras_shotgun.domains import Ball, Box
 
 
 class Problem(NamedTuple):
-    """`quoted` is the solution at the points, where `exact` is too rough for that."""
+    """`quoted` is the solution at its one point, where `exact` is too rough for that."""
 
     pde: Any
     t: Any = 0.0
@@ -112,15 +112,15 @@ def burgers_front() -> Problem:
     )
 
 
-def outflow_layer() -> Problem:
-    """u'' / 150 + u' = -1 on [0, 1], with zero at both ends."""
+def outflow_layer(thinness: float = 150) -> Problem:
+    """u'' / thinness + u' = -1 on [0, 1], with zero at both ends."""
     pde = PDE.from_functions(
         1, None, domain=Box(0.0, 1.0),
         drift=lambda: 1.0,
-        diffusion=lambda dw: dw / 75**0.5,
+        diffusion=lambda dw: dw * (2 / thinness) ** 0.5,
         source=lambda: -1.0,
         boundary=lambda: 0.0,
-        exact=lambda t, x: -np.expm1(-150 * x[:, 0]) - x[:, 0],
+        exact=lambda t, x: -np.expm1(-thinness * x[:, 0]) - x[:, 0],
     )  # fmt: skip
     return Problem(pde, 0.0, [0.003, 0.01, 0.03, 0.3, 0.9])
 
@@ -262,6 +262,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "rare_basket": rare_basket,
     "heston_andersen": lambda: heston(10.0, 100.0, 0.04, 0.5, 0.04, 1.0, -0.9),
     "outflow_layer": outflow_layer,
+    "thin_layer": lambda: outflow_layer(500),
     "travelling_front": travelling_front,
     "coated_ball": lambda: exit_time(
         3, 1.0, 0.8, 2.0, 0.1, [[0, 0, 0], [0.5, 0.5, 0], [0, 0, 0.9]]

@@ -45,17 +45,22 @@ def up_and_out_price(spot, left, strike, barrier, growth, volatility, rate, reba
     return np.where(spot < barrier, price, rebate)
 
 
+def knock_out_call(horizon, spot, spread, strike, barrier, growth, volatility, rate, rebate) -> PDE:
+    terms = strike, barrier, growth, volatility, rate, rebate
+    return PDE.from_functions(
+        1, horizon, spot, spread,
+        drift=lambda x: growth * x,
+        diffusion=lambda x, dw: volatility * x * dw,
+        source=lambda u: rate * u,
+        terminal=lambda x: ops.relu(x - strike),
+        terms=[Barrier(lambda x: barrier - x, rebate)],
+        exact=lambda t, x: up_and_out_price(x[:, 0], horizon - t[:, 0], *terms),
+    )  # fmt: skip
+
+
 def up_and_out() -> Problem:
     """Haug's example."""
-    pde = PDE.from_functions(
-        1, 0.5, 95.0, spread=5.0,
-        drift=lambda x: 0.04 * x,
-        diffusion=lambda x, dw: 0.25 * x * dw,
-        source=lambda u: 0.08 * u,
-        terminal=lambda x: ops.relu(x - 100),
-        terms=[Barrier(lambda x: 105 - x, 3.0)],
-        exact=lambda t, x: up_and_out_price(x[:, 0], 0.5 - t[:, 0], 100, 105, 0.04, 0.25, 0.08, 3),
-    )  # fmt: skip
+    pde = knock_out_call(0.5, 95.0, 5.0, 100, 105, 0.04, 0.25, 0.08, 3.0)
     return Problem(pde, 0.0, [100.0, 95.0, 90.0])
 
 
@@ -257,15 +262,7 @@ def channel() -> Problem:
 
 def long_knock_out() -> Problem:
     """A three-year call that is lost, with no rebate, once the price has risen by three fifths."""
-    pde = PDE.from_functions(
-        1, 3.0, 100.0, spread=8.0,
-        drift=lambda x: 0.02 * x,
-        diffusion=lambda x, dw: 0.18 * x * dw,
-        source=lambda u: 0.03 * u,
-        terminal=lambda x: ops.relu(x - 90),
-        terms=[Barrier(lambda x: 160 - x)],
-        exact=lambda t, x: up_and_out_price(x[:, 0], 3 - t[:, 0], 90, 160, 0.02, 0.18, 0.03),
-    )  # fmt: skip
+    pde = knock_out_call(3.0, 100.0, 8.0, 90, 160, 0.02, 0.18, 0.03, 0.0)
     return Problem(pde, 0.0, [100.0, 90.0, 115.0])
 
 

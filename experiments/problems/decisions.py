@@ -239,6 +239,68 @@ def liquidation() -> Decision:
     return Decision(pde, best=lambda t, x: rate(t) * x[:, 1:])
 
 
+def saver(aversion=2.0, horizon=40.0, paid=8.0, wealth=10.0) -> Decision:
+    """Merton's investor with an income. The control is a share of wealth and the income to come."""
+    rate, premium, volatility = 0.03, 0.07, 0.2
+    growth = rate + (premium / volatility) ** 2 / (2 * aversion)
+
+    def means(t, x, exp=ops.exp):
+        return x + paid / rate * (1 - exp(-rate * (horizon - t)))
+
+    def utility(x):
+        return x ** (1 - aversion) / (1 - aversion)
+
+    pde = PDE.from_functions(
+        1, horizon, wealth,
+        drift=lambda t, x, control: rate * x + paid + premium * control * means(t, x),
+        diffusion=lambda t, x, control, dw: volatility * control * means(t, x) * dw,
+        terminal=utility,
+        terms=[Control(1, goal="max")],
+        exact=lambda t, x: utility(means(t, x, np.exp) * np.exp(growth * (horizon - t)))[:, 0],
+    )  # fmt: skip
+    return Decision(pde, best=lambda t, x: 0 * t + premium / volatility**2 / aversion)
+
+
+def exponential_saver(aversion=0.05, horizon=25.0) -> Decision:
+    """The control is the amount in the stock, and the utility is -exp(-aversion x)."""
+    premium, volatility = 0.06, 0.2
+    pde = PDE.from_functions(
+        1, horizon, 50.0,
+        drift=lambda control: 2 + premium * control,
+        diffusion=lambda control, dw: volatility * control * dw,
+        terminal=lambda x: -ops.exp(-aversion * x),
+        terms=[Control(1, goal="max")],
+        exact=lambda t, x: -np.exp(
+            -aversion * x - (2 * aversion + (premium / volatility) ** 2 / 2) * (horizon - t)
+        )[:, 0],
+    )  # fmt: skip
+    return Decision(pde, best=lambda t, x: 0 * t + premium / volatility**2 / aversion)
+
+
+def liquidation_in_a_day(cost=1e-3, shares=1.0, urgency=10.0, noise=0.0) -> Decision:
+    """The least cost of selling `shares`, by Riccati's equation. The control is the speed."""
+    root = urgency**0.5
+
+    def level(t):
+        return root / np.tanh(root * (1 - t) + np.arctanh(root / 9.5))
+
+    def exact(t, x):
+        angles = root * (1 - t) + np.arctanh(root / 9.5), np.arctanh(root / 9.5)
+        from_noise = noise**2 * np.log(np.sinh(angles[0]) / np.sinh(angles[1]))
+        return cost * ((0.5 + level(t)) * x**2 + from_noise + noise**2 * (1 - t) / 2)[:, 0]
+
+    pde = PDE.from_functions(
+        1, 1.0, shares,
+        drift=lambda control: -control,
+        diffusion=lambda dw: noise * dw,
+        source=lambda x, control: -cost * (control**2 + control * x + urgency * x**2),
+        terminal=lambda x: 10 * cost * x**2,
+        terms=[Control(1)],
+        exact=exact,
+    )  # fmt: skip
+    return Decision(pde, best=lambda t, x: level(t) * x)
+
+
 PROBLEMS: dict[str, Callable[[], Decision]] = {
     "put": put,
     "heston_put": heston_put,
@@ -260,9 +322,17 @@ PROBLEMS: dict[str, Callable[[], Decision]] = {
         aversion=0.5,
         x0=100.0,
     ),
+    "saver_forty_years": saver,
+    "bold_saver": lambda: saver(aversion=0.8, horizon=20.0),
+    "liquidation_in_a_day": liquidation_in_a_day,
 }
 HELD_BACK: dict[str, Callable[[], Decision]] = {
     "put_two_rates": lambda: put(borrowing=0.03),
     "bang_bang": lambda: bounded_regulator(cost=0.0),
+    "exponential_saver": exponential_saver,
+    "cautious_merton": lambda: merton(
+        horizon=30.0, premium=[0.03, 0.05, 0.06], volatility=[0.15, 0.2, 0.3], aversion=4.0
+    ),
+    "large_liquidation": lambda: liquidation_in_a_day(50.0, 2e4, urgency=3.0, noise=20.0),
     "put_12_dates": lambda: put(dates=np.arange(1, 13) / 12),
 }

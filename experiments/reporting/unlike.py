@@ -64,17 +64,21 @@ def headline() -> pd.DataFrame:
 
 
 def self_knowledge() -> pd.DataFrame:
-    runs = all_fits().dropna(subset=["value_error", "warned"]).astype({"warned": bool})
-    ratio, poor = runs["estimated_error"] / runs["value_error"], runs["unexplained"] > 0.1
+    others = [
+        read(k).assign(group=k, training="default") for k in ("decisions", "families", "jumps")
+    ]
+    runs = pd.concat([all_fits(), *others], ignore_index=True)
+    runs = runs.dropna(subset=["value_error", "warned"]).astype({"warned": bool})
+    ratio, poor = runs["estimated_error"] / runs["value_error"], runs["unexplained"] > 0.05
     counts = pd.DataFrame(
         {
             "Fits": 1,
             "`error_` within a factor of 3": ratio.between(1 / 3, 3),
             "Too low by more": ratio < 1 / 3,
-            "Over 10 % unexplained": poor,
+            "Over 5 % unexplained": poor,
             "Of those, warned": poor & runs["warned"],
             "Under 2.5 %, yet warned": (runs["unexplained"] < 0.025) & runs["warned"],
-            "Reliable intervals": runs["reliable"].fillna(0),
+            "Reliable intervals": runs["reliable"].where(runs["off_by_a_width"].notna(), 0),
             "Off by a width": runs["off_by_a_width"].fillna(0),
         }
     ).astype(int)

@@ -10,6 +10,7 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.findings import Findings, Scales
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.problem.transforms.chosen import transformed
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Inputs:
 
     def __post_init__(self) -> None:
         state = {**self.findings.numbers, **dict(self.plan.term_options)}
-        object.__setattr__(self, "equation", self.equation.calibrated(state))
+        equation = transformed(self.equation, self.plan.transform)
+        object.__setattr__(self, "equation", equation.calibrated(state))
 
     @property
     def scales(self) -> Scales:
@@ -96,6 +98,8 @@ class Inputs:
         if self.plan.scaling:
             centred = self.scales.warp(x) - self.trend(self.scales.x_trend, t)
             z = centred * (1 / self.scales.x_scale)
+        if (heavy := self.findings.numbers.get("noise_level")) is not None:
+            z = tf.where(tf.reduce_sum(heavy, axis=1) > 0, tf.asinh(z), z)  # their tails are long
         if not self.equation.sides:
             return z
         which, low, high = self.equation.sides

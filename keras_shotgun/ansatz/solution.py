@@ -191,7 +191,8 @@ class Solution(keras.layers.Layer):
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
         """u as the user knows it, though at the solver's time."""
-        return self.inputs.equation.pde._restored(self.answer(t, x))
+        pde = self.inputs.equation.pde
+        return pde._restored(self.answer(t, x)) * pde._factor(x)
 
     def outputs(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """Returns what the terms answer besides u, by name."""

@@ -1,5 +1,7 @@
 """A box, any of whose coordinates may be periodic."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -36,6 +38,29 @@ class Box(Domain):
                 f"`periodic` must be True, False or one such flag a coordinate, got {periodic!r}."
             )
         self.has_boundary = not self.periodic.all()
+
+    def side(self, coordinate: int, end: str) -> Callable[[Tensor], Tensor]:
+        """One face of the box, as the `where` of a condition.
+
+        Args:
+            coordinate: The one that is constant on the face, counted from 0.
+            end: "low" or "high".
+
+        Returns:
+            A function of `x` that is true on that face, and beyond it.
+        """
+        coordinate = arguments.whole_number("coordinate", coordinate, minimum=0)
+        is_low = arguments.one_of("end", end, ("low", "high")) == "low"
+        parts = self.low, self.high, self.periodic
+        if (dim := max(part.size * part.ndim for part in parts)) and coordinate >= dim:
+            raise ValueError(f"`coordinate` must be below the box's {dim}, got {coordinate}.")
+        low, high, periodic = (part[coordinate] if part.ndim else part for part in parts)
+        if periodic:
+            raise ValueError(f"`coordinate` {coordinate} is periodic, so it has no sides.")
+        # A few roundings of float32, in which the points of the face may be given.
+        slack = 3e-7 * max(abs(low), abs(high))
+        limit = float(low + slack if is_low else high - slack)
+        return functools.partial(_is_beyond, coordinate, limit, is_low)
 
     def centre(self, dim: int) -> Array:
         arguments.vector("periodic", self.periodic, dim)
@@ -88,3 +113,9 @@ class Box(Domain):
 
     def get_config(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("low", "high", "periodic")}
+
+
+def _is_beyond(coordinate: int, limit: float, is_low: bool, x: Tensor) -> Tensor:
+    if coordinate >= x.shape[1]:
+        raise ValueError(f"The `coordinate` of a side must be below `dim`, got {coordinate}.")
+    return x[:, coordinate] <= limit if is_low else x[:, coordinate] >= limit

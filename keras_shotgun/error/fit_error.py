@@ -26,8 +26,8 @@ from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.problem import State
 
-# A fit that leaves more than this share of u's variation unexplained gets a warning.
-WARNING_SHARE = 0.05
+# No fit may leave 5 % of u's variation unexplained in silence, and the estimate has its own error.
+WARNING_SHARE = 0.04
 # Points for the norms of u, which they then give to a few per cent.
 _CLOUD = 4096
 # With fewer, the gap between the bounds on a stopping right would swamp the error.
@@ -81,10 +81,10 @@ class ErrorEstimator:
     @full_precision()
     def measure(self, work: float) -> FitError:
         """Returns the error, at the cost of about `work` gradients of the network."""
-        restored, (cloud, ends) = self.equation.pde._restored, self._cloud()
+        restored, (cloud, ends) = self._restored, self._cloud()
         state = self.solution.state(tf.constant(cloud.t), tf.constant(cloud.x), True)[0]
         with np.errstate(all="ignore"):
-            values = restored(state.u.numpy()[:, 0].astype(float))
+            values = restored(state.u, cloud.x)
             if not np.isfinite(values).all():
                 return FitError(math.inf, math.inf)
             found = [
@@ -94,9 +94,7 @@ class ErrorEstimator:
             ]
             if ends is not None and len(ends):
                 v = self.solution.call(self.equation.final_times(ends), ends)
-                g, v = (
-                    restored(u.numpy().astype(float)) for u in (self.equation.terminal(ends), v)
-                )
+                g, v = (restored(u, ends) for u in (self.equation.terminal(ends), v))
                 found += _END_SHARE * np.array([np.mean((g - v) ** 2), np.mean(g**2), np.var(g)])
             squares, size, variation = found
             squares += size * float(np.finfo(self.equation.dtype).eps) ** 2  # u's own rounding
@@ -104,6 +102,10 @@ class ErrorEstimator:
             ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
         return FitError(*ratios.tolist()) if squares else FitError(0.0, 0.0)
+
+    def _restored(self, u: Tensor, x: Tensor) -> Array:
+        pde = self.equation.pde
+        return np.ravel(pde._restored(u.numpy().astype(float)) * np.asarray(pde._factor(x)))
 
     def _cloud(self) -> tuple[Cloud, Tensor]:
         equation, steps = self.equation, self.sampler.steps
@@ -136,6 +138,7 @@ class ErrorEstimator:
 
         # Errors are largest where u is steep or changes fast, so such points are likelier.
         slope = np.ravel(equation.pde._restored_slope(state.u.numpy()) * np.ones_like(cloud.t))
+        slope *= np.ravel(equation.pde._factor(cloud.x))
         units = self.sampler.findings.scales.units(state.x)
         steepness = np.nan_to_num(np.linalg.norm(state.grad_u * units, axis=1) * slope)
         chances = cloud.weights * (1 + steepness / (steepness @ cloud.weights + TINY))

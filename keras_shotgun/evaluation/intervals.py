@@ -49,12 +49,15 @@ def interval_table(
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):
         network = corrector.network(t[row], x[row])
-        target = _ENOUGH * abs(equation.pde._restored(network)) if open_ended else tolerance
-        target = target and target / equation.pde._restored_slope(network)
+        factor = float(np.squeeze(equation.pde._factor(x[row, None].astype(equation.dtype))))
+        target = (
+            _ENOUGH * abs(factor * equation.pde._restored(network)) if open_ended else tolerance
+        )
+        target = target and target / (factor * equation.pde._restored_slope(network))
         tick = functools.partial(show, row)
         estimate = corrector.correct(t[row], x[row], network, (seed, row), batches, target, tick)
         tick(batches)
-        rows.append(_row(estimate, equation.pde))
+        rows.append(_row(estimate, equation.pde, factor))
         doubts.update(estimate.doubts)
     table = pd.DataFrame(rows, columns=_COLUMNS)
     for doubt, count in doubts.items():
@@ -71,10 +74,10 @@ def interval_table(
     return table
 
 
-def _row(estimate: Estimate, pde: PDE) -> list[float | bool]:
+def _row(estimate: Estimate, pde: PDE, factor: float) -> list[float | bool]:
     value, error, half = estimate.value, estimate.std_error, estimate.half_width
     low, high = value - half - estimate.below, value + half + estimate.above
     with np.errstate(over="ignore"):
-        numbers = pde._restored(np.array([estimate.network, value, low, high]))
-        error *= pde._restored_slope(value)
+        numbers = factor * pde._restored(np.array([estimate.network, value, low, high]))
+        error *= factor * pde._restored_slope(value)
     return [*numbers[:2], error, *numbers[2:], not estimate.doubts]

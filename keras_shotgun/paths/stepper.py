@@ -42,6 +42,12 @@ class Stepper:
     noise_factor: Tensor = None
 
     def start(self, stream: Stream) -> Tensor:
+        x = self._stated_start(stream)
+        for effect in self.equation.effects if self.for_training else ():
+            x = effect.scatter(x, stream)
+        return x
+
+    def _stated_start(self, stream: Stream) -> Tensor:
         pde, dtype = self.equation.pde, self.equation.dtype
         scattered = pde._original._scattered
         if (starts := self.bounds.starts) is not None:

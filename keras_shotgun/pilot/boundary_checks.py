@@ -31,7 +31,7 @@ def check_surface(sample: Sample) -> None:
         if condition.where and not np.any(equation.call(f"{place}.where", t=t, x=x)):
             notices.warn(
                 f"`{place}.where` holds at none of {len(x)} points of the surface, so that "
-                "condition has no effect. Allow for rounding, as in `x[:, 0] > 0.999`."
+                "condition has no effect. Allow for rounding, or for a Box use its `side`."
             )
 
 

@@ -16,7 +16,9 @@ def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
     inside, outside = plausible_arguments(equation, t, x), plausible_arguments(equation, t, edge)
     for name in equation.defined():
         label = equation.parts[name].label
-        given = outside if equation.parts[name].on_surface else inside
+        # g need only hold where paths end, which is then what `edge` holds.
+        is_at_ends = name == "terminal" and equation.has_paths
+        given = outside if equation.parts[name].on_surface or is_at_ends else inside
         values = equation.call(name, **given).numpy()
         if not np.isfinite(values).all():
             raise ValueError(not_finite_message(label))
@@ -58,6 +60,7 @@ def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, T
 def with_state(equation: PDEAdapter, given: dict[str, Tensor], state: State) -> dict[str, Tensor]:
     """Returns `given` with the arguments that `state` holds, those that terms add, and z."""
     given = given | {name: part for name, part in state._asdict().items() if part is not None}
+    given["normal"] = tf.ones_like(state.x) / equation.stated.dim**0.5
     for effect in equation.effects:
         given |= effect.probe_arguments(given)
     state = state._replace(control=given.get("control"))

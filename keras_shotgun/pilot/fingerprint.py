@@ -12,6 +12,7 @@ from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.checks import with_state
 from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 
 # Saved solvers hold these columns, in this order. Any other part is stored with its name.
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
@@ -40,6 +41,7 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
     identity = findings.identity
     if identity.probe.shape[1] != 1 + equation.dim:
         return ["dim"]
+    equation = transformed(equation, [*TRANSFORMS][int(findings.numbers.get("transform", 0))])
     outputs = _outputs(equation, identity.probe.numpy(), identity.edge_probe)
     parts = _row_sums(outputs, equation.dim, identity.probe.shape[0])
     expected = dict(zip(_PARTS, identity.fingerprint.numpy().T, strict=True))

@@ -18,7 +18,9 @@ from keras_shotgun.pilot.budget import aim, training_length
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projection_options
 from keras_shotgun.pilot.lone_kink import lone_kink
+from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
+from keras_shotgun.pilot.rest_shape import has_rest_shape
 from keras_shotgun.pilot.sample import draw_sample
 from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
 from keras_shotgun.pilot.step_sizes import (
@@ -31,6 +33,7 @@ from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.regularity import regularity
+from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 from keras_shotgun.settings import Settings
 
 _Study = tuple[Plan, Findings]
@@ -57,9 +60,15 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
+    may_transform = requests.adaptive and settings.terminal_form == "soft"
+    if may_transform and has_rest_shape(equation, starts):
+        equation = transformed(equation, "rest_shape")
     sample = _sample(equation, starts, requests.reach_zero)
+    if may_transform and settings.network is None and (sign := log_sign(sample)):
+        equation = transformed(equation, "log" if sign > 0 else "negative_log")
+        sample = _sample(equation, starts, requests.reach_zero)
     equation, structure = sample.equation, Structure()
-    plan = _outline(equation, settings, sample, requests)
+    plan = replace(_outline(equation, settings, sample, requests), transform=equation.transform)
     plan, findings = _with_scales(plan, sample, settings)
     if requests.adaptive:
         plan, findings = _with_layers(plan, findings, sample, requests)
@@ -106,6 +115,10 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     findings = Findings(
         sizes, bounds, visited, take_fingerprint(sample), numbers=equation.term_state
     )
+    if plan.transform:  # the fingerprint is of the transformed equation
+        findings = findings.with_numbers(
+            {"transform": np.array([*TRANSFORMS].index(plan.transform))}
+        )
     for effect in equation.effects:
         plan, findings = effect.calibrate(plan, findings, sample)
     if not settings.scaling:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.findings import Scales
+from keras_shotgun.basics import Stream
+from keras_shotgun.findings import TINY, Scales
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import evaluate
+from keras_shotgun.problem import State, evaluate, gradient_of
 from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.problem.rates import local_rates
 
@@ -29,6 +30,9 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     if not equation.has_paths:
         # Among many coordinates, one reaches the boundary sooner.
         rate += np.quantile(noise, 0.9) * equation.dim**0.5
+        rate += _contraction(sample, scales)
+        if plan.terminal == "smooth":
+            rate = max(rate, _smoothing(sample, noise.mean(), scales))
         reaction = np.nan_to_num(np.abs(source_slopes(equation, state)[0][:, 0]))
         contrast = np.quantile(noise + drift + reaction, 0.95) > _CONTRAST * np.quantile(
             noise, 0.05
@@ -44,6 +48,24 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
         local_weights=bool(transient or contrast or (not equation.timed and plan.absorption < 0.5)),
         candidates=_CANDIDATES if transient or contrast or concentrated else 1,
     )
+
+
+def _contraction(sample: Sample, scales: Scales) -> float:
+    """Returns the rate at which the drift draws neighbours together, as in a well."""
+    equation, t, x = sample.equation, tf.constant(sample.t), tf.constant(sample.x)
+    if equation.coupled:
+        return 0.0
+    signs = Stream.start(0, 0, tf.range(len(x))).signs(equation.dim, equation.dtype)
+    slopes = gradient_of(lambda x: equation.drift(State(t, x)) * signs / scales.x_unit, x)[1]
+    along = np.mean(slopes * signs * scales.x_unit, axis=1)
+    return float(np.quantile(np.nan_to_num(-along), 0.95).clip(0))
+
+
+def _smoothing(sample: Sample, noise: float, scales: Scales) -> float:
+    """Returns the rate at which the noise flattens g, which is high if that is a narrow peak."""
+    values, slopes = gradient_of(sample.equation.terminal, tf.constant(sample.x))
+    steepness = np.mean(np.sum(np.nan_to_num(slopes * scales.x_unit).astype(float) ** 2, axis=1))
+    return float(noise * steepness / (np.var(values, dtype=float) + TINY))
 
 
 def _touches_zero(sample: Sample) -> bool:

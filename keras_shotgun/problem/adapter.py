@@ -13,6 +13,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
 from keras_shotgun.problem.boundaries.base import Condition
+from keras_shotgun.problem.coefficients import shaped
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.term import Effect
@@ -30,6 +31,7 @@ class PDEAdapter:
             raise TypeError(f"`pde` must be a keras_shotgun.PDE instance, got {pde!r}.{hint}")
         self.pde, self.dtype = pde, dtype
         self.graphs: dict[str, Graph] = {}
+        self.transform = ""  # the name of the one that a solver has chosen, if `pde` is such
         self._users: PDEAdapter | None = None
         self._runs_forward = pde._original._clock(0.0) != 0
         self.stated, self.ranges = pde._stated, pde._stated._ranges
@@ -154,11 +156,10 @@ class PDEAdapter:
         returns = self.parts[name].returns
         width = self.dim if self.parts[name].is_wide else 1
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
-        if tf.is_tensor(output) and self.names[name]:
-            width = output.shape[1] if returns == "columns" and output.shape.rank == 2 else width
-            return tf.reshape(tf.cast(output, self.dtype), (-1, width))
-        constant = tf.cast(tf.convert_to_tensor(output, dtype_hint=self.dtype), self.dtype)
-        return tf.broadcast_to(constant, (tf.shape(available["x"])[0], width))
+        if returns == "columns" and self.names[name] and np.ndim(output) == 2:
+            width = output.shape[1]
+        x = tf.convert_to_tensor(available["x"], self.dtype)
+        return shaped(output, self.names[name], x, width)
 
     # The coefficients.
 

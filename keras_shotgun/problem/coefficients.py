@@ -3,10 +3,12 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Literal, NamedTuple
 
-from keras_shotgun.basics import arguments
+import tensorflow as tf
+
+from keras_shotgun.basics import Tensor, arguments
 
 _STATE = ("t", "x", "u", "grad_u")
 # These may name `control` too, but only beside a `Control`: a user's own keeps its default.
@@ -77,6 +79,14 @@ STANDARD = {
         Coefficient("summaries", None, ("t", "x"), "columns"),
     )
 }
+
+
+def shaped(output: Any, named: Collection[str], x: Tensor, width: int) -> Tensor:
+    """Returns the output of a function that has `named` arguments as (n, width), like `x`."""
+    if tf.is_tensor(output) and named:
+        return tf.reshape(tf.cast(output, x.dtype), (-1, width))
+    constant = tf.cast(tf.convert_to_tensor(output, dtype_hint=x.dtype), x.dtype)
+    return tf.broadcast_to(constant, (tf.shape(x)[0], width))
 
 
 def naming(names: Iterable[str], function: Any) -> Callable[..., Any]:

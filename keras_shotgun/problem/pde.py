@@ -208,14 +208,16 @@ class PDE(keras.layers.Layer):
             term._check(self.horizon, terms[:index])
         object.__setattr__(self, "_terms", terms)
 
-    def _additions(self) -> dict[str, Any]:
-        """The boundary's conditions and the terms, by the names that messages give them."""
+    def _listed_conditions(self) -> list[Condition]:
         listed = [self.boundary] if isinstance(self.boundary, Condition) else self.boundary
         listed = listed if isinstance(listed, list | tuple) else ()
-        conditions = [part if isinstance(part, Condition) else Dirichlet(part) for part in listed]
+        return [part if isinstance(part, Condition) else Dirichlet(part) for part in listed]
+
+    def _additions(self) -> dict[str, Any]:
+        """The boundary's conditions and the terms, by the names that messages give them."""
         return {
             f"{place}[{index}]": part
-            for place, parts in (("boundary", conditions), ("terms", self._terms))
+            for place, parts in (("boundary", self._listed_conditions()), ("terms", self._terms))
             for index, part in enumerate(parts)
         }
 
@@ -264,6 +266,10 @@ class PDE(keras.layers.Layer):
 
     def _restored_slope(self, value: Tensor) -> Tensor:
         """The derivative of `_restored`."""
+        return 1.0
+
+    def _factor(self, x: Tensor) -> Tensor:
+        """What multiplies `_restored` at the points `x`."""
         return 1.0
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:

@@ -33,7 +33,8 @@ def mismatch(equation: PDEAdapter, state: State, normal: Tensor) -> Tensor:
     """What the conditions ask for less what `state` has: in u, or else in its normal derivative."""
 
     def gap(place: str, condition: Condition) -> Tensor:
-        return equation.call(f"{place}.value", **state._asdict()) - condition._found(state, normal)
+        value = equation.call(f"{place}.value", **state._asdict(), normal=normal)
+        return value - condition._found(state, normal)
 
     if not equation.has_flux:
         return equation.boundary(state.t, state.x) - state.u

@@ -108,6 +108,10 @@ class Effect:
     def control(self, x: Tensor, stream: Stream | None = None) -> Tensor:
         """Returns the control that applies without a policy; with a `stream`, a random trial."""
 
+    def scatter(self, x: Tensor, stream: Stream) -> Tensor:
+        """Returns where a training path starts, in place of `x`."""
+        return x
+
     def after_step(
         self, stepper: Stepper, before: State, dt: Tensor, x: Tensor, stream: Stream
     ) -> Tensor:

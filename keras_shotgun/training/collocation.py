@@ -156,8 +156,6 @@ class Collocation:
         residuals *= solution.residual_unit
         weights = interior_weights(solution.inputs, points, state, True)
         batch = Batch(solution, self.model.sampler, stream, points, state, residuals, weights, None)
-        for effect in equation.effects:
-            residuals = effect.limit_outliers(solution, state, residuals)[1]
         end = ends and solution.state(ends.t, ends.x, False)[0]
         conditions = self.model._conditions(batch._replace(is_exact=True), end)
         return [Block("interior", residuals, weights), *conditions]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.error.fit_error import WARNING_SHARE, FitError
+from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import LEAST_ERROR
 from keras_shotgun.training.collocation import CANDIDATES, POINTS_PER_WEIGHT
@@ -28,11 +28,13 @@ _ROUND = 40
 MOST_STEPS = 8000
 # The multiply-adds of a matrix product that take as long as one unit of the network does, with its
 # derivatives along one direction at one point.
-_UNIT_COST = 800
+_UNIT_COST = 500
 # Of an iteration: beyond this, a round would take as long as all of SOAP's.
-_DEAREST = 2.5e10
+_DEAREST = 1.6e10
 # A default fit goes on until it leaves less unexplained than a share whose work it has spent.
-_AIMS = (1e-4, 0.0), (1e-3, 1.5e11), (math.inf, 9e11)
+_AIMS = (1e-4, 0.0), (1e-3, 2e11), (math.inf, 1.2e12)
+# SOAP has seldom left less than this unexplained where Gauss-Newton could not.
+_POOR = 5e-3
 # Exact derivatives resolve layers that are so many times younger than a shot does.
 _SHARPENING = 16
 
@@ -51,6 +53,7 @@ def iteration_work(model: Any, width: int) -> float:
     equation, size = model.equation, _size(model, width)
     rows, units = 1.3 * POINTS_PER_WEIGHT * size, 3 * width + 4 * equation.width
     calls = equation.noise_dim + sum(effect.network_calls(1) for effect in equation.effects) / 2
+    calls *= 1 + len(model.solution.term_layers)
     if 12 * rows * size + 16 * size**2 + 200 * rows * calls * units > model.settings.memory_limit:
         return math.inf
     # The candidates, the Jacobian, and two trial steps.
@@ -104,11 +107,19 @@ def next_round(model: Any, error: FitError, steps_left: float) -> int:
         work_left = each * steps_left / STEPS_PER_CALL
     # Far from a solution, it is the steps that are lacking and not the width.
     has_stalled = len(errors) > 1 and error.relative > min(errors[:-1]) / 2
+    patience = 3 if settings.has_goal else 2
+    is_flat = min(errors[-patience:]) > 0.8 * min(errors[:-patience], default=math.inf)
+    is_hopeless = is_flat and has_failed(error) and not settings.time_limit
     wider = next((w for w in _WIDTHS if w > width), None)
-    if has_stalled and wider and _ROUND * 0.75 * iteration_work(model, wider) < work_left:
+    if (
+        has_stalled
+        and not is_hopeless
+        and wider
+        and _ROUND * 0.75 * iteration_work(model, wider) < work_left
+    ):
         grow(model, _with_width(model.plan, wider))
         each = iteration_work(model, wider)
-    elif len(errors) > 3 and min(errors[-3:]) > 0.9 * min(errors[:-3]) and not settings.time_limit:
+    elif is_flat and not settings.time_limit:
         return 0
     # Longer fits take longer rounds, whose errors differ by more than chance.
     wanted = max(_ROUND, min((step - record.start) / STEPS_PER_CALL / 2, work / each))
@@ -118,7 +129,7 @@ def next_round(model: Any, error: FitError, steps_left: float) -> int:
 
 def has_failed(error: FitError) -> bool:
     """Returns whether SOAP, on the usual network, should be tried as well."""
-    return not error.unexplained <= WARNING_SHARE
+    return not error.unexplained <= _POOR
 
 
 def _with_width(plan: Plan, width: int) -> Plan:

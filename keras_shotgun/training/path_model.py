@@ -65,7 +65,6 @@ class PathModel(Fitting, Saving):
         requests = None if _saved else self._requests()
         check_definition(self.equation)
         self.equation = self.equation.frozen()
-        self.equation_values = self.equation.variable_values()
         self.column_names: tuple[str, ...] | None = None
         if requests:
             inputs = self._survey(self.checked_starts(starts), requests)
@@ -84,6 +83,7 @@ class PathModel(Fitting, Saving):
         # The next step, and the first and last of the current fit.
         self.progress = add_array(self, "progress", np.array([0, 0, inputs.plan.steps]), False)
         self._assemble(inputs, seed)
+        self.equation_values = self.equation.variable_values()
         self.built = True
 
     def _assemble(self, inputs: Inputs, seed: int) -> None:

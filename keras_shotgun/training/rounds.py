@@ -171,7 +171,9 @@ class Rounds(keras.callbacks.Callback):
         if model.plan.start_steps and model.may_use_gauss_newton:
             return self._next_gauss_newton_round(error, done)
         if not settings.has_goal:
-            if not error.unexplained > model.plan.aim:
+            # A second round gains up to a factor of three, which must beat any earlier method.
+            is_behind = error.relative > 3 * model.carried.get("least_error", math.inf)
+            if is_behind or not error.unexplained > model.plan.aim:
                 return 0
             if model.plan.spare_profiles:
                 grow(model, with_spare_profiles(model.plan))

@@ -13,6 +13,7 @@ import stored_3
 import stored_3_more
 import stored_4
 import stored_5
+import stored_6
 import surface
 import tensorflow as tf
 
@@ -21,7 +22,7 @@ from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-for module in (stored_3_more, stored_4, stored_5):
+for module in (stored_3_more, stored_4, stored_5, stored_6):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
@@ -43,6 +44,8 @@ def test_no_name_argument_or_option_has_disappeared(folder):
         released = ["t=None" if part == "t=0.0" else part for part in released]
         # "auto" still compiles, where that is quicker.
         released = [part.replace("jit_compile=True", "jit_compile='auto'") for part in released]
+        # "auto" still begins with SOAP, and with `steps` it is SOAP alone.
+        released = [part.replace("optimizer='soap'", "optimizer='auto'") for part in released]
         named = [part for part in released if not part.startswith("**")]
         assert set(named) <= set(today[name]), name
         positional = [part for part in released if not part.startswith("*")]
@@ -125,6 +128,12 @@ def test_format_4_opens():
 def test_format_5_opens(name):
     solver = ShotgunSolver.load(stored_5.FOLDER / f"{name}.keras", stored_5.CASES[name][0]())
     assert_gives(solver, f"format-5/{name}")
+
+
+@pytest.mark.parametrize("name", stored_6.CASES)
+def test_format_6_opens(name):
+    solver = ShotgunSolver.load(stored_6.FOLDER / f"{name}.keras", stored_6.CASES[name]())
+    assert_gives(solver, f"format-6/{name}")
 
 
 def configs(*folders):

@@ -29,7 +29,8 @@ def waves():
 
 @pytest.fixture
 def tiny_rounds(eager, monkeypatch):
-    """Rounds of two steps and up, whose error never falls."""
+    """Rounds of SOAP, of two steps and up, whose error never falls."""
+    monkeypatch.setattr("keras_shotgun.training.gauss_newton_rounds._DEAREST", 0)
     monkeypatch.setattr("keras_shotgun.training.rounds._SHORT_ROUND", 2)
     monkeypatch.setattr("keras_shotgun.pilot.budget._FIRST_STEPS", (2, 2))
     monkeypatch.setattr(ShotgunModel, "_measure_error", lambda self: FitError(0.01, 0.01))

@@ -8,6 +8,7 @@ from keras_shotgun.ansatz.features.extreme import Extreme
 from keras_shotgun.ansatz.features.hinges import Hinges
 from keras_shotgun.ansatz.features.index import Index
 from keras_shotgun.ansatz.features.layers import Layers
+from keras_shotgun.ansatz.features.noise_level import NoiseLevel
 from keras_shotgun.ansatz.features.own import Own
 from keras_shotgun.ansatz.features.radius import Radius
 from keras_shotgun.ansatz.features.running_cost import RunningCost
@@ -25,6 +26,7 @@ FEATURES: dict[str, Feature] = {
     "terminal": Terminal(late=False),
     "late_terminal": Terminal(late=True),
     "own": Own(),
+    "noise_level": NoiseLevel(),
     "barrier": Layers(of_terms=True),
     "surface": Layers(of_terms=False),
 }

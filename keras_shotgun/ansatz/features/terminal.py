@@ -18,10 +18,15 @@ class Terminal(Feature):
 
     def detect(self, evidence: Evidence) -> Finding | None:
         inputs, sample = evidence.inputs, evidence.sample
-        if inputs.plan.terminal != "smooth":
+        # The logarithm of a power adds nothing, and may be singular before the horizon.
+        if inputs.plan.terminal != "smooth" or inputs.plan.is_logarithmic:
             return None
         starts, time_scale = tf.constant(sample.paths[0]), inputs.plan.time_scale
-        if not np.isfinite(gradient_of(inputs.equation.terminal, starts)[1]).all():
+        found = (
+            gradient_of(inputs.equation.terminal, starts)[1],
+            inputs.terminal(tf.constant(sample.x)),
+        )
+        if not all(np.isfinite(part).all() for part in found):
             return None
         first, last = (np.abs(sample.residuals_of_g(k, time_scale / 256)).mean() for k in (0, LEGS))
         curved = not first < 5 * (last + float(inputs.scales.u_scale[0]) / time_scale)

@@ -1,5 +1,7 @@
 """A given normal derivative: Neumann's condition, and Robin's."""
 
+import inspect
+
 import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
@@ -14,12 +16,26 @@ class Flux(Condition):
     `Flux(0)` insulates, and `Flux(lambda u: -2 * u)` cools.
 
     Args:
-        value: A number, or a function that may name `t`, `x` and `u`.
+        value: A number, or a function that may name `t`, `x`, `u` and `normal`, (n, dim).
         where: As for `Dirichlet`.
     """
 
-    _value = Coefficient("value", None, ("t", "x", "u"), "slope", on_surface=True)
+    _value = Coefficient(
+        "value",
+        None,
+        ("t", "x", "u", "normal"),
+        "slope",
+        on_surface=True,
+        aliases=(("normal", "x"),),
+    )
     _stops = False
+
+    def _coefficients(self) -> list[Coefficient]:
+        value, where = super()._coefficients()
+        own = inspect.signature(self.value).parameters.get("normal")
+        if own and own.default is not own.empty:  # a user's own argument keeps its default
+            value = value._replace(takes=value.takes[:-1])
+        return [value, where]
 
     def _found(self, state: State, normal: Tensor) -> Tensor:
         return tf.reduce_sum(state.grad_u * normal, axis=1, keepdims=True)

@@ -49,6 +49,9 @@ class Family(PDE):
     def _additions(self) -> dict[str, Any]:
         return self.member._additions()
 
+    def _check_points(self, t: Array, x: Array, edge: Array) -> None:
+        self.member._check_points(t, x, edge)
+
     def _clock(self, t: Tensor) -> Tensor:
         return self.member._clock(t)
 

@@ -45,8 +45,9 @@ class InitialValueProblem(PDE):
         _refuse_backward_names(kwargs)
         super().__init__(dim, arguments.positive_number("horizon", horizon), *args, **kwargs)
 
-    @staticmethod
+    @classmethod
     def from_functions(  # type: ignore[override]
+        cls,
         dim: int,
         horizon: float,
         *args: Any,
@@ -75,7 +76,9 @@ class InitialValueProblem(PDE):
         Returns:
             The problem.
         """
-        pde = InitialValueProblem(dim, horizon, *args, **kwargs)
+        # A user's subclass may take other arguments.
+        ours = next(kind for kind in cls.__mro__ if kind.__module__.startswith("keras_shotgun."))
+        pde: InitialValueProblem = ours(dim, horizon, *args, **kwargs)
         pde.initial, pde.reaction, pde.exact = initial, reaction, exact
         pde.drift, pde.diffusion, pde.transition = drift, diffusion, transition
         return pde

@@ -26,6 +26,9 @@ class LogTransform(PDE):
         **kwargs: Arguments of a Keras layer, such as `name`.
     """
 
+    # With -1, the solution is negative, and v = -log(-u).
+    _sign = 1
+
     def __init__(self, pde: PDE, **kwargs: Any) -> None:
         original = PDEAdapter(pde, "float32")
         if isinstance(pde, LogTransform):
@@ -47,6 +50,9 @@ class LogTransform(PDE):
         if pde.exact is not None:
             self.exact = self._log_exact
 
+    def _additions(self) -> dict[str, Any]:
+        return self.pde._additions()
+
     def _coefficients(self) -> dict[str, Coefficient]:
         original, found = PDEAdapter(self.pde, "float32"), super()._coefficients()
         for name in filter(original.has, found.keys() - STANDARD.keys()):
@@ -59,16 +65,19 @@ class LogTransform(PDE):
 
         def coefficient(**given: Tensor) -> Tensor:
             for value in given.keys() & {"u", *(k for k, like in aliases if like == "u")}:
-                given[value] = tf.exp(given[value])
+                given[value] = self._restored(given[value])
             if "grad_u" in given:
-                given["grad_u"] = given["u"] * given["grad_u"]
+                given["grad_u"] = self._sign * given["u"] * given["grad_u"]
             value = PDEAdapter(self.pde, given["x"].dtype.name).call(name, **given)
             if returns == "slope":
-                return value / given["u"]
-            return tf.math.log(value) if returns == "value" else value
+                return self._sign * value / given["u"]
+            return self._logarithm(value) if returns == "value" else value
 
         needs_u = "grad_u" in names or returns == "slope"
         return naming(sorted({"x", *names, *["u"] * needs_u}), coefficient)
+
+    def _logarithm(self, value: Tensor) -> Tensor:
+        return tf.math.log(value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return super().__reduce__()[:2]  # the translations are made again
@@ -77,9 +86,12 @@ class LogTransform(PDE):
         self, t: Tensor, x: Tensor, u: Tensor, grad_u: Tensor, control: Tensor = None
     ) -> Tensor:
         original = PDEAdapter(self.pde, x.dtype.name)
-        state = State(t, x, tf.exp(u), tf.exp(u) * grad_u, control)
+        # An untrained network may be far off, and a source of 0 / 0 would end the fit.
+        limit = 0.9 * np.log(np.finfo(x.dtype.name).max)
+        slope = self._restored_slope(tf.clip_by_value(u, -limit, limit))
+        state = State(t, x, self._sign * slope, slope * grad_u, control)
         z = original.transposed_diffusion(state, grad_u)
-        return original.source(state) / state.u - tf.reduce_sum(z**2, axis=1, keepdims=True) / 2
+        return original.source(state) / slope - self._sign * tf.reduce_sum(z**2, 1, True) / 2
 
     @property
     def _original(self) -> PDE:
@@ -95,12 +107,14 @@ class LogTransform(PDE):
         return vars(self).get("_made_from", self)
 
     def _restored(self, value: Tensor) -> Tensor:
-        return tf.exp(value) if tf.is_tensor(value) else np.exp(value)
+        return self._sign * self._restored_slope(value)
 
-    _restored_slope = _restored
+    def _restored_slope(self, value: Tensor) -> Tensor:
+        return (tf.exp if tf.is_tensor(value) else np.exp)(value if self._sign > 0 else -value)
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
         original = PDEAdapter(self.pde, x.dtype.name)
+        self.pde._check_points(t, x, edge)
         for name, part in original.parts.items():
             if original.has(name) and part.returns == "value":
                 points = edge if part.on_surface else x
@@ -113,4 +127,23 @@ class LogTransform(PDE):
                     )
 
     def _log_exact(self, t: Array, x: Array, **parameters: Array) -> Array:
-        return np.log(self.pde.exact(t, x, **parameters))
+        return self._sign * np.log(self._sign * self.pde.exact(t, x, **parameters))
+
+
+class SignedLog(LogTransform):
+    """The transform that a solver applies by itself, to a u of either sign."""
+
+    def __init__(self, pde: PDE, sign: int) -> None:
+        super().__init__(pde)
+        self._sign = sign
+
+    def _logarithm(self, value: Tensor) -> Tensor:
+        """An Euler step may overshoot a singularity of g, beyond which it has the other sign."""
+        return self._sign * tf.math.log(tf.abs(value) + np.finfo(value.dtype.name).tiny)
+
+    @property
+    def _stated(self) -> PDE:
+        return self.pde._stated
+
+    def _check_points(self, t: Array, x: Array, edge: Array) -> None:
+        """The pilot has checked the sign."""

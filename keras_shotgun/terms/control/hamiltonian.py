@@ -21,6 +21,13 @@ RUNAWAY = (
     "`high`, or give the control a cost; and check `goal`, and that a cost enters `source` with a "
     "minus sign."
 )
+# Training cannot tell a problem without an optimum from its own failure.
+RAN_AWAY = (
+    "The fit failed: the learned `control` runs away. If more of it always does better, give "
+    "`Control` bounds or a cost, and check `goal`, and that a cost enters `source` with a minus "
+    "sign. If the problem is sound, wide bounds still help the fit; or try another `random_state`, "
+    "a `spread`, or `pdes.LogTransform`."
+)
 # The lengths of trial steps, in the control's units. The last two only tell whether H is bounded.
 _LADDER = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 256, 4096)
 

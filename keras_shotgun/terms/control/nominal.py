@@ -84,6 +84,7 @@ class _Outcome:
         def value(controls: Tensor) -> Tensor:
             def step(index: Tensor, x: Tensor, weight: Tensor, total: Tensor) -> tuple[Tensor, ...]:
                 g, t = tf.stop_gradient(equation.terminal(x)), tf.cast(index, dt.dtype) * dt
+                g = tf.where(tf.math.is_finite(g), g, 0 * t)  # it need only hold where paths end
                 state = State(t, x, g, tf.zeros_like(x), controls)
                 # The source, linearised about g, is a running cost and a discount.
                 source, rate = gradient_of(lambda u: equation.source(state._replace(u=u)), g)

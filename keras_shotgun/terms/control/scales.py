@@ -2,6 +2,7 @@
 
 - "resting_control": the nominal control, about the best constant one.
 - "exploration": the spread of the random controls that plain paths try.
+- "start_spreads": if some coordinates have little noise, how far training scatters each at t = 0.
 - "control_units": a change that moves x or u by their own scales.
 - "noise_controls": marks those that the diffusion depends on.
 - "open_bounds": rows (low, high), one over the distance to a bound at which the equation is
@@ -27,6 +28,18 @@ from keras_shotgun.terms.control.hamiltonian import (
     first_order_slope,
     slope_and_change,
 )
+
+# The best path differs from the nominal one by about this share of the way.
+_SPREAD_OF_TRAVEL = 0.3
+# Where g is so many times steeper than at any path's end, it says nothing of u.
+_STEEPER = 5.0
+
+
+def start_spreads(sample: Sample) -> Array:
+    """Returns what the paths' spread lacks of a share of how far they travel."""
+    travel = np.ptp(np.median(sample.paths, axis=1), axis=0) * sample.equation.has_paths
+    spread = sample.paths.std(axis=1, dtype=float).max(axis=0)
+    return np.sqrt(np.maximum((_SPREAD_OF_TRAVEL * travel) ** 2 - spread**2, 0))
 
 
 def exploration(sample: Sample, term: Any, nominal: Array) -> dict[str, Array]:
@@ -98,7 +111,11 @@ def _states(sample: Sample, rows: slice | None = None) -> State:
     t, x = tf.constant(sample.t[rows]), tf.constant(sample.x[rows])
     state = evaluate(sample.equation.initial_guess, t, x, gradient=True)
     state = state.finite(0.0)
-    return state._replace(control=sample.equation.control(x))
+    # Before the horizon, paths may cross a singularity of g that u does not have there.
+    steepness = np.abs(state.grad_u).max(axis=1)
+    if steepest := steepness[sample.t[rows, 0] == sample.times[-1]].max(initial=0):
+        state = state.map(lambda part: part[steepness <= _STEEPER * steepest])
+    return state._replace(control=sample.equation.control(state.x))
 
 
 def _mean(rows: Array) -> Array:

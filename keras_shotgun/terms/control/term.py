@@ -16,10 +16,10 @@ from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.term import Effect, Term
-from keras_shotgun.terms.control.hamiltonian import RUNAWAY, Hamiltonian, Trials
+from keras_shotgun.terms.control.hamiltonian import RAN_AWAY, Hamiltonian, Trials
 from keras_shotgun.terms.control.nominal import best_constant
 from keras_shotgun.terms.control.policy import Policy
-from keras_shotgun.terms.control.scales import exploration, policy_scales
+from keras_shotgun.terms.control.scales import exploration, policy_scales, start_spreads
 from keras_shotgun.training.blocks import Batch, Block
 
 # In the pilot's units: a steeper slope of the Hamiltonian, as next to a kink, counts for no more.
@@ -68,8 +68,23 @@ class PolicyIteration(Effect):
                 "`transition` cannot describe paths that a `control` moves. Remove it."
             )
         nominal = best_constant(equation, self.term, starts)
-        trial = draw(equation.calibrated({"resting_control": nominal}))
-        return exploration(trial, self.term, nominal)
+        state = {"resting_control": nominal}
+        trial = draw(equation.calibrated(state))
+        if (spreads := start_spreads(trial)).any():
+            state["start_spreads"] = spreads
+            trial = draw(equation.calibrated(state))
+        return state | exploration(trial, self.term, nominal)
+
+    def scatter(self, x: Tensor, stream: Stream) -> Tensor:
+        """The policy needs grad u, which paths from one point without noise would not show."""
+        if "start_spreads" not in self.state:
+            return x
+        shares = 2 * stream.fork(-11).uniform(x.shape[1], x.dtype.name) - 1
+        change = 3**0.5 * shares * self.state["start_spreads"]
+        # By a factor where possible, since the equation may hold for one sign only.
+        factor = tf.exp(tf.tanh(tf.math.divide_no_nan(change, tf.abs(x))))
+        moved = tf.where(x == 0, change, x * factor)
+        return tf.where(self.equation.is_alive(0 * x[:, :1], moved), moved, x)
 
     def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
         numbers = policy_scales(sample, self.term, findings.scales, plan.time_scale)
@@ -176,7 +191,7 @@ class PolicyIteration(Effect):
         # A trained u may have the wrong curvature at a few points, but not at nearly half of them.
         is_unbounded = self._trials(solution, state).unbounded_share() > 0.4
         if is_unbounded or not np.median(distance) < _FARTHEST:
-            raise ValueError(RUNAWAY)
+            raise ValueError(RAN_AWAY)
 
     def shortfall(
         self, solution: Solution, t: Array, x: Array, gradient_errors: Sequence[Tensor] = ()

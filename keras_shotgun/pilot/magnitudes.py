@@ -1,0 +1,42 @@
+"""Whether to solve for the logarithm of u, because u spans orders of magnitude."""
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.paths.sample import Sample
+from keras_shotgun.problem import State
+
+# Of log |g| over the paths' ends. With less, u's own values are learned as easily.
+_LEAST_SPREAD = 0.25
+# The share of that spread which a power or an exponential of the coordinates must explain. It
+# rules out a g that has zeros, such as a square, at which the logarithm is singular.
+_EXPLAINED = 0.97
+# An Euler step may take so many of the paths beyond a singularity, where g has the other sign.
+_STRAYS = 0.02
+
+
+def log_sign(sample: Sample) -> int:
+    """Returns the sign of u, if it has one and a control's gains grow with it by factors; else 0.
+
+    A control then sees the same problem at every size of u, and so must the loss.
+    """
+    equation, ends = sample.equation, sample.paths[-1].astype(float)
+    is_free = equation.has_paths and not (equation.has_walls or equation.has_obstacle)
+    allowed = all(effect.allows_logarithm for effect in equation.effects)
+    if not (equation.is_steered and is_free and allowed and equation.users is equation):
+        return 0
+    values = equation.terminal(tf.constant(sample.paths[-1])).numpy()[:, 0].astype(float)
+    sign = int(np.sign(np.median(values)))
+    if np.mean(kept := sign * values > 0) < 1 - _STRAYS or 8 * equation.dim > len(ends):
+        return 0
+    t, x = tf.constant(sample.t), tf.constant(sample.x)
+    if np.any(sign * equation.source(State(t, x, 0 * t, 0 * x)) > 0):  # it may take u past zero
+        return 0
+    logarithms, ends = np.log(sign * values[kept]), ends[kept]
+    powers = np.log(ends[:, np.all(ends > 0, axis=0)])
+    for columns in (powers, ends):
+        basis = np.column_stack([np.ones(len(ends)), columns])
+        left = logarithms - basis @ np.linalg.lstsq(basis, logarithms, rcond=None)[0]
+        if logarithms.std() > _LEAST_SPREAD and left.var() < (1 - _EXPLAINED) * logarithms.var():
+            return sign
+    return 0

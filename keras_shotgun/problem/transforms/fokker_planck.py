@@ -1,0 +1,153 @@
+"""The equation for the density of a process, from the process's own drift and diffusion."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.problem.boundaries.base import Condition
+from keras_shotgun.problem.boundaries.flux import Flux
+from keras_shotgun.problem.coefficients import Coefficient, naming, shaped
+from keras_shotgun.problem.divergence import divergence
+from keras_shotgun.problem.parameters import middles
+from keras_shotgun.problem.state import gradient_of
+from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
+
+Given = dict[str, Tensor]
+
+
+class FokkerPlanck(InitialValueProblem):
+    """The density p(t, x) of dX = drift dt + sigma dW, from p(0, x) = initial(x).
+
+    dp/dt = -div(drift p) + 1/2 Σ d²(a_ij p) / dx_i dx_j + reaction, with a = sigma sigma^T.
+
+    It is written like an `InitialValueProblem`, but `drift` and `diffusion` are those of the
+    process, and may name `t` and `x`. The walls of a `domain` reflect, wherever `boundary` gives no
+    other condition: `Dirichlet(0)` absorbs.
+
+    Args:
+        dim: The number of coordinates of x.
+        horizon: The last time at which the density is wanted.
+        *args: Further arguments of `PDE`, in its order.
+        **kwargs: Further arguments of `PDE`, such as `domain` and `boundary`.
+
+    Examples:
+        >>> from keras_shotgun.domains import Box
+        >>> FokkerPlanck.from_functions(
+        ...     dim=1,
+        ...     horizon=2.0,
+        ...     domain=Box(-2.0, 2.0),
+        ...     drift=lambda x: x - x**3,
+        ...     diffusion=lambda dw: 0.7 * dw,
+        ...     initial=lambda: 0.25,
+        ... )
+        FokkerPlanck(dim=1, horizon=2.0)
+    """
+
+    def __init__(self, dim: int, horizon: float, *args: Any, **kwargs: Any) -> None:
+        super().__init__(dim, horizon, *args, **kwargs)
+        if refused := [term for term in self._terms if not term._effect.has_walls]:
+            raise ValueError(
+                f"A FokkerPlanck cannot have `{type(refused[0]).__name__}` in its `terms`. Expand "
+                "the equation yourself, as an `InitialValueProblem`."
+            )
+
+    def _listed_conditions(self) -> list[Condition]:
+        listed = super()._listed_conditions()
+        is_covered = callable(self.boundary) or any(not part.where for part in listed)
+        if is_covered or not (self.domain and self.domain.has_boundary):
+            return listed
+        return [*listed, Flux(self._derived(self._no_current, "u", "normal"))]
+
+    def _process(self, name: str) -> Coefficient:
+        takes = ("t", "x", *["dw"] * (name == "diffusion"), *self._ranges)
+        return Coefficient(name, getattr(self, name), takes, "vector")
+
+    def _derived(self, function: Callable[[Given], Tensor], *further: str) -> Callable[..., Tensor]:
+        """Returns `function` as a coefficient that names `further`, and what the process names."""
+        named = {
+            k for name in ("drift", "diffusion") for k in self._process(name).named_arguments()
+        }
+        return naming(sorted({"x", *further, *named} - {"dw"}), lambda **given: function(given))
+
+    def _coefficients(self) -> dict[str, Coefficient]:
+        found = super()._coefficients()
+        if self.diffusion is None:  # for which there is a message
+            return found
+        own = found["source"]
+
+        def reaction(given: Given) -> Tensor:
+            def velocity(x: Tensor, axes: Tensor) -> Tensor:
+                return tf.reduce_sum(self._velocity(self._at(given, x)) * axes, 1, keepdims=True)
+
+            return _value(own, given, 1) - divergence(velocity, given["x"], self.dim) * given["u"]
+
+        def drift(given: Given) -> Tensor:
+            return self._noise_divergence(given) - _value(self._process("drift"), given, self.dim)
+
+        source = self._derived(reaction, "u", *own.named_arguments())
+        return found | {
+            "drift": found["drift"]._replace(function=self._derived(drift)),
+            "source": own._replace(function=source),
+        }
+
+    def _at(self, given: Given, x: Tensor) -> Given:
+        """Returns the arguments for `dim` stacked copies `x` of the points."""
+        return {name: tf.tile(part, (self.dim, 1)) for name, part in given.items()} | {"x": x}
+
+    def _covariance(self, given: Given, vector: Tensor) -> Tensor:
+        """Returns a times `vector`."""
+
+        def noise(dw: Tensor) -> Tensor:
+            return _value(self._process("diffusion"), given | {"dw": dw}, self.dim)
+
+        zeros = tf.zeros((tf.shape(vector)[0], self.noise_dim), vector.dtype)
+        return noise(gradient_of(lambda dw: noise(dw) * vector, zeros)[1])
+
+    def _noise_divergence(self, given: Given) -> Tensor:
+        if "x" not in self._process("diffusion").named_arguments():
+            return tf.zeros_like(given["x"])
+        return divergence(
+            lambda x, axes: self._covariance(self._at(given, x), axes), given["x"], self.dim
+        )
+
+    def _velocity(self, given: Given) -> Tensor:
+        """Returns v, for which the current of probability is v p - a grad p / 2."""
+        return _value(self._process("drift"), given, self.dim) - self._noise_divergence(given) / 2
+
+    def _no_current(self, given: Given) -> Tensor:
+        normal = given["normal"]
+        across, spread = (
+            tf.reduce_sum(part * normal, axis=1, keepdims=True)
+            for part in (self._velocity(given), self._covariance(given, normal))
+        )
+        return tf.math.divide_no_nan(2 * across, spread) * given["u"]
+
+    def _check_points(self, t: Array, x: Array, edge: Array) -> None:
+        conditions = self._listed_conditions()
+        if self.domain is None or len(conditions) == len(super()._listed_conditions()):
+            return
+        stream, dtype = Stream.start(0, 0, tf.range(256)), x.dtype.name
+        edge, normal = (
+            f(stream, self.dim, dtype) for f in (self.domain.surface, self.domain.normals)
+        )
+        numbers = {"t": self.horizon / 2, **middles(self._ranges)}
+        given = {"x": edge} | {name: 0 * edge[:, :1] + value for name, value in numbers.items()}
+        pushed, reflects = self._covariance(given, normal).numpy(), np.ones(len(edge), bool)
+        for condition in conditions[:-1]:
+            where = condition._coefficients()[1]
+            reflects &= _value(where._replace(takes=(*given,)), given, 1).numpy()[:, 0] == 0
+        along = pushed - normal * np.sum(pushed * normal, axis=1, keepdims=True)
+        if np.any(np.abs(along[reflects]) > 1e-4 * np.abs(pushed).max()):
+            raise ValueError(
+                "The noise across a reflecting wall of the `domain` is correlated with that along "
+                "it, which a `Flux` cannot state. Change the coordinates so that it is not, move "
+                "the walls far out and give them `Dirichlet(0)`, or leave the `domain` out."
+            )
+
+
+def _value(part: Coefficient, given: Given, width: int) -> Tensor:
+    named = {name: given[name] for name in part.named_arguments()}
+    return shaped(part.function(**named) if part.function else 0.0, named, given["x"], width)

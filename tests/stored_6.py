@@ -1,0 +1,49 @@
+"""What format 6 added: networks that Gauss-Newton trained, and transforms that the solver chose.
+
+`python tests/stored_6.py FOLDER` writes it. Those in `fixtures/format-6` are never written again.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import stored
+from keras import ops
+
+from keras_shotgun import PDE, FokkerPlanck, ShotgunSolver
+from keras_shotgun.domains import Box
+from keras_shotgun.terms import Control
+
+FOLDER = stored.FOLDER.with_name("format-6")
+
+
+def saver():
+    return PDE.from_functions(
+        1, 20.0, 5.0,
+        drift=lambda t, x, control: 2 + 0.05 * control * (x + 2 * (20 - t)),
+        diffusion=lambda t, x, control, dw: 0.25 * control * (x + 2 * (20 - t)) * dw,
+        terminal=lambda x: -(x**-0.5),
+        terms=[Control(1, goal="max")],
+    )  # fmt: skip
+
+
+def well():
+    return FokkerPlanck.from_functions(
+        1, 2.0, 0.3, domain=Box(-1.5, 1.5), drift=lambda x: x - x**3,
+        diffusion=lambda dw: 0.7 * dw, initial=lambda x: ops.exp(-4 * x**2),
+    )  # fmt: skip
+
+
+CASES = {"negative_log": saver, "rest_shape": well}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    (folder := Path(sys.argv[1])).mkdir(parents=True)
+    answers = {}
+    for name, build in CASES.items():
+        solver = ShotgunSolver(build(), steps=500, tolerance=1e-6, random_state=0, verbose=0).fit()
+        assert solver.plan_.transform == name and solver.plan_.start_steps
+        solver.save(folder / f"{name}.keras")
+        answers[name] = stored.answers(solver)
+    (folder / "answers.json").write_text(json.dumps(answers) + "\n")
