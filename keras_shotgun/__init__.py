@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from keras_shotgun.legacy.modules import MovedModules
 
 if TYPE_CHECKING:
-    from keras_shotgun import baselines, boundaries, callbacks, domains, pdes, terms
+    from keras_shotgun import baselines, boundaries, callbacks, curves, domains, pdes, terms
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
     from keras_shotgun.paths.residual import shotgun_residual
     from keras_shotgun.problem.pde import PDE
@@ -31,6 +31,7 @@ __all__ = [
     "baselines",
     "boundaries",
     "callbacks",
+    "curves",
     "domains",
     "pdes",
     "shotgun_residual",

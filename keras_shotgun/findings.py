@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Array, Tensor
 
 TINY = 1e-30  # guards a division or a logarithm, and is still a normal float32
 
@@ -53,9 +53,18 @@ class PathBounds:
     # If some coordinate can touch zero: rows (the share of itself that each may lose in a step, or
     # zero if it is free; a floor just above zero).
     zero_limits: Tensor = None
+    # Marks the coordinates whose noise depends on themselves alone, if a control scales it.
+    self_scaled: Tensor = None
 
     def reflect(self, x: Tensor) -> Tensor:
         return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
+
+    def touches_zero(self, x: Array) -> bool:
+        """Returns whether over a hundredth of the points are at a floor. Fewer would not matter."""
+        if self.zero_limits is None:
+            return False
+        share, floor = np.asarray(self.zero_limits)
+        return bool(np.mean(np.any((x <= floor) & (share == 1), axis=1)) > 0.01)
 
     def confine(self, x: Tensor) -> Tensor:
         x = self.reflect(x)

@@ -40,6 +40,8 @@ class Plan:
         tap_shots: The shots at a point that give the taps' drift and variance without noise.
         aligned_tap_shots: Whether those follow the `aligned_axes`.
         tap_expression: The operations that compute the taps, as JSON.
+        date_steps: For g and each dated term with steps or kinks in x: its place, as JSON the
+            operations that compute the distances to those, and how many, the first, are steps.
         hinges: How many rounded hinges the network adds at g's one kink, if it has just one.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
@@ -88,6 +90,7 @@ class Plan:
     tap_shots: int = 0
     aligned_tap_shots: bool = False
     tap_expression: str = field(default="", repr=False)
+    date_steps: tuple[tuple[str, str, int], ...] = field(default=(), repr=False)
     hinges: int = 0
     most_steps: int = 0
     aim: float = 1.0
@@ -102,10 +105,6 @@ class Plan:
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
-
-    @property
-    def is_logarithmic(self) -> bool:
-        return self.transform.endswith("log")
 
     @property
     def resolution(self) -> float:

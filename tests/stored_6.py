@@ -1,4 +1,4 @@
-"""What format 6 added: networks that Gauss-Newton trained, and transforms that the solver chose.
+"""What format 6 added: small networks for Gauss-Newton, chosen transforms, dates and curves.
 
 `python tests/stored_6.py FOLDER` writes it. Those in `fixtures/format-6` are never written again.
 """
@@ -12,8 +12,9 @@ import stored
 from keras import ops
 
 from keras_shotgun import PDE, FokkerPlanck, ShotgunSolver
+from keras_shotgun.curves import Curve
 from keras_shotgun.domains import Box
-from keras_shotgun.terms import Control
+from keras_shotgun.terms import Barrier, Control, Event
 
 FOLDER = stored.FOLDER.with_name("format-6")
 
@@ -35,7 +36,22 @@ def well():
     )  # fmt: skip
 
 
-CASES = {"negative_log": saver, "rest_shape": well}
+def note():
+    rate = Curve([0, 0.3], [0.01, 0.05], "previous")
+
+    def paid(x, u):
+        return ops.where(ops.min(x, axis=1, keepdims=True) > 1, 1.0, u) + ops.relu(x[:, :1] - 1.1)
+
+    return PDE.from_functions(
+        2, 1.0, 1.0,
+        diffusion=lambda x, dw: 0.2 * x * dw,
+        source=lambda t, u: rate(t) * u,
+        terminal=lambda x: x[:, 0],
+        terms=[Event([0.4, 0.8], lambda x: 0.98 * x, paid), Barrier(lambda x: x - 0.8, times=0.6)],
+    )  # fmt: skip
+
+
+CASES = {"negative_log": saver, "rest_shape": well, "dates": note}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
@@ -43,7 +59,7 @@ if __name__ == "__main__":
     answers = {}
     for name, build in CASES.items():
         solver = ShotgunSolver(build(), steps=500, tolerance=1e-6, random_state=0, verbose=0).fit()
-        assert solver.plan_.transform == name and solver.plan_.start_steps
+        assert solver.plan_.transform in (name, "") and solver.plan_.start_steps
         solver.save(folder / f"{name}.keras")
         answers[name] = stored.answers(solver)
     (folder / "answers.json").write_text(json.dumps(answers) + "\n")

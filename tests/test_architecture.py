@@ -65,7 +65,16 @@ def test_only_a_term_and_the_catalogue_know_that_term():
 
 def test_the_api_page_names_everything_public():
     names = [*keras_shotgun.__all__]
-    for module in ("pdes", "domains", "boundaries", "terms", "baselines", "callbacks", "plots"):
+    for module in (
+        "pdes",
+        "curves",
+        "domains",
+        "boundaries",
+        "terms",
+        "baselines",
+        "callbacks",
+        "plots",
+    ):
         names += importlib.import_module(f"keras_shotgun.{module}").__all__
     names += [name for name in dir(Solver) if name[0] != "_" and callable(getattr(Solver, name))]
     documented = re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text())

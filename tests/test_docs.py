@@ -98,6 +98,12 @@ def test_each_problem_with_a_boundary_is_accepted():
         assert_exact_solves(page[name])
 
 
+def test_the_call_with_market_data_is_accepted():
+    model = ShotgunModel(run_page("docs/dates.md")["call"])
+    assert model.equation.dates.tolist() == [0.4, 1.4]
+    assert model.findings.numbers["knots"].numpy().tolist() == [0.5, 1.0]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", gallery.PAGES)
 def test_an_example_of_the_gallery_passes_its_own_check(name):

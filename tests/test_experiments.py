@@ -24,6 +24,8 @@ MEASURES = {
     "defaults": ["estimated_error", "constant_error"],
     "families": ["scaled_error", "constant_error"],
     "longstaff_schwartz": ["value", "std_error"],
+    "dates": ["x0_error", "x0_terminal_error"],
+    "touching_zero": ["value", "truth"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],
     "estimate_cost": ["corrected_error", "variance_over_plain"],

@@ -44,6 +44,7 @@ nav:
       - docs/equations.md
       - docs/boundaries.md
       - docs/decisions.md
+      - docs/dates.md
       - docs/families.md
       - docs/jumps.md
       - docs/integrals.md
@@ -58,6 +59,7 @@ nav:
       - docs/gallery/basket.md
       - docs/gallery/american.md
       - docs/gallery/barrier.md
+      - docs/gallery/autocallable.md
       - docs/gallery/portfolio.md
       - docs/gallery/calibration.md
       - docs/gallery/feedback.md

@@ -122,7 +122,19 @@ def outflow_layer(thinness: float = 150) -> Problem:
         boundary=lambda: 0.0,
         exact=lambda t, x: -np.expm1(-thinness * x[:, 0]) - x[:, 0],
     )  # fmt: skip
-    return Problem(pde, 0.0, [0.003, 0.01, 0.03, 0.3, 0.9])
+    return Problem(pde, 0.0, [*np.array([0.45, 1.5, 4.5]) / thinness, 0.3, 0.9])
+
+
+def reaction_layers() -> Problem:
+    """u - u'' / 400² = 1 + x on [0, 1], with zero at both ends."""
+    pde = PDE.from_functions(
+        1, None, domain=Box(0.0, 1.0),
+        diffusion=lambda dw: 2**0.5 / 400 * dw,
+        source=lambda x, u: u - 1 - x,
+        boundary=lambda: 0.0,
+        exact=lambda t, x: (1 + x - np.exp(-400 * x) - 2 * np.exp(400 * (x - 1)))[:, 0],
+    )  # fmt: skip
+    return Problem(pde, 0.0, [0.001, 0.004, 0.5, 0.995, 0.999])
 
 
 def travelling_front() -> Problem:
@@ -276,6 +288,7 @@ HELD_BACK: dict[str, Callable[[], Problem]] = {
         2, 3.0, 7.0, [(1, 1.0), (2, 0.5)], [0.002, 0.01, 0.03, 7.0], [[0.5, 0.5], [0.25, 0.3]]
     ),
     "fast_reaction": fast_reaction,
+    "reaction_layers": reaction_layers,
     "two_rods": lambda: exit_time(1, 1.0, 0.3, 0.05, 1.0, [0.0, 0.25, -0.4, 0.8]),
     "rare_geometric": lambda: Problem(pdes.GeometricBasket(10, strike=175.0, correlation=0.2)),
     "rare_maximum": lambda: Problem(pdes.MaxCall(3, strike=165.0)),

@@ -323,6 +323,9 @@ PROBLEMS: dict[str, Callable[[], Decision]] = {
         x0=100.0,
     ),
     "saver_forty_years": saver,
+    "cautious_merton": lambda: merton(
+        horizon=30.0, premium=[0.03, 0.05, 0.06], volatility=[0.15, 0.2, 0.3], aversion=4.0
+    ),
     "bold_saver": lambda: saver(aversion=0.8, horizon=20.0),
     "liquidation_in_a_day": liquidation_in_a_day,
 }
@@ -330,9 +333,6 @@ HELD_BACK: dict[str, Callable[[], Decision]] = {
     "put_two_rates": lambda: put(borrowing=0.03),
     "bang_bang": lambda: bounded_regulator(cost=0.0),
     "exponential_saver": exponential_saver,
-    "cautious_merton": lambda: merton(
-        horizon=30.0, premium=[0.03, 0.05, 0.06], volatility=[0.15, 0.2, 0.3], aversion=4.0
-    ),
     "large_liquidation": lambda: liquidation_in_a_day(50.0, 2e4, urgency=3.0, noise=20.0),
     "put_12_dates": lambda: put(dates=np.arange(1, 13) / 12),
 }

@@ -4,13 +4,31 @@ from __future__ import annotations
 
 import pandas as pd
 from common import read
-from problems import decisions
+from problems import dated, decisions
 
 from reporting.default_fits import in_order, interval, with_estimates
 
 
 def own() -> pd.DataFrame:
     return with_estimates(in_order("decisions", decisions), control_error="Control")
+
+
+def with_dates() -> pd.DataFrame:
+    """They have no solution away from x0."""
+    unknown = dict.fromkeys(["value_error", "constant_error", "terminal_error"])
+    runs = in_order("dates", dated).assign(**unknown)
+    truth = (runs["truth_low"] + runs["truth_high"]) / 2
+    runs["corrected"] = (runs["value"] / truth - 1).abs()
+    return with_estimates(runs, corrected="Corrected").drop(columns=["Value", "Constant", "g"])
+
+
+def touching_zero() -> pd.DataFrame:
+    runs = read("touching_zero")
+    runs["miss"] = 2 * (runs["value"] - runs["truth"]).abs() / (runs["high"] - runs["low"])
+    columns = {"Intervals": ("miss", "size"), "Reliable": ("reliable", "sum")}
+    columns["Largest error, in half-widths"] = "miss", "max"
+    names = ["Speed", "Volatility of the variance", "Correlation"]
+    return runs.groupby(["speed", "wobble", "leverage"]).agg(**columns).reset_index(names=names)
 
 
 def beside_longstaff_schwartz() -> pd.DataFrame:
@@ -31,4 +49,9 @@ def beside_longstaff_schwartz() -> pd.DataFrame:
     )
 
 
-TABLES = {"decisions": own, "longstaff_schwartz": beside_longstaff_schwartz}
+TABLES = {
+    "decisions": own,
+    "dates": with_dates,
+    "touching_zero": touching_zero,
+    "longstaff_schwartz": beside_longstaff_schwartz,
+}

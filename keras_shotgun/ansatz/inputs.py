@@ -52,6 +52,8 @@ class Inputs:
         if not self.plan.scaling:
             return tf.concat([t, *self._date_clock(t)], axis=1)
         columns = [3.5 * (0.5 - self.remaining(t)), *self._date_clock(t)]
+        if "knots" in self.findings.numbers and self.plan.network_options:
+            columns.append(self._knot_clocks(t))
         if self.plan.boundary_layer and self.plan.features and not self.plan.hinges:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
         if self.plan.transient and self.plan.network_options:  # other networks take one column
@@ -59,6 +61,13 @@ class Inputs:
             half = math.log1p(self.plan.time_scale / self.plan.transient) / 2
             columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]
         return tf.concat(columns, axis=1)
+
+    def _knot_clocks(self, t: Tensor) -> Tensor:
+        """Columns whose slopes jump where a curve does, as u's does."""
+        knots, clocks = (self.findings.numbers[name] for name in ("knots", "knot_clocks"))
+        edges = tf.concat([0 * knots[:1], knots, 0 * knots[:1] + self.equation.horizon], axis=0)
+        shares = tf.clip_by_value((t - edges[:-1]) / (edges[1:] - edges[:-1]), 0, 1)
+        return shares @ (clocks[1:] - clocks[:-1])
 
     def _date_clock(self, t: Tensor) -> list[Tensor]:
         """Columns that jump at the equation's dates, as u does: less, the closer those are."""
@@ -110,6 +119,12 @@ class Inputs:
     def terminal(self, x: Tensor) -> Tensor:
         """g, with a shot that overshoots zero kept away from the user's roots and logarithms."""
         return self.equation.terminal(self.findings.bounds.reflect(x))
+
+    def terminal_gaps(self, g: Tensor, u: Tensor) -> Tensor:
+        """g - u; or zero where a rare Euler step has crossed a floor, beyond which g is NaN."""
+        if self.findings.bounds.self_scaled is None:
+            return g - u
+        return tf.where(tf.math.is_finite(g), g - u, 0 * u)
 
     def running_cost(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of the source that does not involve the solution."""

@@ -25,7 +25,7 @@ from keras_shotgun.paths.shots import (
     shot_residuals,
     turn_shots,
 )
-from keras_shotgun.problem import Field, State, evaluate
+from keras_shotgun.problem import Field, State, dates, evaluate
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
 _NETWORKS: dict[str, Callable[..., keras.Layer]] = {
@@ -184,7 +184,17 @@ class Solution(keras.layers.Layer):
     def answer(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns the solution, or what one gets by stopping where one may or must."""
         equation, x = self.inputs.equation, self.inputs.equation.wrap(x)
-        u = equation.constrained(t, x, self.call(equation.just_after(t), x))
+        later = equation.just_after(t)
+
+        def after(x: Tensor) -> Tensor:
+            if not equation.has_events:
+                return self.call(later, x)
+            # The network at the horizon is u before any terms act there, and not after.
+            u = equation.extended(self.call)(later, x)
+            is_end = dates.is_on(np.array([equation.horizon]), equation.horizon, t)
+            return tf.where(is_end, equation.call("terminal", x=x), u)
+
+        u = dates.across(equation, t, x, after)
         for effect in equation.effects:
             u = effect.beyond_walls(t, x, u, 0.0)
         return u

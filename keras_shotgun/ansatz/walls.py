@@ -6,6 +6,7 @@ Saved solvers depend on every formula and constant here.
 
 import tensorflow as tf
 
+from keras_shotgun.ansatz.date_layers import date_layers
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import kink_depth
 from keras_shotgun.basics import Tensor
@@ -35,19 +36,22 @@ def product(factors: Tensor) -> Tensor:
 
 
 def point_weights(inputs: Inputs, t: Tensor, x: Tensor, on_wall: bool = False) -> Tensor:
-    """Returns each point's weight in a loss, (n,): zero beyond a wall, and in the corners at T."""
+    """Returns each point's weight in a loss, (n,): zero beyond a wall, and at corners."""
     equation, depths = inputs.equation, inputs.equation.depths(t, x)
     depths += [] if inputs.findings.gap_scales is None else [surface_depths(inputs, x)]
     if inputs.plan.hinges:
         depths.append(kink_depth(inputs, t, x))
     envelope = equation.envelope(x)  # errors count relative to it
     of_terms = envelope[:, 0] ** -2 if tf.is_tensor(envelope) else 1.0
+    young = _YOUNGEST * inputs.plan.resolution
+    for layer in date_layers(inputs, t, x):
+        age = layer.left + tf.reduce_min(tf.square(layer.depths), axis=1, keepdims=True)
+        of_terms *= tf.stop_gradient(tf.where(layer.is_ahead, (age / (age + young)) ** 4, 1)[:, 0])
     if not depths:
         return of_terms
     weight = tf.cast(equation.is_alive(t, x) | on_wall, x.dtype)
     if equation.timed:
         nearest = tf.reduce_min(tf.square(tf.concat(depths, 1)), 1, keepdims=True)
         age = tf.abs(inputs.remaining(t)) + nearest
-        young = _YOUNGEST * inputs.plan.resolution / inputs.plan.time_scale
-        weight *= (age / (age + young)) ** 4
+        weight *= (age / (age + young / inputs.plan.time_scale)) ** 4
     return of_terms * tf.stop_gradient(weight[:, 0])

@@ -1,7 +1,9 @@
 """Checks of plain arguments, shared by every public entry point."""
 
+import datetime
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,6 +64,19 @@ def finite_array(name: str, value: Any) -> Array:
             "Remove or fill that entry."
         )
     return array
+
+
+def years(name: str, value: Any) -> Array:
+    """`value` as float64. Calendar dates are refused, since they do not say when today is."""
+    first = next(iter(np.ravel(np.asarray(value, object))), None)
+    is_date = isinstance(first, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+    is_date |= getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
+    if is_date or (isinstance(first, str) and re.match(r"\d+[-/.]\w+[-/.]\d+", first)):
+        raise TypeError(
+            f"`{name}` holds calendar dates or spans, where numbers are expected. Count them in "
+            "the units of `horizon` from the start, as in `(dates - today).days / 365`."
+        )
+    return finite_array(name, value).astype(float)
 
 
 def vector(name: str, value: Any, dim: int) -> Array:

@@ -38,6 +38,8 @@ CURVES = ROOTS | _names(
 # These have a kink or a jump where their input is zero, or where their two inputs are equal.
 SWITCHES = _names("Relu LeakyRelu Abs Sign Maximum Minimum Greater GreaterEqual Less LessEqual")
 KNOWN = SHAPES | LINEAR | PRODUCTS | CURVES | SWITCHES | _names("Prod SquaredDifference SelectV2")
+# These are read, so that a caller can stand in for them, but never run.
+EXTREMES = _names("Min Max")
 TIME, POINT = 0, 1
 # What `tf.raw_ops` calls "axis".
 _AXES = ("reduction_indices", "dim", "split_dim", "squeeze_dims")
@@ -91,7 +93,7 @@ class Expression:
             with tf.init_scope(), contextlib.suppress(tf.errors.OpError, TypeError, ValueError):
                 values = repeat_operation(op)([tf.constant(self.constants[k]) for k in inputs])
                 return [self.constant(value) for value in values]
-        if op.type not in KNOWN:
+        if op.type not in KNOWN | EXTREMES:
             return [self.add(Node(op.type, inputs)) for _ in op.outputs]
         arguments, stated = op.op_def.input_arg, op.node_def.attr
         lengths = {a.name: a.number_attr and op.get_attr(a.number_attr) for a in arguments}
@@ -105,30 +107,37 @@ class Expression:
         count = len(op.outputs)
         return [self.add(Node(op.type, inputs, attributes, lengths, k)) for k in range(count)]
 
-    def _needed(self, outputs: Iterable[int]) -> list[int]:
+    def needed(self, outputs: Iterable[int]) -> list[int]:
         needed = {TIME, POINT, *outputs}
         for index in range(max(needed), POINT, -1):
             needed.update(self.nodes[index].inputs if index in needed else ())
         return sorted(needed)
 
     def is_arithmetic(self, output: int) -> bool:
-        return {self.nodes[k].kind for k in self._needed([output])[2:]} <= KNOWN | {"Const"}
+        return {self.nodes[k].kind for k in self.needed([output])[2:]} <= KNOWN | {"Const"}
 
-    def run(self, outputs: Sequence[int], t: Tensor, x: Tensor) -> list[Tensor]:
-        """Returns the values of some nodes, in the precision of `x`."""
+    def run(
+        self, outputs: Sequence[int], t: Tensor, x: Tensor, instead: Any = None
+    ) -> list[Tensor]:
+        """Returns the values of some nodes, in the precision of `x`.
+
+        `instead(index, node, inputs)` may return a value of its own for any of the nodes.
+        """
         values = {TIME: t, POINT: x}
-        for index in self._needed(outputs)[2:]:
+        for index in self.needed(outputs)[2:]:
             node = self.nodes[index]
             if node.kind == "Const":
                 value = tf.convert_to_tensor(self.constants[index])
                 values[index] = tf.cast(value, x.dtype) if value.dtype.is_floating else value
             else:
-                values[index] = _applied(node, [values[k] for k in node.inputs], x.dtype)
+                given = [values[k] for k in node.inputs]
+                own = instead and instead(index, node, given)
+                values[index] = _applied(node, given, x.dtype) if own is None else own
         return [values[index] for index in outputs]
 
     def packed(self, output: int) -> tuple[str, Array]:
         """Returns what one node needs, as JSON that ends with it, and its real numbers."""
-        places = {old: new for new, old in enumerate(self._needed([output]))}
+        places = {old: new for new, old in enumerate(self.needed([output]))}
         rows, numbers = [], [np.zeros(1)]
         for old in places:
             node = self.nodes[old]._replace(inputs=[places[k] for k in self.nodes[old].inputs])

@@ -74,7 +74,8 @@ class ErrorEstimator:
         steps = min(self.plan.substeps * sampler.steps, MOST_STEPS // 2)
         self.steps = max(8 * (1 + self.plan.boundary_layer), steps)
         self.steps = max(self.steps, _STEPS_WITH_OBSTACLE * self.equation.has_obstacle)
-        grid = Steps(solution.inputs, self.steps, precise=self.equation.has_obstacle)
+        has_jumps = self.equation.dates_of or "knots" in sampler.findings.numbers
+        grid = Steps(solution.inputs, self.steps, bool(self.equation.has_obstacle or has_jumps))
         self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid))
         self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
 
@@ -124,6 +125,8 @@ class ErrorEstimator:
             horizon = equation.final_times(ends)
             counts = point_weights(self.solution.inputs, horizon, ends) + 0 * horizon[:, 0]
             ends = ends[counts > 1e-4]
+            if self.sampler.findings.bounds.self_scaled is not None:
+                ends = ends[np.isfinite(equation.terminal(ends))[:, 0]]
         t, x, weights = t[alive], x[alive], weights[alive]
         return Cloud(t, x, weights / weights.sum()), ends
 
@@ -131,7 +134,7 @@ class ErrorEstimator:
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
         steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
-        steps = 40 if equation.is_bounded or equation.has_obstacle else steps
+        steps = 40 if Steps.are_needed(equation) else steps
         paths = max(int(work / ((directions + 3) * steps)), 64)
         repeats = max(round(paths**0.5 / 3), 4)
         starts = paths // repeats

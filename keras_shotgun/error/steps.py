@@ -8,11 +8,13 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Stream, Tensor
-from keras_shotgun.problem import State
+from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.rates import local_rates
 
 # What a path may cost. What is left then is extrapolated, and counted as doubt.
 MOST_STEPS = 400
+# Of those, what `error_` spends on following a strong linearised drift.
+_MOST_FOR_A_PUSH = 192
 
 
 class Tick(NamedTuple):
@@ -47,10 +49,15 @@ class Steps:
     # Whether all paths take the same number of steps, so that their batch keeps its shape.
     in_lockstep: ClassVar[bool] = False
 
+    @staticmethod
+    def are_needed(equation: PDEAdapter) -> bool:
+        """Returns whether paths may stop or meet a date, so that no `Grid` will do."""
+        return bool(equation.is_bounded or equation.has_obstacle or equation.dates_of)
+
     def most(self, stride: int, may_stop: bool) -> int:
         equation = self.inputs.equation
         most = MOST_STEPS * (3 if self.precise and (equation.timed or may_stop) else 1)
-        return 4 * (most // (4 * stride) + len(equation.dates))
+        return 4 * (most // (4 * stride) + 2 * len(equation.dates))
 
     def node(self, state: State, rate: Tensor, steering: Tensor, carry: Tensor, at: Tick) -> Node:
         """`carry` holds the length of this node's cell, and what is left of it."""
@@ -72,6 +79,9 @@ class Steps:
         equation, plan, units = self.inputs.equation, self.inputs.plan, self.inputs.scales.units
         # In a step the weight changes by a third at most, and x by a quarter of its unit.
         speed = 3 * tf.abs(rate) + 4 * tf.reduce_max(tf.abs(steering) / units(state.x), 1, True)
+        if not self.precise:  # coarser paths would miss where a push that outruns the noise leads
+            push = 16 * tf.reduce_mean(tf.square(steering / units(state.x)), 1, True)
+            speed += tf.minimum(push * plan.time_scale, _MOST_FOR_A_PUSH / plan.time_scale)
         if equation.is_bounded:
             rates = local_rates(equation, state, units(state.x))
             # Walls that absorb need 30 steps a crossing. Reflected paths have smooth errors.

@@ -22,6 +22,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.tracing import unless_unsupported
 from keras_shotgun.error.crossings import Crossing, at_surface
+from keras_shotgun.error.date_crossing import cross_date
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import Steps, Tick
 from keras_shotgun.findings import TINY
@@ -96,6 +97,7 @@ class Walker:
         first = np.ravel(equation.envelope(x)) * weight
         if rule:
             rule.start(*total.shape)
+        if rule or equation.dates_of:
             start = tf.constant(t), tf.constant(x)
             total += (self.solution.call(*start) - self.solution.answer(*start)).numpy()
         for index in range(most):
@@ -103,12 +105,13 @@ class Walker:
                 marks.append((total.copy(), np.abs(weight).sum() / count))
             counters = tf.constant([label, index * stride if steps.in_lockstep else index, stride])
             found = self._step(*map(tf.constant, (t, x, carry)), counters)
-            node, residuals, rate, step, offer = tf.nest.map_structure(_array, found)
-            if len(equation.dates):
-                total[owner] += weight[:, None] * offer[0]
+            node, residuals, rate, step, date, offer = tf.nest.map_structure(_array, found)
+            if equation.dates_of:
+                np.add.at(total, owner, weight[:, None] * date[0])
             if rule:  # the node's own cell is not over yet
-                sums = weight[:, None] * ((node.share - carry[:, 1:]) * residuals + offer[1])
-                rule.enter(index, owner, total[owner] + sums, offer[2][:, 0])
+                sums = weight[:, None] * ((node.share - carry[:, 1:]) * residuals + offer[0])
+                rule.enter(index, owner, total[owner] + sums, offer[1][:, 0])
+            weight = weight * np.ravel(date[1])
             np.add.at(lifetime, owner, node.share[:, 0])
             chosen = rng.random(len(t)) * lifetime[owner] < node.share[:, 0]
             for kept, now in zip(seen, (node.t, x, weight), strict=True):
@@ -145,17 +148,19 @@ class Walker:
         return PathSums(total, *seen, lifetime, unfinished, surplus)
 
     def _terminal_gaps(self, x: Tensor) -> Tensor:
-        return self.equation.terminal(x) - self.solution.call(self.equation.final_times(x), x)
+        u = self.solution.call(self.equation.final_times(x), x)
+        return self.solution.inputs.terminal_gaps(self.equation.terminal(x), u)
 
     def _advance(self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor) -> tuple[Any, ...]:
-        """Returns the node, its residuals and their rate, the step, and what a date offers."""
-        equation, solution, steps, before = self.equation, self.solution, self.steps, t
+        """Returns the node, its residuals and their rate, the step, a date's part, an offer."""
+        equation, solution, steps = self.equation, self.solution, self.steps
         label, index, stride = tf.unstack(counters)
 
         def streams(index: Tensor) -> Stream:
             return Stream.start(label, CHECK_STEP - index, tf.range(tf.shape(x)[0]))
 
-        t, draws = equation.just_after(t), streams(index).fork(0)
+        date = cross_date(solution, t, x) if equation.dates_of else None
+        t, x, draws = equation.just_after(t), date.x if date else x, streams(index).fork(0)
         state, residuals, rate, drift_change = linearised_residuals(
             solution, t, x, draws, self.directions, steps.precise, stride
         )
@@ -180,12 +185,19 @@ class Walker:
         step = Crossing(moved, moved, zeros > 0, zeros, zeros + 1)
         if equation.effects or equation.domain:
             step = steps.fold(meet, step, node, at)
-        # The network's own jump at a date is no part of the error.
-        jump = zeros
-        if len(equation.dates):
-            jump = tf.where(t > before, state.u - solution.call(before, x), zeros)
-        offer = jump, *(self.rule.offer(state) if self.rule else ())
-        return node, tf.transpose(tf.reduce_mean(residuals, 0)), rate, step._replace(free=()), offer
+        offer: tuple[Tensor, ...] = ()
+        if self.rule:
+            gain, taken = self.rule.offer(
+                date.going_on._replace(control=state.control) if date else state
+            )
+            if date:  # where the path has ended before its right to stop, that has no gain
+                gain = tf.where(tf.math.is_finite(gain), gain * date.stop_factor, gain)
+            offer = gain, taken
+        residuals, at_date = (
+            tf.transpose(tf.reduce_mean(residuals, 0)),
+            date[1:3] if date else (zeros, 1 + zeros),
+        )
+        return node, residuals, rate, step._replace(free=()), at_date, offer
 
 
 def _array(tensor: Tensor) -> Array:

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.walker import PathSums
-from keras_shotgun.problem import State
+from keras_shotgun.problem import State, dates
 from keras_shotgun.problem.operator import steering
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
@@ -51,6 +51,23 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
             curvature = (residual(shift, change) + residual(-shift, -change)) / 2 - middle
             worst = max(worst, abs(np.mean(sample.weight * curvature)) * left)
     return worst
+
+
+def date_remainder(model: PathModel, start: float, size: float) -> float:
+    """Returns the like term for the dates from `start` on, whose values need not be linear in u."""
+    equation = model.equation
+    if not (equation.has_events and len(equation.dates)):
+        return 0.0
+    t, x = model.sampler.on_dates(Stream.start(0, 0, tf.range(min(512, rows_in_memory(model, 16)))))
+
+    def before(shift: float) -> Array:
+        def after(x: Tensor) -> Tensor:
+            return model.solution.call(equation.just_after(t), x) + shift
+
+        return dates.across(equation, t, x, after, lambda _, x, u: u).numpy().astype(float)
+
+    curvature = (before(size) + before(-size)) / 2 - before(0.0)
+    return abs(float(np.mean(curvature * (t.numpy() >= start)))) * len(equation.dates)
 
 
 def shortfall(model: PathModel, sample: PathSums, spread: float, left: float) -> float:

@@ -12,7 +12,7 @@ from keras_shotgun.error.steps import Grid, Steps
 from keras_shotgun.error.walker import PathSums, Walker
 from keras_shotgun.evaluation import allowances
 from keras_shotgun.evaluation.moments import Moments
-from keras_shotgun.evaluation.step_bias import step_bias
+from keras_shotgun.evaluation.step_bias import bias_at_zero, step_bias
 from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
@@ -49,7 +49,7 @@ class Corrector:
         count *= (1 + (plan.steering or plan.boundary_layer)) * (1 + equation.is_steered)
         self.steps = 4 * -(-max(count, plan.substeps * model.settings.path_steps) // 2)
         # Each default is a few seconds' work. Paths between reflecting sides live long.
-        if equation.is_bounded or equation.has_obstacle:
+        if Steps.are_needed(equation):
             most = 2048 if plan.absorption > 0.25 and not equation.has_obstacle else 512
             rows = rows_in_memory(model, 4 * directions + 4)
             self.batch = min(most, rows, max(2**17 // equation.dim, 32))
@@ -131,8 +131,11 @@ class Corrector:
         envelope = float(np.mean(equation.envelope(x)))
         std_error, value = correction.error, network + correction.mean
         remainder = allowances.remainder(model, sums, size / envelope, spread, left)
+        remainder += allowances.date_remainder(model, float(t[0]), size)
         rounding = allowances.rounding(model, sums, value, left)
         bias = step_bias(by_steps, by_longer)
+        if model.findings.bounds.touches_zero(sums.x):
+            bias = bias._replace(size=max(bias.size, bias_at_zero(by_steps)))
         # Paths that end in the wrong place, or not at all, miss a like share of their sums.
         missed = 2 * (self.walker.roughness + sums.unfinished) * np.abs(values).mean()
         half_width = 1.96 * std_error + bias.size + 2 * remainder + rounding + missed

@@ -18,7 +18,7 @@ def total_error(model: PathModel, starts: Array | None) -> float:
     paths = int(np.clip(2**16 // equation.dim, 32, 512))
     batch = min(paths, rows_in_memory(model, 4 * directions + 2))
     count = 4 * max(2, model.plan.substeps * model.settings.path_steps // 4)
-    kind = Steps if equation.is_bounded or equation.has_obstacle else Grid
+    kind = Steps if Steps.are_needed(equation) else Grid
     walker = Walker(model.solution, model.sampler, directions, kind(model.solution.inputs, count))
     halves = []
     for first in range(0, paths, batch):

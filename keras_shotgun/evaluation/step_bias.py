@@ -26,3 +26,11 @@ def step_bias(once: Moments, twice: Moments) -> StepBias:
     slack = 2 * math.hypot(twice.error, ratio * once.error) / abs(once.mean)
     slowest = min(max(ratio - slack / 2, _HARDLY_CONVERGING), _FIRST_ORDER)
     return StepBias(abs(once.mean) / (slowest - 1), ratio + slack > _HARDLY_CONVERGING)
+
+
+def bias_at_zero(once: Moments) -> float:
+    """Returns the least allowance for paths that touch zero, whose bias is of half order at best.
+
+    Two strides part for good there, so noise hides their difference, and that must count in full.
+    """
+    return (abs(once.mean) + once.error) / (_HALF_ORDER - 1)

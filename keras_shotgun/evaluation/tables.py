@@ -68,9 +68,8 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
         shots = solution.shots(state, stream, _SHOTS)
         residuals = solution.residuals(state, centre, shots, dt, stream)
         shown = evaluate(solution.reported, t, x, gradient=True)
-        residuals *= tf.reshape(
-            equation.pde._restored_slope(state.u) * equation.pde._factor(x), (-1,)
-        )
+        slope = equation.pde._restored_slope(state.u) * equation.pde._factor(x)
+        residuals *= (slope * tf.ones_like(t))[:, 0]
         # sigma^T grad u is compared along one random direction a point, by a short difference.
         direction = users.diffusion(shown, stream.signs(equation.noise_dim, equation.dtype))
         return {

@@ -11,10 +11,12 @@ from keras_shotgun.domains import Domain
 from keras_shotgun.findings import Findings
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, PDEAdapter, adapted
+from keras_shotgun.problem.curves.table import Table
 
 
 def rebuilt_equation(config: dict[str, Any]) -> PDE:
     importlib.import_module("keras_shotgun.pdes")  # which registers the built-in equations
+    importlib.import_module("keras_shotgun.curves")
     try:
         if config["equation"] is not None:
             return _decode(config["equation"])
@@ -38,7 +40,7 @@ def equation_recipe(equation: PDEAdapter, findings: Findings) -> Any:
 
 
 def _encode(value: Any) -> Any:
-    if isinstance(value, PDE | Domain):
+    if isinstance(value, PDE | Domain | Table):
         name = keras.saving.get_registered_name(type(value))
         if keras.saving.get_registered_object(name) is not type(value):
             raise LookupError(name)
@@ -64,6 +66,6 @@ def _decode(value: Any) -> Any:
     if "array" in value:
         return np.array(value["array"], value["dtype"])
     cls = keras.saving.get_registered_object(value["class"])
-    if not (isinstance(cls, type) and issubclass(cls, PDE | Domain)):
+    if not (isinstance(cls, type) and issubclass(cls, PDE | Domain | Table)):
         raise LookupError(value["class"])
     return cls(**{name: _decode(part) for name, part in value["config"].items()})

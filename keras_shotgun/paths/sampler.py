@@ -100,7 +100,16 @@ class Sampler:
         moved = t > 0
         if self.graded_share < 1:  # the last axis but one is that of the paths
             moved &= np.arange(t.shape[-2])[:, None] < self.graded_share * t.shape[-2]
+        if self.equation.has_events and len(self.equation.dates) and self.graded_share < 1:
+            return tf.where(moved, self._towards_dates(t), t)
         return tf.where(moved, tf.nn.relu(horizon - transient * tf.math.expm1(growth * share)), t)
+
+    def _towards_dates(self, t: Tensor) -> Tensor:
+        """Each period has a layer before its end, so the share of it that is left is cubed."""
+        edges = np.array([0, *self.equation.dates, self.equation.horizon], self.equation.dtype)
+        period = tf.reduce_sum(tf.cast(t[..., None] > edges[1:-1], "int32"), axis=-1)
+        start, end = tf.gather(edges, period), tf.gather(edges, period + 1)
+        return end - (end - t) * tf.square((end - t) / (end - start))
 
     def one_each(self, stream: Stream, extra_ends: bool) -> Points:
         """One point for each path."""

@@ -6,8 +6,8 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
-from keras_shotgun.paths.zero import step_above_zero
-from keras_shotgun.problem import Field, PDEAdapter, State
+from keras_shotgun.paths.zero import step_above_zero, step_short_of_floor
+from keras_shotgun.problem import Field, PDEAdapter, State, dates
 
 
 def times_at(shares: Tensor, horizon: float, dtype: str) -> Tensor:
@@ -72,7 +72,9 @@ class Stepper:
             x = equation.call("transition", t=state.t, x=state.x, dt=dt, dw=dw)
         else:
             x, zero_limits = state.x + dt * equation.drift(state), self.bounds.zero_limits
-            if zero_limits is None:
+            if zero_limits is None and self.bounds.self_scaled is not None:
+                x = step_short_of_floor(equation, self.bounds.self_scaled, state, x, dt, dw)
+            elif zero_limits is None:
                 x += equation.diffusion(state, dw)
             else:
                 x = step_above_zero(equation, zero_limits, state, x, dw)
@@ -84,6 +86,8 @@ class Stepper:
         """Returns the end `x` of a `step`, as the terms change it."""
         for effect in self.equation.effects:
             x = tf.ensure_shape(effect.after_step(self, before, dt, x, stream), x.shape)
+        if len(self.equation.moving_dates):
+            x = dates.moved_between(self.equation, before.t, before.t + dt, x)
         return x
 
     def advance(self, field: Field, t: Tensor, x: Tensor, span: Tensor, stream: Stream) -> Tensor:

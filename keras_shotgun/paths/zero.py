@@ -39,6 +39,20 @@ def step_above_zero(
     return tf.where(share > 0, tf.maximum(mean + noise, floor), mean + noise)
 
 
+def step_short_of_floor(
+    equation: PDEAdapter, marks: Tensor, state: State, mean: Tensor, dt: Tensor, dw: Tensor
+) -> Tensor:
+    """mean + sigma dw, but at most three quarters of the way to where the noise itself vanishes.
+
+    No true path crosses such a floor by its noise, and a utility is often singular there.
+    """
+    noise, later = equation.diffusion(state, dw), state._replace(t=state.t + dt)
+    before, after = (equation.diffusion(later._replace(x=x), dw) for x in (mean, mean + noise))
+    lost = tf.stop_gradient(tf.where(marks > 0, tf.math.divide_no_nan(before - after, before), 0))
+    # A step away is cut as short, which keeps the mean.
+    return mean + noise * (0.75 / tf.where(tf.abs(lost) > 0.75, tf.abs(lost), 0.75))
+
+
 def shots_above_zero(zero_limits: Tensor, middle: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
     """The `shots` (k, n, dim) shortened to stay above zero, and by what factor: (k, n, 1).
 

@@ -24,6 +24,7 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
     # Passes through the network at a point: the centre and both ends of each shot, forward and
     # twice as much backward; and those of the terms, which come in large, cheap batches.
     own, of_terms = 3 * (2 * shots + 1), sum(e.network_calls(shots) for e in equation.effects)
+    of_terms += 2 * bool(len(equation.dates))
     smooth = plan.terminal == "smooth" and "index" in plan.features and not plan.boundary_layer
     plain = plan.candidates == 1 and "running_cost" not in plan.features
     steps = _FIRST_STEPS[not ((smooth and plain) or of_terms > own)]
@@ -46,7 +47,7 @@ def aim(inputs: Inputs, structured: bool) -> float:
     """Returns the unexplained share above which a second round has been seen to help."""
     plan, equation = inputs.plan, inputs.equation
     has_conditions = equation.has_walls or equation.has_flux or equation.sides
-    if has_conditions or equation.has_decisions or equation.ranges:
+    if has_conditions or equation.has_decisions or equation.has_events or equation.ranges:
         return 1e-3  # each block of the loss slows the others down, so more steps do help
     if structured or plan.candidates > 1:
         return 3e-3  # the network can represent u, and lacks only training

@@ -12,6 +12,7 @@ from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.checks import with_state
 from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.curves.table import KINDS
 from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 
 # Saved solvers hold these columns, in this order. Any other part is stored with its name.
@@ -52,7 +53,7 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
         stored = {row[0]: row[1:] for row in identity.further_parts.numpy()[1:]}
         expected |= {name: stored.pop(_code(name)) for name in further if _code(name) in stored}
         unmatched = [name for name in further if name not in expected]
-        lost = {_code(name): name for name in ("transition", "summaries", "periodic")}
+        lost = {_code(name): name for name in ("transition", "summaries", "periodic", "curves")}
         unmatched += sorted({lost.get(code, "terms or boundary") for code in stored})
     changed = [
         name
@@ -91,6 +92,12 @@ def _outputs(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str
     for index, term in enumerate(equation.pde._terms):
         for name, numbers in term._numbers().items():
             outputs[f"terms[{index}].{name}"] = (numbers * np.linspace(1, 2, len(numbers)))[None]
+    traced = equation.users if equation.users.graphs else equation.users.frozen()
+    tables = {
+        (*np.hstack([*t.axes, t.values.ravel()]), KINDS.index(t.kind)) for t, _ in traced.table_uses
+    }
+    if tables:  # sorted, so that the order of their use is free
+        outputs["curves"] = np.concatenate(sorted(tables))[None]
     if equation.sides:
         outputs["periodic"] = np.isin(np.arange(equation.dim), equation.sides[0])[None]
     outputs |= {"x0": equation.pde.x0[None], "spread": equation.pde.spread[None]}

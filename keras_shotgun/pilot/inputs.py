@@ -40,9 +40,13 @@ def choose_inputs(
     inputs = Inputs(equation, replace(inputs.plan, features=names), findings)
     t = tf.constant(sample.t)
     x = inputs.relaxed(t, tf.constant(sample.x))
-    columns = tf.concat(raw_summaries(inputs, t, x, inputs.coordinates(t, x)), axis=1)
-    trend, spread = sample.standardise(columns)
-    spread = np.where(spread > 1e-6 * np.abs(trend[0]), spread, 1.0)
+    parts = raw_summaries(inputs, t, x, inputs.coordinates(t, x))
+    trend, spread = sample.standardise(tf.concat(parts, axis=1))
+    scaled = np.repeat([FEATURES[k].standardised for k in names], [p.shape[1] for p in parts])
+    trend, spread = (
+        trend * scaled,
+        np.where(scaled & (spread > 1e-6 * np.abs(trend[0])), spread, 1.0),
+    )
     found = Summaries(_first_projections(evidence), trend, spread)
     return names, replace(findings, summaries=found).as_tensors(equation.dtype)
 

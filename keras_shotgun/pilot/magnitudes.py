@@ -21,7 +21,9 @@ def log_sign(sample: Sample) -> int:
     A control then sees the same problem at every size of u, and so must the loss.
     """
     equation, ends = sample.equation, sample.paths[-1].astype(float)
-    is_free = equation.has_paths and not (equation.has_walls or equation.has_obstacle)
+    is_free = equation.has_paths and not (
+        equation.has_walls or equation.has_obstacle or equation.dates_of
+    )
     allowed = all(effect.allows_logarithm for effect in equation.effects)
     if not (equation.is_steered and is_free and allowed and equation.users is equation):
         return 0

@@ -38,14 +38,33 @@ def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Gen
     return noisy & ~np.any(zeroed & (moves | pushes), axis=0) & (starts.mean(axis=0) >= 0)
 
 
-def leave_positive(equation: PDEAdapter, x: Array) -> Array:
-    """Marks the coordinates that a term reads below zero, from `x` or from close to zero."""
+def self_scaled_coordinates(equation: PDEAdapter, starts: Array) -> Array | None:
+    """Returns `PathBounds.self_scaled`."""
+    if not {"x", "control"} <= {*equation.users.names["diffusion"]} or equation.coupled:
+        return None
+    rng = np.random.default_rng(0)
+    x = np.resize(starts, (32, equation.dim))
+    changed, dw = (
+        np.less(rng.random(x.shape), 0.5),
+        rng.standard_normal((32, equation.noise_dim), x.dtype),
+    )
+    changed[:, equation.stated.dim :] = False  # parameters never move
+    first, second = (
+        equation.diffusion(State(tf.zeros_like(y[:, :1]), y), tf.constant(dw)).numpy()
+        for y in map(tf.constant, (x, np.where(changed, 1.1 * x + 0.01, x)))
+    )
+    marks = np.all((first != second) == changed, axis=0) & changed.any(axis=0)
+    return marks.astype(x.dtype) if marks.any() else None
+
+
+def lowest_read(equation: PDEAdapter, x: Array) -> Array:
+    """Returns the least of each coordinate at which a term reads u, from `x` or from near zero."""
     x = tf.constant(np.vstack([np.resize(x, (256, x.shape[1]))] * 2))
     shrunk = (tf.range(len(x))[:, None] >= 256) & (np.arange(equation.dim) < equation.stated.dim)
     x, t = tf.where(shrunk, x / 1000, x), 0 * x[:, :1] + equation.horizon / 2
     noise = Stream.start(0, 8, tf.range(len(x))).normal(equation.term_noise_dim, equation.dtype)
     reached = [y for effect in equation.effects for y in effect.destinations(t, x, noise)]
-    return np.any(np.vstack([0 * x, *reached]) < 0, axis=0)
+    return np.vstack([1 + 0 * x, *reached]).min(axis=0)
 
 
 def noise_is_proportional(equation: PDEAdapter, positive: Array, t: Tensor, x: Array) -> Array:
@@ -137,7 +156,7 @@ def _paired_paths(
         time = 2 * index * half
         fine = step(time + half, step(time, fine, half, first), half, second)
         coarse = step(time, coarse, 2 * half, first + second)
-        if equation.is_nonlocal:
+        if equation.is_nonlocal or len(equation.moving_dates):
             stream, ones = Stream.start(2, index, tf.range(count)), tf.ones((count, 1), dtype)
             fine, coarse = (
                 stepper.after_step(State(time * ones, x), 2 * half * ones, x, stream).numpy()

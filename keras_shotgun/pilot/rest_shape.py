@@ -40,7 +40,9 @@ def has_rest_shape(equation: PDEAdapter, starts: Array | None) -> bool:
         shape, g = np.exp(logarithm, dtype=float), np.abs(equation.terminal(x), dtype=float)
         is_bounded = np.max(g / shape) * shape.sum() <= _LARGEST_RATIO * g.sum()
         is_uneven = np.ptp(logarithm) > 1e-2 and np.abs(logarithm).max() < 80  # or exp overflows
-    return bool(is_uneven and is_bounded and _cancel(slope, -process_drift(equation, x)[1]))
+    dim = equation.stated.dim  # q may depend on parameters too
+    is_gradient = _cancel(slope[:, :dim], -process_drift(equation, x)[1][:, :dim])
+    return bool(is_uneven and is_bounded and is_gradient)
 
 
 def _solves_equation(equation: PDEAdapter, x: Tensor) -> bool:

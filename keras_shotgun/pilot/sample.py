@@ -21,6 +21,14 @@ def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
     return equation.domain.inside(stream.tile(LEGS + 1), equation.dim, equation.dtype).numpy()
 
 
+def _without_strays(equation: PDEAdapter, paths: Array) -> Array:
+    """Repeats sound paths in place of the few that an Euler step has taken to where g is NaN."""
+    sound = np.isfinite(equation.terminal(tf.constant(paths[-1])))[:, 0]
+    if sound.all() or sound.mean() < 0.9:  # more would be the equation's own doing
+        return paths
+    return paths[:, np.resize(np.flatnonzero(sound), len(sound))]
+
+
 def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
     """Checks the values on the way. The seed is fixed, so that all fits agree on a plan."""
     rng = np.random.default_rng(0)
@@ -35,11 +43,11 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
     if domain is None:
         first = first_points(equation, bounds, count)
         positive = motion.positive_coordinates(equation, first, rng)
-        if equation.is_nonlocal:
-            positive &= ~motion.leave_positive(equation, np.where(positive, np.abs(first), first))
+        positive &= ~(motion.lowest_read(equation, np.where(positive, np.abs(first), first)) < 0)
         if positive.any():
             bounds = replace(bounds, positive=positive)
         first = np.asarray(bounds.reflect(first))
+        bounds = replace(bounds, self_scaled=motion.self_scaled_coordinates(equation, first))
         checks.check_linearity(
             equation, checks.plausible_arguments(equation, 0 * first[:, :1], first)
         )
@@ -47,6 +55,8 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
             bounds = replace(bounds, zero_limits=motion.zero_limits(equation, positive, first))
         free = Stepper(equation, bounds, rebounds=False)
         substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
+        if bounds.self_scaled is not None:
+            paths = _without_strays(equation, paths)
         edge = paths[-1]
     else:
         substeps, converged = 1, True

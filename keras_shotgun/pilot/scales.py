@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Array, Stream
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import PathBounds, Scales, Visited, warp
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import fluxes
-from keras_shotgun.pilot.motion import noise_is_proportional
-from keras_shotgun.problem import PDEAdapter, State, gradient_of, surface
+from keras_shotgun.pilot.motion import lowest_read, noise_is_proportional
+from keras_shotgun.problem import PDEAdapter, State, dates, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
 
 
@@ -36,6 +36,8 @@ def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | Non
         return None
     geometric = noise_is_proportional(equation, positive, sample.time_at(LEGS), sample.paths[-1])
     geometric &= sample.paths.min(axis=(0, 1)) > 0
+    if len(equation.moving_dates):  # a dividend may take all that is left
+        geometric &= lowest_read(equation, sample.paths[-1]) > 0
     return geometric if geometric.any() else None
 
 
@@ -110,6 +112,7 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
         for leg in range(LEGS, 0, -1):
             middle = (sample.times[leg] + sample.times[leg - 1]) / 2
             values.append(step_back(middle, sample.paths[leg], values[-1], time_scale / LEGS))
+            values[-1] = _across_dates(sample, leg, values[-1])
         values.reverse()
     elif equation.has_flux or equation.sides:
         span = time_scale / np.sqrt(equation.dim)
@@ -142,8 +145,22 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     return trend, scale
 
 
+def _across_dates(sample: Sample, leg: int, u: Array) -> Array:
+    """Returns the pathwise values `u` before the events of a leg, which sees them at its end."""
+    equation, x = sample.equation, tf.constant(sample.paths[leg])
+    start, end = sample.times[leg - 1 : leg + 1] * (1 - dates.SAME_TIME)
+    within = equation.dates[(equation.dates >= start) & (equation.dates < end)]
+
+    def before(date: float, u: Tensor) -> Tensor:
+        return dates.across(equation, 0 * u + date, x, lambda _: u, lambda _, x, u: u)
+
+    for date in within[::-1] if equation.has_events else ():
+        u = before(date, tf.constant(u)).numpy()
+    return u
+
+
 def trend_beyond_g(equation: PDEAdapter, sample: Sample, u_trend: Array) -> Array:
     """The trend of u - g, which is zero at the horizon."""
-    trend = u_trend - sample.standardise(equation.terminal(tf.constant(sample.x)))[0]
+    trend = u_trend - sample.standardise(np.nan_to_num(equation.terminal(tf.constant(sample.x))))[0]
     trend[0] = 0
     return trend

@@ -15,8 +15,10 @@ from keras_shotgun.findings import Findings, Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import aim, training_length
+from keras_shotgun.pilot.date_steps import with_date_steps
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projection_options
+from keras_shotgun.pilot.knots import jump_numbers
 from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
@@ -60,6 +62,7 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
+    equation = transformed(equation, "")
     may_transform = requests.adaptive and settings.terminal_form == "soft"
     if may_transform and has_rest_shape(equation, starts):
         equation = transformed(equation, "rest_shape")
@@ -73,6 +76,8 @@ def survey(
     if requests.adaptive:
         plan, findings = _with_layers(plan, findings, sample, requests)
     if settings.features and settings.network is None:
+        if _has_date_layers(equation, settings):
+            plan, findings = with_date_steps(Inputs(equation, plan, findings), sample)
         plan, findings = _with_features(plan, findings, sample, requests)
     elif equation.has("summaries"):
         raise ValueError(
@@ -98,6 +103,13 @@ def survey(
     return replace(inputs, plan=plan)
 
 
+def _has_date_layers(equation: PDEAdapter, settings: Settings) -> bool:
+    """Beside an obstacle, the shapes of g's kink pay only in Gauss-Newton's few dimensions."""
+    is_open_ended = settings.steps is None or settings.has_goal
+    is_small = equation.timed and equation.dim <= 8 and is_open_ended
+    return equation.has_events or (equation.has_obstacle and is_small)
+
+
 def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     equation = sample.equation
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
@@ -115,6 +127,8 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     findings = Findings(
         sizes, bounds, visited, take_fingerprint(sample), numbers=equation.term_state
     )
+    if equation.timed:
+        findings = findings.with_numbers(jump_numbers(equation))
     if plan.transform:  # the fingerprint is of the transformed equation
         findings = findings.with_numbers(
             {"transform": np.array([*TRANSFORMS].index(plan.transform))}
@@ -192,7 +206,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
-        shot_dt = first_shot_dt(shortest, rough and not equation.has_walls, sample)
+        has_layers = equation.has_walls or equation.has_events  # whose shapes the network is given
+        shot_dt = first_shot_dt(shortest, rough and not has_layers, sample)
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
             f"`shot_dt` must be shorter than the horizon, {equation.horizon}; got {shot_dt}."
@@ -210,18 +225,25 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     if settings.terminal_form == "hard" and equation.sides:
         raise ValueError('`terminal_form="hard"` cannot promise a periodic u. Use "soft".')
     own = "user" if isinstance(settings.network, keras.Layer) else settings.network
+    if own and len(equation.dates):
+        raise ValueError(
+            "u jumps at the `times` of the terms, which only the default network can do. Leave "
+            "`network` at None."
+        )
+    # Each date's move should see the noise of its own period.
+    substeps = max(sample.substeps, min(-(-len(equation.moving_dates) // LEGS), 16))
     unsure = not (sample.converged or settings.substeps)
     return Plan(
         time_scale=time_scale,
         shot_dt=shot_dt,
-        substeps=settings.substeps or -(-sample.substeps * LEGS // settings.path_steps),
+        substeps=settings.substeps or -(-substeps * LEGS // settings.path_steps),
         steps=0,
         doubts=("the pilot's paths have not converged. Raise `substeps`.",) * unsure,
         paths=settings.paths or planned_paths(equation.dim),
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,
-        boundary_layer=rough or sample.substeps > 8,
+        boundary_layer=rough or sample.substeps > 8 or equation.has_events,
         positive_coordinates=0 if positive is None else int(positive.sum()),
         network=own or requests.network,
         network_options=() if own else requests.network_options,

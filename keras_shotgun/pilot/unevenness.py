@@ -23,6 +23,8 @@ _RARE = 1 / 8
 
 def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     equation = sample.equation
+    if equation.is_logarithmic:  # the rates at g, under a constant control, are far from u's
+        return replace(plan, boundary_layer=plan.boundary_layer or equation.users.has("source"))
     state = evaluate(equation.initial_guess, tf.constant(sample.t), tf.constant(sample.x), True)
     state = state.finite(0.0)
     noise, drift, damping = np.nan_to_num(local_rates(equation, state, scales.x_unit))
@@ -31,17 +33,15 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
         # Among many coordinates, one reaches the boundary sooner.
         rate += np.quantile(noise, 0.9) * equation.dim**0.5
         rate += _contraction(sample, scales)
-        if plan.terminal == "smooth":
-            rate = max(rate, _smoothing(sample, noise.mean(), scales))
+        smoothing = _smoothing(sample, noise.mean(), scales) if plan.terminal == "smooth" else 0.0
+        rate = smoothing if smoothing > _CONTRAST * rate else rate
         reaction = np.nan_to_num(np.abs(source_slopes(equation, state)[0][:, 0]))
         contrast = np.quantile(noise + drift + reaction, 0.95) > _CONTRAST * np.quantile(
             noise, 0.05
         )
     transient = 1 / rate if rate * equation.horizon > _CONTRAST**2 else 0.0
     # Near zero, and in the heavy tails that come with it, a few points carry the loss.
-    concentrated = (
-        sample.bounds.zero_limits is not None and _touches_zero(sample) or _is_rare(sample)
-    )
+    concentrated = sample.bounds.touches_zero(sample.x) or _is_rare(sample)
     return replace(
         plan,
         transient=float(transient),
@@ -66,12 +66,6 @@ def _smoothing(sample: Sample, noise: float, scales: Scales) -> float:
     values, slopes = gradient_of(sample.equation.terminal, tf.constant(sample.x))
     steepness = np.mean(np.sum(np.nan_to_num(slopes * scales.x_unit).astype(float) ** 2, axis=1))
     return float(noise * steepness / (np.var(values, dtype=float) + TINY))
-
-
-def _touches_zero(sample: Sample) -> bool:
-    share, floor = sample.bounds.zero_limits
-    # Under a hundredth of the points would not carry the loss.
-    return bool(np.mean(np.any((sample.x <= floor) & (share == 1), axis=1)) > 0.01)
 
 
 def _is_rare(sample: Sample) -> bool:

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
+from keras_shotgun.problem import dates
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.coefficients import shaped
+from keras_shotgun.problem.curves.table import Use, recorded_uses
+from keras_shotgun.problem.dates import SAME_TIME
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.term import Effect
-
-# Of the horizon: times that differ by a few float32 roundings are the same.
-SAME_TIME = 5e-7
 
 
 class PDEAdapter:
@@ -32,6 +32,7 @@ class PDEAdapter:
         self.pde, self.dtype = pde, dtype
         self.graphs: dict[str, Graph] = {}
         self.transform = ""  # the name of the one that a solver has chosen, if `pde` is such
+        self.table_uses: list[Use] = []  # in the graphs
         self._users: PDEAdapter | None = None
         self._runs_forward = pde._original._clock(0.0) != 0
         self.stated, self.ranges = pde._stated, pde._stated._ranges
@@ -65,8 +66,29 @@ class PDEAdapter:
             self.paths_need_gradient or self.source_needs_gradient or self.is_steered
         )
         self.output_widths = {k: n for e in self.effects for k, n in e.output_widths.items()}
-        dates = [date for effect in self.effects for date in effect.dates]
-        self.dates = np.setdiff1d(dates, [0, self.horizon])  # at which u jumps
+        self._read_dates()
+
+    def _read_dates(self) -> None:
+        # The first to be listed acts first, which in forward time is last for the solver.
+        listed = [*self.terms.items()][:: -1 if self._runs_forward else 1]
+        self.dates_of = {
+            place: dates.merged(self.users_time(term._times), self.horizon)
+            for place, term in listed
+            if term._times is not None
+        }
+
+        def of(places: Iterable[str]) -> Array:
+            return dates.merged([date for k in places for date in self.dates_of[k]], self.horizon)
+
+        self.dates = np.setdiff1d(
+            of(self.dates_of), [0, self.horizon]
+        )  # at which the network jumps
+        self.moving_dates = of(place for effect in self.effects for place in effect.moving)
+        # Whether a date brings more than a right to stop.
+        self.has_events = any(not self.effect_of(k).has_obstacle for k in self.dates_of)
+
+    def effect_of(self, place: str) -> Effect:
+        return next(effect for effect in self.effects if place in effect.terms)
 
     def _bind(self, term_state: Mapping[str, Any]) -> None:
         self.term_state = term_state
@@ -86,11 +108,13 @@ class PDEAdapter:
 
         def graph(name: str) -> Graph:
             keys, widths = self.inputs(name), self.argument_widths(name)
-            specs = [tf.TensorSpec((None, widths[key]), self.dtype) for key in keys]
+            specs = [tf.TensorSpec((None, widths[key]), self.dtype, _label(key)) for key in keys]
             return Graph(lambda *a: self.shaped(name, dict(zip(keys, a, strict=True))), specs)
 
         other = self.calibrated(self.term_state)
-        other.graphs = {name: graph(name) for name in self.defined()}
+        with recorded_uses() as other.table_uses:
+            other.graphs = {name: graph(name) for name in self.defined()}
+        other.table_uses += self.table_uses
         other._users = None if self.users is self else self.users.frozen()
         return other
 
@@ -98,6 +122,11 @@ class PDEAdapter:
         """Returns the values of any variables that a frozen equation reads, which stay live."""
         graphs = self.graphs.values()
         return tuple(v.numpy().tobytes() for graph in graphs for v in graph.concrete.variables)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether a solver has chosen to train on the logarithm of u."""
+        return self.transform.endswith("log")
 
     @property
     def users(self) -> PDEAdapter:
@@ -180,7 +209,7 @@ class PDEAdapter:
 
     def terminal(self, x: Tensor) -> Tensor:
         """Returns u at the horizon: g, as the terms constrain it."""
-        return self.constrained(self.final_times(x), x, self.call("terminal", x=x))
+        return dates.across(self, self.final_times(x), x, lambda x: self.call("terminal", x=x))
 
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns the values given on the surface, and zero where a flux is."""
@@ -271,25 +300,33 @@ class PDEAdapter:
         return tf.zeros_like(x[:, :1]) + self.horizon
 
     def shot_start(self, t: Tensor, dt: Tensor) -> Tensor:
-        """Returns `t`, moved back where a shot of length `dt` would pass a date or the horizon."""
-        return tf.minimum(t, self.period_end(t) - dt) if self.timed else t
+        """Returns `t`, moved back where a shot of length `dt` would pass a date or a knot."""
+        if not self.timed:
+            return t
+        end = self.period_end(t)
+        if (knots := self.term_state.get("knots")) is not None:
+            # Short of the knot, which may itself have either side's value.
+            ahead = tf.where(t <= knots, knots - 2 * SAME_TIME * self.horizon, self.horizon)
+            end = tf.minimum(end, tf.reduce_min(ahead, axis=1, keepdims=True))
+        return tf.minimum(t, end - dt)
 
     def period_end(self, t: Tensor) -> Tensor:
         """Returns the next of the `dates`, or else the horizon. A date ends its own period."""
         if not len(self.dates):
             return self.horizon
-        ends, last = self.dates.astype(self.dtype), tf.constant(self.horizon, self.dtype)
-        ahead = tf.stop_gradient(t) <= ends + SAME_TIME * self.horizon
-        return tf.reduce_min(tf.where(ahead, ends, last), axis=1, keepdims=True)
-
-    def is_among(self, dates: Any, t: Tensor) -> Tensor:
-        """Returns whether each time is on one of the `dates`, or `just_after` it: (n, 1)."""
-        near = tf.abs(t - dates.astype(self.dtype)) <= 3 * SAME_TIME * self.horizon
-        return tf.reduce_any(near, axis=1, keepdims=True)
+        return dates.next_date(np.append(self.dates, self.horizon), self.horizon, t)
 
     def just_after(self, t: Tensor) -> Tensor:
         """Returns `t`, moved to the far side of a date that it is on."""
-        if not len(self.dates):
+        starts = any(listed[0] == 0 for listed in self.dates_of.values())
+        if not len(inner := np.append([0.0] * starts, self.dates)):
             return t
-        step = 2 * SAME_TIME * self.horizon
-        return tf.where(self.is_among(self.dates, t), self.period_end(t - 2 * step) + step, t)
+        passed = dates.next_date(inner, self.horizon, t) + 2 * SAME_TIME * self.horizon
+        # The slope in t stays, as a derivative in time needs.
+        passed += t - tf.stop_gradient(t)
+        return tf.where(dates.is_on(inner, self.horizon, t), passed, t)
+
+
+def _label(argument: str) -> str | None:
+    """Names the time in a graph. Other names may be the user's, which TensorFlow may not accept."""
+    return "t" if argument == "t" else None

@@ -27,6 +27,7 @@ def equation_digest(equation: PDEAdapter) -> str | None:
         [id(type(part)) for part in (pde, pde._original, domain, *pde._additions().values())],
         (pde.horizon, pde.x0, pde.spread, equation.ranges, domain and domain.get_config()),
         [term._numbers() for term in pde._terms],
+        [(table.kind, table.axes, table.values) for table, _ in equation.table_uses],
     )
 
 

@@ -15,6 +15,7 @@ from keras_shotgun.domains import Domain
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
 from keras_shotgun.problem.coefficients import CONTROLLED, STANDARD, Coefficient
+from keras_shotgun.problem.dates import check_dates
 from keras_shotgun.problem.parameters import Ranges, checked_ranges
 from keras_shotgun.problem.term import Term
 
@@ -206,6 +207,7 @@ class PDE(keras.layers.Layer):
         terms = self._terms + _checked_terms(terms)
         for index, term in enumerate(terms):
             term._check(self.horizon, terms[:index])
+            check_dates(term, self.horizon, terms[:index])
         object.__setattr__(self, "_terms", terms)
 
     def _listed_conditions(self) -> list[Condition]:

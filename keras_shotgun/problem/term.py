@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import keras
+import numpy as np
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.problem.coefficients import Coefficient
@@ -46,7 +47,12 @@ class Term(keras.layers.Layer):
 
     def _numbers(self) -> dict[str, Array]:
         """Returns its other arguments, as arrays for the fingerprint."""
-        return {}
+        return {} if self._times is None else {"times": self._times}
+
+    @property
+    def _times(self) -> Array | None:
+        """The dates on which it acts, in the user's time; or None if it acts at all times."""
+        return vars(self).get("times")
 
     def _check(self, horizon: float | None, others: Sequence[Term]) -> None:
         """Raises if it does not fit the horizon or the equation's other terms."""
@@ -72,11 +78,17 @@ class Effect:
     steers = False  # paths can go where plain ones do not
     allows_logarithm = True  # the equation for log u has the same term, with translated functions
     advice_on_divergence = ""
-    dates: Sequence[float] | Array = ()  # at which u jumps, in the solver's time
+    moving: Sequence[str] = ()  # the places of those of its terms that have a `move` on dates
     output_widths: Mapping[str, int] = {}  # the columns of each of its `outputs`
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         self.equation, self.terms, self.state = equation, terms, equation.term_state
+
+    @property
+    def dates(self) -> Array:
+        """Those of its terms, in the solver's time."""
+        listed = [self.equation.dates_of.get(place, np.zeros(0)) for place in self.terms]
+        return np.unique(np.concatenate(listed))
 
     # The pilot.
 
@@ -135,8 +147,18 @@ class Effect:
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns what stopping pays, if it `has_obstacle`."""
 
-    def constrain(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """Returns the value at (t, x), where `u` is that of going on."""
+    def constrain(self, t: Tensor, x: Tensor, u: Tensor, scale: Tensor = None) -> Tensor:
+        """Returns the value at (t, x), where `u` is that of going on, if it `has_obstacle`.
+
+        A loss passes u's `scale`, so that the network's own error is not taken for a gain.
+        """
+        return u
+
+    def move(self, place: str, t: Tensor, x: Tensor) -> Tensor:
+        """Returns where one of its terms takes x on a date `t` of its own, or None."""
+
+    def value_before(self, place: str, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """Returns the value before such a date, where `u` is that after it and after the move."""
         return u
 
     def hard_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 from keras_shotgun.terms.barrier import Barrier
 from keras_shotgun.terms.control.term import Control
 from keras_shotgun.terms.early_exercise.term import EarlyExercise
+from keras_shotgun.terms.event import Event
 from keras_shotgun.terms.integral import Integral
 from keras_shotgun.terms.jumps import Jumps
 
-__all__ = ["Barrier", "Control", "EarlyExercise", "Integral", "Jumps"]
+__all__ = ["Barrier", "Control", "EarlyExercise", "Event", "Integral", "Jumps"]

@@ -18,6 +18,7 @@ from keras_shotgun.pilot.walls import noise_across
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field, State, gradient_of
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
+from keras_shotgun.problem.dates import checked_times
 from keras_shotgun.problem.regularity import regularity, regularity_in_time
 from keras_shotgun.problem.surface import project_to_zero
 from keras_shotgun.problem.term import Effect, Term
@@ -202,6 +203,26 @@ class Absorption(Effect):
         return step._replace(stopped=step.stopped | touched, gain=tf.where(touched, gap, step.gain))
 
 
+class KnockOut(Effect):
+    """A barrier that is looked at on dates. Training paths ignore it, and so cover both sides."""
+
+    def _lowest(self, place: str, t: Tensor, x: Tensor) -> Tensor:
+        return tf.reduce_min(self.equation.call(f"{place}.level", t=t, x=x), 1, keepdims=True)
+
+    def value_before(self, place: str, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return tf.where(
+            self._lowest(place, t, x) > 0, u, self.equation.call(f"{place}.value", t=t, x=x)
+        )
+
+    def check(self, t: Tensor, x: Tensor) -> None:
+        for place in self.terms:
+            if not np.any(self._lowest(place, t, x) > 0):
+                raise ValueError(
+                    f"`{place}.level` is not positive on any of the pilot's paths, so the first "
+                    "date would end them all. Change its sign."
+                )
+
+
 class Barrier(Term):
     """The equation holds while level(t, x) > 0. Where it is not, u = value(t, x).
 
@@ -210,18 +231,24 @@ class Barrier(Term):
             returns (n,), or (n, k) for k levels that must all be positive.
         value: The rebate, paid at the touch: a number, or a function that may name `t` and `x`.
             Default: zero.
+        times: The only dates on which it is looked at, with the horizon if that is one. None is
+            at all times.
     """
 
     _effect = Absorption
 
-    def __init__(self, level: Any, value: Any = None) -> None:
+    def __init__(self, level: Any, value: Any = None, times: Any = None) -> None:
         if not callable(level):
             raise TypeError(
                 f"`level` must be a function that is positive where paths live, such as "
                 f"`lambda x: 120 - x`; got {level!r}."
             )
         value = function_or_number("value", 0.0 if value is None else value)
-        super().__init__(level=level, value=value)
+        if times is not None:
+            times = checked_times(times, " Leave it out to watch the barrier at all times.")
+        super().__init__(level=level, value=value, times=times)
+        if times is not None:
+            object.__setattr__(self, "_effect", KnockOut)
 
     def _coefficients(self) -> list[Coefficient]:
         return [

@@ -10,12 +10,14 @@ from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.paths.sampler import Points, Sampler
-from keras_shotgun.problem import State, gradient_of, surface
+from keras_shotgun.problem import State, dates, gradient_of, surface
 from keras_shotgun.training.weighting import flux_reach
 
 # Against the interior's 1, in the pilot's units; the paper weighs every block alike. A gap at the
 # horizon or on a wall passes into u undamped, and a wall's points are spread over all times.
 _TERMINAL_WEIGHT, _WALL_WEIGHT = 3.0, 10.0
+# Up to so many dates, u differs enough between their two sides to hold one side fixed.
+_FEW_DATES = 8
 
 
 def sum_of_squares(residuals: Tensor) -> Tensor:
@@ -85,6 +87,31 @@ def condition_blocks(solution: Solution, end: State | None, points: Points | Non
     return blocks
 
 
+def date_blocks(batch: Batch) -> list[Block]:
+    """Returns the gap, on the dates, between u and what the terms make of u just after."""
+    solution, equation = batch.solution, batch.solution.inputs.equation
+    if not (count := len(equation.dates)):
+        return []
+    t, x, *_ = batch.points.dated or batch.sampler.on_dates(batch.stream.fork(7))
+    # If a kink pulls on the far side, it biases u upwards. But between many dates the two sides are
+    # nearly one function, and a gradient that moves only one of them diverges.
+    held = 0.0 if batch.is_exact else min(_FEW_DATES / count, 1) ** 2
+    field = solution.extended if len(equation.moving_dates) else solution.varying
+
+    def after(x: Tensor) -> Tensor:
+        u = field(equation.just_after(t), x)
+        fixed = tf.stop_gradient(u)
+        return solution.offset + (held * fixed + (1 - held) * u if held < 1 else fixed)
+
+    target = dates.across(
+        equation, t, x, after, lambda e, x, u: e.constrain(t, x, u, solution.scale)
+    )
+    # The gaps of all dates add up in u, as a residual does over the horizon. A few dates each weigh
+    # as much as the terminal condition.
+    weights = max(count**2 / 4, _TERMINAL_WEIGHT) * point_weights(solution.inputs, t, x)
+    return [Block("dates", tf.transpose((solution.call(t, x) - target) / solution.scale), weights)]
+
+
 def wall_block(name: str, inputs: Inputs, gaps: Tensor, weights: Tensor) -> Block:
     """For `gaps` (n, 1) in the units of u."""
     weights *= _WALL_WEIGHT if inputs.plan.scaling else 1.0
@@ -103,4 +130,9 @@ def _terminal_blocks(inputs: Inputs, end: State, weights: Tensor) -> list[Block]
         gaps *= scales.units(end.x) / scales.u_scale
         blocks.append(Block("terminal gradient", tf.transpose(gaps), weights))
     weights *= _TERMINAL_WEIGHT if inputs.plan.scaling else 1.0
-    return [Block("terminal", tf.transpose((end.u - value) / scales.u_scale), weights), *blocks]
+    return [
+        Block(
+            "terminal", tf.transpose(-inputs.terminal_gaps(value, end.u) / scales.u_scale), weights
+        ),
+        *blocks,
+    ]

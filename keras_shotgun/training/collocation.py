@@ -30,6 +30,8 @@ CANDIDATES = 4
 _ITERATIONS_PER_DRAW = 8
 # Of the horizon: half the paths give each power of ten of the time left, down to this, its share.
 _GRADED_TO = 1 / 256
+# Of u's scale: a larger residual, as under a wild first policy, counts by its logarithm.
+_WILD = 10.0
 # Keeps these streams apart from those of training steps and of the profiles.
 _FIRST_STREAM = 2**29
 
@@ -60,7 +62,8 @@ class Collocation:
         }
         size = sum(np.prod(weight.shape) for weight in self.layers["network"])
         self.count = int(POINTS_PER_WEIGHT * size)
-        self._reads_u = model.sampler.memory_width or (
+        # Whether the paths depend on the weights.
+        self.reads_u = model.sampler.memory_width or (
             self.equation.coupled and self.equation.has_paths
         )
         self._pool: tuple[tuple[int, int], Tables] | None = None
@@ -82,7 +85,7 @@ class Collocation:
 
     def _draw(self, seed: Tensor, label: Tensor) -> dict[str, Tensor]:
         solution, sampler, plan = self.solution, self.model.sampler, self.model.plan
-        wanted = CANDIDATES * self.count * (1 if self._reads_u else _ITERATIONS_PER_DRAW // 2)
+        wanted = CANDIDATES * self.count * (1 if self.reads_u else _ITERATIONS_PER_DRAW // 2)
         paths = -(-wanted // (sampler.steps + 1))
         if plan.boundary_layer and not plan.transient:
             transient = self.equation.horizon * _GRADED_TO
@@ -102,8 +105,8 @@ class Collocation:
 
     def _drawn(self, seed: int, iteration: int) -> Tables:
         """A draw is kept only if a resumed fit would find it again."""
-        key = seed, iteration if self._reads_u else iteration // _ITERATIONS_PER_DRAW
-        if self._reads_u or not self._pool or self._pool[0] != key:
+        key = seed, iteration if self.reads_u else iteration // _ITERATIONS_PER_DRAW
+        if self.reads_u or not self._pool or self._pool[0] != key:
             self._pool = key, self._call(self._draw, *np.array(key, np.int64))
         return self._pool[1]
 
@@ -158,7 +161,8 @@ class Collocation:
         batch = Batch(solution, self.model.sampler, stream, points, state, residuals, weights, None)
         end = ends and solution.state(ends.t, ends.x, False)[0]
         conditions = self.model._conditions(batch._replace(is_exact=True), end)
-        return [Block("interior", residuals, weights), *conditions]
+        residuals = _WILD * tf.asinh(residuals * tf.sqrt(tf.stop_gradient(weights)) / _WILD)
+        return [Block("interior", residuals), *conditions]
 
     def _residuals(self, tables: dict[str, Tensor], label: Tensor) -> dict[str, Tensor]:
         """Returns each block's residuals (k, n), scaled so that their squares sum to its loss."""

@@ -77,7 +77,9 @@ class GaussNewton:
 
     @full_precision()
     def validation_loss(self, seed: int) -> float:
-        batch = self._validation = self._validation or self.points.even(seed, 0)
+        if self._validation is None or self.points.reads_u:
+            self._validation = self.points.even(seed, 0)
+        batch = self._validation
         residuals = self.points.residuals(batch)
         return self._loss("network", batch, residuals)(residuals)
 

@@ -23,7 +23,7 @@ _SMALL = {"width": _WIDTHS[0], "gates": 4, "policy_width": 12}
 # SOAP's steps before the first iteration. A policy first needs a rough u to follow.
 _START, _START_WITH_POLICY = 100, 400
 # Iterations in a round. Smooth problems need about so many for five digits.
-_ROUND = 40
+_ROUND = 35
 # The most steps of a default fit's rounds.
 MOST_STEPS = 8000
 # The multiply-adds of a matrix product that take as long as one unit of the network does, with its
@@ -63,7 +63,9 @@ def iteration_work(model: Any, width: int) -> float:
 
 
 def is_affordable(model: Any) -> bool:
-    return iteration_work(model, _WIDTHS[0]) <= _DEAREST
+    """Returns whether an iteration is cheap enough, and the most `steps` leave room for some."""
+    has_room = (model.settings.steps or math.inf) > _START_WITH_POLICY
+    return has_room and iteration_work(model, _WIDTHS[0]) <= _DEAREST
 
 
 def begin(model: Any) -> bool:

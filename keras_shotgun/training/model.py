@@ -12,7 +12,14 @@ from keras_shotgun.paths.shots import pair_products, squared_mean
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.settings import ShotgunSettings
-from keras_shotgun.training.blocks import Batch, Block, condition_blocks, solution_at, total_loss
+from keras_shotgun.training.blocks import (
+    Batch,
+    Block,
+    condition_blocks,
+    date_blocks,
+    solution_at,
+    total_loss,
+)
 from keras_shotgun.training.euler_values import propagated_values
 from keras_shotgun.training.path_model import PathModel
 from keras_shotgun.training.weighting import interior_weights, resampled
@@ -79,7 +86,7 @@ class ShotgunModel(PathModel):
 
     def _conditions(self, batch: Batch, end: State | None) -> list[Block]:
         of_terms = [block for effect in self.equation.effects for block in effect.blocks(batch)]
-        return condition_blocks(self.solution, end, batch.points) + of_terms
+        return condition_blocks(self.solution, end, batch.points) + date_blocks(batch) + of_terms
 
     @property
     def _shots(self) -> int:
@@ -111,6 +118,6 @@ class ShotgunModel(PathModel):
 
     def _rows_per_path(self) -> int:
         points = self.settings.path_steps + 1 + self.plan.steering
-        calls = 2 * self._shots + 1 + self.plan.candidates
+        calls = 2 * self._shots + 1 + self.plan.candidates + 2 * bool(len(self.equation.dates))
         calls += sum(effect.network_calls(self._shots) for effect in self.equation.effects)
         return int(points * calls + 4)  # and the ends of the path, with their gradients

@@ -175,7 +175,9 @@ class PathModel(Fitting, Saving):
     def _shape_digest(self) -> str | None:
         """Returns a hash of all that a traced step depends on."""
         findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
-        return self._digest(replace(self.plan, most_steps=0), findings, self._chunk)
+        return self._digest(
+            replace(self.plan, most_steps=0), findings, self._chunk, self.may_use_gauss_newton
+        )
 
     def shot_noise(self) -> float:
         """The variance that shots add to a residual, over its mean square."""
@@ -188,6 +190,8 @@ class PathModel(Fitting, Saving):
         # Least squares counts for a first round, and the taps' shots make each point dearer.
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
         work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
+        # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.
+        work *= 5 if self.plan.start_steps else 1
         with without_rewrites(at_all=bool(self.plan.start_steps)):
             return self._estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
@@ -231,6 +235,11 @@ class PathModel(Fitting, Saving):
             loss, memory, *gradients = context.all_reduce("SUM", [loss, memory, *gradients])
             # Keras clips on each replica and then adds them up, so the first hands in the total.
             gradients = [part * tf.cast(replica == 0, part.dtype) for part in gradients]
+        if self.plan.start_steps and self.may_use_gauss_newton:
+            # A wild first policy can overflow. Gauss-Newton reports any fault that lasts.
+            is_sound = tf.math.is_finite(tf.linalg.global_norm([loss, memory, *gradients]))
+            loss, *gradients = (tf.where(is_sound, part, 0) for part in (loss, *gradients))
+            memory = tf.where(is_sound, memory, -1)  # steered paths start again
         self.optimizer.apply(gradients, self.trainable_variables)
         if self.memory is not None:
             self.memory.assign(memory)

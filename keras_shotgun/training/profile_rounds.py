@@ -111,7 +111,13 @@ class ProfileRounds:
         """Returns whether the fit is long enough to repay the seconds that least squares takes."""
         model = self.model
         has_steps = model.record.budget >= (100 if self.many else 1000)
-        return bool(model.plan.taps) and has_steps and (model.settings.time_limit or math.inf) >= 15
+        is_smooth_in_time = not model.equation.dates_of and "knots" not in model.findings.numbers
+        return (
+            bool(model.plan.taps)
+            and has_steps
+            and is_smooth_in_time
+            and (model.settings.time_limit or math.inf) >= 15
+        )
 
     def _record(self, **changes: Any) -> None:
         self.model.record = replace(self.model.record, **changes)

@@ -24,7 +24,7 @@ class Saving(keras.Model):
     # True between `from_config` and the loading of the same file's weights.
     _awaits_weights: bool
     # What an unfinished fit needs besides the weights, such as those of its best round.
-    carried: dict[str, Array]
+    carried: dict[str, Any]
 
     def save(
         self, filepath: Any, overwrite: bool = True, zipped: Any = None, **kwargs: Any

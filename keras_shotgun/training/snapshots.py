@@ -16,6 +16,7 @@ def take(model: Any, name: str) -> None:
 
 def restore(model: Any, name: str) -> None:
     header = json.loads(model.carried[f"{name}.header"].tobytes())
+    model.earlier_shapes.keep(model.solution.inputs, model.get_weights())
     model._reshape(model_config.unpack_inputs(header, model.equation))
     model.set_weights([model.carried[f"{name}.{index}"] for index in range(len(model.weights))])
 

@@ -50,7 +50,8 @@ def test_no_shot_crosses_a_date_and_each_date_has_two_sides(ticks, horizon):
     after, dt = equation.just_after(on), horizon / 4096
     np.testing.assert_allclose(equation.period_end(on)[:, 0], dates, 1e-6)
     np.testing.assert_allclose(equation.period_end(after)[:, 0], [*dates[1:], horizon], 1e-6)
-    assert np.all(equation.effects[0].is_allowed(tf.concat([on, after], 0)))
+    assert np.all(equation.effects[0].is_allowed(on))
+    assert not np.any(equation.effects[0].is_allowed(after))
     assert not np.any(equation.effects[0].is_allowed(on + dt))
     t = equation.shot_start(tf.concat([on, after, on - dt / 2], 0), dt)
     np.testing.assert_array_equal(equation.period_end(t), equation.period_end(t + dt))

@@ -4,6 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.features.base import Feature
+from keras_shotgun.ansatz.features.dates import Dates
 from keras_shotgun.ansatz.features.extreme import Extreme
 from keras_shotgun.ansatz.features.hinges import Hinges
 from keras_shotgun.ansatz.features.index import Index
@@ -13,6 +14,7 @@ from keras_shotgun.ansatz.features.own import Own
 from keras_shotgun.ansatz.features.radius import Radius
 from keras_shotgun.ansatz.features.running_cost import RunningCost
 from keras_shotgun.ansatz.features.terminal import Terminal
+from keras_shotgun.ansatz.features.thin_layers import ThinLayers
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor
 
@@ -29,6 +31,8 @@ FEATURES: dict[str, Feature] = {
     "noise_level": NoiseLevel(),
     "barrier": Layers(of_terms=True),
     "surface": Layers(of_terms=False),
+    "thin_layers": ThinLayers(),
+    "dates": Dates(),
 }
 # Only older files and Deep BSDE use the hinges, whose work the profiles do.
 DEFAULT_FEATURES = tuple(name for name in FEATURES if name != "hinges")

@@ -33,6 +33,8 @@ class Feature:
 
     # Whether the feature fades in with time.
     late = False
+    # Whether the pilot centres and scales its columns.
+    standardised = True
 
     def detect(self, evidence: Evidence) -> Finding | None:
         raise NotImplementedError

@@ -23,7 +23,7 @@ class NoiseLevel(Feature):
     def detect(self, evidence: Evidence) -> Finding | None:
         """It goes with a solver's own logarithm of u, and adds to the logarithmic coordinates."""
         inputs, equation = evidence.inputs, evidence.inputs.equation
-        if not inputs.plan.is_logarithmic or equation.coupled or equation.noise_dim > _MOST_NOISES:
+        if not equation.is_logarithmic or equation.coupled or equation.noise_dim > _MOST_NOISES:
             return None
         levels = _levels(inputs, evidence.t, evidence.x).numpy()
         chosen = (levels.std(axis=0) > _LEAST_SPREAD) & ~inputs.logarithmic_mask()

@@ -12,6 +12,8 @@ class RunningCost(Feature):
             return inputs.running_cost(inputs.equation.final_times(x), x)
 
         inputs, ends = evidence.inputs, evidence.sample.paths[-1]
+        if inputs.equation.is_logarithmic:  # the source is then relative to u
+            return None
         applies = evidence.cost_slopes is not None and regularity(at_the_horizon, ends) == "smooth"
         return Finding() if applies else None
 

@@ -19,7 +19,7 @@ class Terminal(Feature):
     def detect(self, evidence: Evidence) -> Finding | None:
         inputs, sample = evidence.inputs, evidence.sample
         # The logarithm of a power adds nothing, and may be singular before the horizon.
-        if inputs.plan.terminal != "smooth" or inputs.plan.is_logarithmic:
+        if inputs.plan.terminal != "smooth" or inputs.equation.is_logarithmic:
             return None
         starts, time_scale = tf.constant(sample.paths[0]), inputs.plan.time_scale
         found = (

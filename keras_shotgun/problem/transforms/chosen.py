@@ -9,7 +9,7 @@ from keras_shotgun.problem.transforms.rest_shape import OverRestShape
 
 # Saved solvers number them in this order.
 TRANSFORMS: dict[str, Callable[[PDEAdapter], PDE]] = {
-    "": lambda plain: plain.pde,
+    "": lambda plain: plain.pde,  # none
     "log": lambda plain: SignedLog(plain.pde, 1),
     "negative_log": lambda plain: SignedLog(plain.pde, -1),
     "rest_shape": OverRestShape,
@@ -21,6 +21,8 @@ def transformed(equation: PDEAdapter, name: str) -> PDEAdapter:
     if name == equation.transform:
         return equation
     plain = equation.users if equation.transform else equation
+    if not name:
+        return plain
     other = PDEAdapter(TRANSFORMS[name](plain), equation.dtype).frozen()
     other.transform = name
     return other

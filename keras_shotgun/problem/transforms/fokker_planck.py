@@ -133,7 +133,7 @@ class FokkerPlanck(InitialValueProblem):
         edge, normal = (
             f(stream, self.dim, dtype) for f in (self.domain.surface, self.domain.normals)
         )
-        numbers = {"t": self.horizon / 2, **middles(self._ranges)}
+        numbers = {"t": float(np.mean(t)), **middles(self._ranges)}
         given = {"x": edge} | {name: 0 * edge[:, :1] + value for name, value in numbers.items()}
         pushed, reflects = self._covariance(given, normal).numpy(), np.ones(len(edge), bool)
         for condition in conditions[:-1]:

@@ -118,7 +118,9 @@ class LogTransform(PDE):
         for name, part in original.parts.items():
             if original.has(name) and part.returns == "value":
                 points = edge if part.on_surface else x
-                lowest = np.min(original.call(name, t=tf.constant(t), x=tf.constant(points)))
+                given = {"t": tf.constant(t), "x": tf.constant(points)}
+                u = original.initial_guess(given["t"], tf.constant(x))
+                lowest = np.min(original.call(name, u=u, **given))
                 if lowest <= 0:
                     raise ValueError(
                         f"LogTransform needs a positive solution, but `{part.label}` reaches "

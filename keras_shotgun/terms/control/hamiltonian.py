@@ -28,8 +28,8 @@ RAN_AWAY = (
     "sign. If the problem is sound, wide bounds still help the fit; or try another `random_state`, "
     "a `spread`, or `pdes.LogTransform`."
 )
-# The lengths of trial steps, in the control's units. The last two only tell whether H is bounded.
-_LADDER = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 256, 4096)
+# The lengths of trial steps, in the control's units. The last two tell whether H is bounded.
+_LADDER = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 32, 256, 4096)
 
 
 def first_order(equation: PDEAdapter, state: State) -> Tensor:
@@ -60,6 +60,15 @@ class Trials(NamedTuple):
     first: Array
     second: Array
     curvature: Array  # the second part itself, at the state's own control: (n,)
+
+    def best_gains(self, second_factor: Array) -> Array:
+        """Returns the most that a trial gains, with its second part scaled: (n,).
+
+        The longest steps count only where the gain has turned, and not for a wrong curvature of u.
+        """
+        gains = self.first + second_factor * self.second
+        gains[-3:] *= gains[-1] < 0
+        return np.nanmax(gains, axis=0, initial=0)
 
     def unbounded_share(self) -> float:
         """Returns the share of points where the gain still grows at the longest step."""

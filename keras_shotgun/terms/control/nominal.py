@@ -1,5 +1,6 @@
 """The nominal control, roughly the best constant one: the pilot's paths need one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.pilot import motion
+from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.problem import PDEAdapter, State, gradient_of
 
 # The result is only where exploration starts, so all three are small.
@@ -47,7 +50,14 @@ class _Outcome:
 
     def __init__(self, equation: PDEAdapter, sense: int, starts: Array | None) -> None:
         self.equation, self.sense, self.steps = equation, sense, _FEWEST_STEPS
-        self.stepper = Stepper(equation, PathBounds(starts), rebounds=False)
+        first = first_points(equation, bounds := PathBounds(starts), 32)
+        positive = motion.positive_coordinates(equation, first, np.random.default_rng(0))
+        bounds = replace(bounds, self_scaled=motion.self_scaled_coordinates(equation, first))
+        if bounds.self_scaled is not None and positive.any():
+            bounds = replace(bounds, positive=positive)
+        if bounds.self_scaled is not None:  # long steps would hide the risk of a large control
+            self.steps *= 4
+        self.stepper = Stepper(equation, bounds, rebounds=False)
         self.count = int(np.clip(2**16 // equation.dim, 16, 256))
         self._traced = traced(self._values_and_slopes)
 

@@ -20,7 +20,7 @@ from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import TINY, Scales
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import draw_shots
-from keras_shotgun.pilot.scales import crossing_time, measure
+from keras_shotgun.pilot.scales import crossing_time, measure, trend_beyond_g
 from keras_shotgun.problem import PDEAdapter, State, evaluate, gradient_of
 from keras_shotgun.terms.control.hamiltonian import (
     RUNAWAY,
@@ -44,9 +44,10 @@ def start_spreads(sample: Sample) -> Array:
 
 def exploration(sample: Sample, term: Any, nominal: Array) -> dict[str, Array]:
     """Returns the spread to explore with, and the `nominal` control moved clear of its bounds."""
-    equation, state = sample.equation, _states(sample)
+    equation = sample.equation
     time_scale = equation.horizon or crossing_time(equation, sample)
     sizes = measure(sample, time_scale)[0]
+    state = _at_level(sample, sizes)
     count, dtype = len(state.x), equation.dtype
     stream, u_scale = Stream.start(0, 5, tf.range(count)), float(sizes.u_scale[0])
     across = stream.fork(0).signs(equation.dim, dtype) / sizes.units(state.x)
@@ -59,7 +60,7 @@ def exploration(sample: Sample, term: Any, nominal: Array) -> dict[str, Array]:
     squares = np.abs(_curvature(equation, state)) * time_scale / u_scale
     for effect in effects:
         slopes = gradient_of(lambda a, f=effect: f(state._replace(control=a)), state.control)[1]  # type: ignore[misc]
-        squares += _mean(np.square(slopes.numpy().astype(float)))
+        squares += _mean(equation, np.square(slopes.numpy().astype(float)))
     half = (term.high - term.low) / 2
     units = np.minimum(np.where(squares > 0, (squares + TINY) ** -0.5, 1 + np.abs(nominal)), half)
     margin = units * np.maximum(units / half, 0.25)
@@ -69,12 +70,12 @@ def exploration(sample: Sample, term: Any, nominal: Array) -> dict[str, Array]:
 
 def policy_scales(sample: Sample, term: Any, sizes: Scales, time_scale: float) -> dict[str, Array]:
     """Returns the other four arrays, from a sample whose paths explore."""
-    equation, state = sample.equation, _states(sample)
+    equation, state = sample.equation, _at_level(sample, sizes)
     units, open_bounds = equation.term_state["exploration"], _open_bounds(equation, term, state)
-    _check_optimum(sample, term, units, time_scale)
     # Beside such a bound a control changes by factors, as consumption does towards the horizon.
     nearness = open_bounds.max(axis=0)
     units = np.where(nearness > 0, 0.5 / (nearness + TINY), units)
+    _check_optimum(sample, term, units, time_scale)
 
     usual = float(sizes.u_scale[0]) / time_scale / units
     curvature = -term._sense * _curvature(equation, state) * units
@@ -82,9 +83,9 @@ def policy_scales(sample: Sample, term: Any, sizes: Scales, time_scale: float) -
     slopes, change = (
         part.numpy().astype(float) for part in slope_and_change(equation, state, newton * units)
     )
-    steepness = _mean(slopes**2) ** 0.5
+    steepness = _mean(equation, slopes**2) ** 0.5
     size = np.where(newton, curvature, np.where(steepness > 1e-3 * usual, steepness, usual))
-    weights = newton / size / ((newton / size) @ _mean(change) + TINY)
+    weights = newton / size / ((newton / size) @ _mean(equation, change) + TINY)
 
     dw = Stream.start(0, 5, tf.range(len(state.x))).normal(equation.noise_dim, equation.dtype)
     _, noise = gradient_of(
@@ -118,8 +119,20 @@ def _states(sample: Sample, rows: slice | None = None) -> State:
     return state._replace(control=sample.equation.control(state.x))
 
 
-def _mean(rows: Array) -> Array:
-    return np.nan_to_num(rows, posinf=0, neginf=0).mean(axis=0)
+def _at_level(sample: Sample, sizes: Scales) -> State:
+    """Returns `_states`. A logarithm gets its rough level, on which the source depends steeply."""
+    state, equation = _states(sample), sample.equation
+    if not equation.is_logarithmic:
+        return state
+    trend = trend_beyond_g(equation, sample, np.asarray(sizes.u_trend))[:, 0]
+    level = np.polynomial.polynomial.polyval(1 - state.t.numpy() / equation.horizon, trend)
+    return state._replace(u=state.u + np.nan_to_num(level))
+
+
+def _mean(equation: PDEAdapter, rows: Array) -> Array:
+    """In the logarithm all points are alike, but for a few next to a singularity."""
+    typical = np.median if equation.is_logarithmic else np.mean
+    return typical(np.nan_to_num(rows, posinf=0, neginf=0), axis=0)
 
 
 def _curvature(equation: PDEAdapter, state: State) -> Array:
@@ -129,7 +142,7 @@ def _curvature(equation: PDEAdapter, state: State) -> Array:
     def along(control: Tensor) -> Tensor:
         return first_order_slope(equation, state._replace(control=control)) * signs
 
-    return _mean((gradient_of(along, state.control)[1] * signs).numpy().astype(float))
+    return _mean(equation, (gradient_of(along, state.control)[1] * signs).numpy().astype(float))
 
 
 def _check_optimum(sample: Sample, term: Any, units: Array, time_scale: float) -> None:

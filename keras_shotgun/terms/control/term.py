@@ -211,8 +211,7 @@ class PolicyIteration(Effect):
         for index, change in enumerate(gradient_errors or (0.0,)):
             trials = self._trials(solution, state, change)
             share = np.minimum(trace_error / (np.abs(trials.curvature) + TINY), 2)
-            gains = (trials.first + (1 + (-1) ** (index // 2) * share) * trials.second)[:-2]
-            found.append(np.nanmax(gains, axis=0, initial=0))
+            found.append(trials.best_gains(1 + (-1) ** (index // 2) * share))
         stops = np.zeros(len(x), bool)  # where no control matters
         for effect in self.equation.effects:
             if effect.has_obstacle:

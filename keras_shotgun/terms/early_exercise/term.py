@@ -9,32 +9,25 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
-from keras_shotgun.ansatz.walls import point_weights
-from keras_shotgun.basics import Array, Stream, Tensor, arguments
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import shot_residuals
 from keras_shotgun.pilot.source import slopes_where_flat
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import PDEAdapter, State, evaluate
-from keras_shotgun.problem.adapter import SAME_TIME
+from keras_shotgun.problem import PDEAdapter, State, dates, evaluate
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.term import Effect, Term
 from keras_shotgun.terms.early_exercise.bounds import DualBounds
-from keras_shotgun.training.blocks import Batch, Block
 
-# Of the horizon: closer dates leave no room for shots.
-_CLOSEST_DATES = 2.5e-4
 # Of u's scale: where stopping pays nothing, a solution this far below zero is within its own error.
 _MARGIN = 0.02
 # Times the equation's own rate. More has less bias, but turns the network's error into a bias.
 _PENALTY_RATE = 30
-# Up to so many dates, u differs enough between their two sides to hold one side fixed.
-_FEW_DATES = 8
 
 
 class Obstacle(Effect):
-    """Exercise at any time is a penalty in the residual, and on dates a block of the loss."""
+    """Exercise at any time is a penalty in the residual, and on dates a part of u's jump."""
 
     order, has_obstacle, output_widths = 0, True, {"exercise": 1}
 
@@ -42,18 +35,13 @@ class Obstacle(Effect):
         super().__init__(equation, terms)
         ((self.place, term),) = terms.items()
         self.any_time = term.times is None
-        if not self.any_time:
-            dates = np.sort(equation.users_time(term.times))
-            slack = 4 * SAME_TIME * equation.horizon
-            for end in (0, equation.horizon):
-                dates[np.abs(dates - end) < slack] = end
-            self.dates = dates[np.diff(dates, prepend=-np.inf) > slack]
 
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
         return self.equation.call(f"{self.place}.value", t=t, x=x)
 
     def is_allowed(self, t: Tensor) -> Tensor:
-        return tf.ones_like(t, "bool") if self.any_time else self.equation.is_among(self.dates, t)
+        horizon = self.equation.horizon
+        return tf.ones_like(t, "bool") if self.any_time else dates.is_on(self.dates, horizon, t)
 
     def is_taken(self, state: State, scale: Tensor) -> Tensor:
         """Returns whether to stop, if `state.u` is the value of going on, and `scale` u's size.
@@ -65,16 +53,31 @@ class Obstacle(Effect):
         worthwhile = (value != 0) | (running_cost > 0) | (state.u < -_MARGIN * scale)
         return self.is_allowed(state.t) & (value >= state.u) & worthwhile
 
-    def constrain(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    def constrain(self, t: Tensor, x: Tensor, u: Tensor, scale: Tensor = None) -> Tensor:
         value = self.obstacle(t, x)
+        if scale is not None:
+            return tf.where(self.is_taken(State(t, x, u), scale), value, u)
         return tf.where(self.is_allowed(t) & (value > u), value, u)
 
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        equation = self.equation
-        state = solution.state(equation.just_after(t), x, equation.is_steered)[0]._replace(t=t)
-        if equation.timed:
-            g = equation.call("terminal", x=x)
-            state = state._replace(u=tf.where(t < equation.horizon, state.u, g))
+        equation, seen = self.equation, []
+
+        def going_on(_: Effect, x: Tensor, u: Tensor) -> Tensor:
+            seen.append(State(t, x, u))
+            return u
+
+        def after(x: Tensor) -> Tensor:
+            u = solution.call(equation.just_after(t), x)
+            if equation.timed:
+                u = tf.where(t < equation.horizon, u, equation.call("terminal", x=x))
+            return u
+
+        dates.across(equation, t, x, after, going_on)
+        state = seen[0]
+        if equation.is_steered:
+            state = state._replace(
+                control=solution.state(equation.just_after(t), state.x, True)[0].control
+            )
         return {"exercise": self.is_taken(state, solution.scale) & equation.is_alive(t, x)}
 
     def solution_variance(self, t: Tensor, x: Tensor, level: float, variance: Array) -> Array:
@@ -82,11 +85,6 @@ class Obstacle(Effect):
         return np.maximum(variance, np.var(np.maximum(self.obstacle(t, x), level), dtype=float) / 4)
 
     def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
-        if len(self.equation.dates) and not plan.network_options:
-            raise ValueError(
-                "u jumps at the `times` of EarlyExercise, which only the default network can do. "
-                "Leave `network` at None."
-            )
         if self.any_time:
             discount = np.median(np.nan_to_num(slopes_where_flat(sample)[0])).clip(0)
             rate = _PENALTY_RATE * (1 / plan.time_scale + 2 * discount)
@@ -119,28 +117,6 @@ class Obstacle(Effect):
         # Where waiting is free, as out of the money, it would only turn errors into a bias.
         return penalty * tf.cast(loss != 0, equation.dtype)
 
-    def network_calls(self, shots: int) -> int:
-        return 2 * bool(len(self.equation.dates))
-
-    def blocks(self, batch: Batch) -> list[Block]:
-        """On each date, u is the larger of the obstacle and u just after it."""
-        equation, solution, dates = self.equation, batch.solution, self.equation.dates
-        if not len(dates):
-            return []
-        t, x, *_ = batch.points.dated or batch.sampler.on_dates(batch.stream.fork(7))
-        before, after = solution.varying(t, x), solution.varying(equation.just_after(t), x)
-        # If the kink pulls on the far side, it biases u upwards. But between many dates the two
-        # sides are nearly one function, and a loss that moves only one of them diverges.
-        fixed, held = tf.stop_gradient(after), min(_FEW_DATES / len(dates), 1) ** 2
-        if not batch.is_exact:
-            after = held * fixed + (1 - held) * after if held < 1 else fixed
-        taken = self.is_taken(State(t, x, solution.offset + after), solution.scale)
-        gaps = before - tf.where(taken, self.obstacle(t, x) - solution.offset, after)
-        # The gaps of all dates add up in u, as a residual does over the horizon. A few dates
-        # each weigh as much as the terminal condition.
-        weights = max(len(dates) ** 2 / 4, 3) * point_weights(solution.inputs, t, x)
-        return [Block("dates", tf.transpose(gaps / solution.scale), weights)]
-
     def stopping_bounds(self, solution: Solution) -> DualBounds:
         def offer(state: State) -> tuple[Tensor, Tensor]:
             gain = self.obstacle(state.t, state.x) - state.u
@@ -162,39 +138,14 @@ class EarlyExercise(Term):
 
     def __init__(self, value: Any, times: Any = None) -> None:
         if times is not None:
-            times = arguments.finite_array("times", times).astype(float)
-            if times.ndim > 1 or not times.size:
-                raise ValueError(
-                    f"`times` must list at least one date, got shape {times.shape}. Leave it out "
-                    "to allow exercise at any time."
-                )
-            times = np.unique(times)
+            times = dates.checked_times(times, " Leave it out to allow exercise at any time.")
         super().__init__(value=function_or_number("value", value), times=times)
 
     def _coefficients(self) -> list[Coefficient]:
         return [Coefficient("value", self.value, ("t", "x"), "value")]
 
-    def _numbers(self) -> dict[str, Array]:
-        return {} if self.times is None else {"times": self.times}
-
     def _check(self, horizon: float | None, others: Sequence[Term]) -> None:
         if any(isinstance(other, EarlyExercise) for other in others):
             raise ValueError(
                 "`terms` may hold one EarlyExercise. Give that one the larger `value`."
-            )
-        if self.times is None:
-            return
-        if horizon is None:
-            raise ValueError("The `times` of EarlyExercise need a `horizon`. Remove them.")
-        outside = np.abs(self.times - self.times.clip(0, horizon)) > SAME_TIME * horizon
-        if outside.any():
-            raise ValueError(
-                f"The `times` of EarlyExercise must lie in [0, {horizon:g}], from the start to the "
-                f"horizon; got {self.times[outside][0]:g}. Give them in the units of `horizon`."
-            )
-        gaps = np.diff(self.times) / horizon
-        if ((gaps > SAME_TIME) & (gaps < _CLOSEST_DATES)).any():
-            raise ValueError(
-                f"Some `times` of EarlyExercise are less than {_CLOSEST_DATES * horizon:g} apart. "
-                "Merge them, or leave `times` out to allow exercise at any time."
             )
