@@ -70,6 +70,13 @@ class ShotgunModel(PathModel):
     ) -> tuple[Batch, State | None]:
         """Returns the solution and its residuals at the points, and its state at the horizon."""
         state, centre, end = solution_at(self.solution, points, self._matches_gradient)
+        if self.plan.start_steps and step is not None and state.control is not None:
+            # As in policy iteration, u is first that of the nominal control. The best control for
+            # an untrained u can lead to another root of the equation, which Gauss-Newton keeps.
+            share = tf.cast(step, self.dtype) * (2 / self.plan.start_steps) - 0.75
+            nominal = self.equation.control(state.x)
+            change = tf.clip_by_value(share, 0, 1) * (state.control - nominal)
+            state = state._replace(control=nominal + change)
         residuals = self._residuals(points, state, centre, shots)
         weights = interior_weights(self.solution.inputs, points, state, self.settings.time_weights)
         batch = Batch(self.solution, self.sampler, stream, points, state, residuals, weights, step)

@@ -162,7 +162,10 @@ def test_the_estimate_holds_across_every_kind_of_date(tmp_path):
 @pytest.mark.parametrize("name", ["american_dividend", "barrier_25_dates", "local_volatility"])
 def test_a_contract_has_its_value(name):
     problem = dated.PROBLEMS[name]()
-    solver = ShotgunSolver(problem.pde, steps=800, tolerance=1e-4, random_state=0, verbose=0).fit()
+    steps = 1400 if name == "american_dividend" else 800
+    solver = ShotgunSolver(
+        problem.pde, steps=steps, tolerance=1e-4, random_state=0, verbose=0
+    ).fit()
     assert solver.predict()[0] == pytest.approx(problem.truth()[0], rel=1e-3)
     if name == "american_dividend":  # only just before the dividend is it worth stopping
         assert solver.predict_exercise([140, 140, 100], [0.4, 0.5, 0.5]).tolist() == [0, 1, 0]
