@@ -84,7 +84,7 @@ def autocallable(dim: int) -> PDE:
         return ops.min(x, axis=1, keepdims=True)
 
     def coupon(x):
-        return ops.where(worst(x) >= 70, 2.5, 0.0)
+        return 2.5 * ops.cast(worst(x) >= 70, x.dtype)
 
     quarter = Event(
         even(2.0, 8)[:-1], value=lambda x, u: coupon(x) + ops.where(worst(x) >= 100, 100.0, u)

@@ -11,8 +11,9 @@ from reporting.references import resolved
 
 
 def in_order(table: str, problems: ModuleType) -> pd.DataFrame:
-    names = [*problems.PROBLEMS, *problems.HELD_BACK]
-    return read(table).set_index("equation").loc[names].reset_index()
+    runs = read(table).set_index("equation")
+    names = [name for name in (*problems.PROBLEMS, *problems.HELD_BACK) if name in runs.index]
+    return runs.loc[names].reset_index()
 
 
 def labels(runs: pd.DataFrame) -> pd.Series:
