@@ -127,7 +127,7 @@ def test_a_kink_that_a_curve_places_has_a_slope_in_time():
 
 @short_fits
 @pytest.mark.slow
-def test_the_estimate_holds_across_every_kind_of_date(tmp_path):
+def test_the_estimate_corrects_a_poor_fit_across_every_kind_of_date(tmp_path):
     """Y = 2 (X(0.5) - 1) + 0.3 + noise, with jumps of 0.5 at the rate 1, and u = 3 E[Y²] + 1."""
     terms = [
         Event([0.5, 0], move=lambda t, x: ops.where(t > 0, 2 * x, x - 1)),
@@ -136,10 +136,11 @@ def test_the_estimate_holds_across_every_kind_of_date(tmp_path):
         Jumps(1.0, lambda x: x + 0.5),
     ]
     pde = heat(1, terms=terms, exact=None)
-    solver = ShotgunSolver(pde, steps=600, tolerance=1e-4, random_state=0, verbose=0).fit()
+    solver = ShotgunSolver(pde, steps=300, random_state=0, verbose=0).fit()
     truth = 3 * ((2 * -0.25 + 0.25 + 0.3) ** 2 + (4 + 1) * 0.625) + 1
     found = solver.estimate().iloc[0]
-    assert found["low"] < truth < found["high"] < found["low"] + 0.05 * truth
+    assert found["low"] < truth < found["high"]
+    assert found["high"] - found["low"] < abs(found["network"] - truth) / 2
     x, t = np.array([[0.2], [-0.3], [0.1]], "float32"), np.array([0.75, 0.7501, 1.0], "float32")
     values = solver.predict(x, t)
     assert values[0] == pytest.approx(3 * solver.predict(0.2, 0.75001)[0] + 1, rel=1e-3)
