@@ -153,7 +153,8 @@ def test_the_estimate_corrects_a_poor_fit_across_every_kind_of_date(tmp_path):
         other = [terms[0], Event(0.8, value=terms[1].value), *terms[2:]]
         ShotgunSolver.load(tmp_path / "dated.keras", heat(1, terms=other, exact=None))
     solver.export(tmp_path / "served")
-    served = tf.saved_model.load(str(tmp_path / "served")).serve(t, x)
+    module = tf.saved_model.load(str(tmp_path / "served"))
+    served = module.serve(t, x)
     np.testing.assert_allclose(served["u"], values, rtol=1e-5)
     np.testing.assert_allclose(served["grad_u"], solver.predict_gradient(x, t), rtol=1e-4)
 
