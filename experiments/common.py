@@ -20,13 +20,13 @@ RESULTS = Path(__file__).resolve().parent.parent / "results"
 
 
 def _commit() -> str:
-    """The checkout's commit, with a + if the package has been changed since."""
+    """The last commit that changed the package, with a + if it has been changed since."""
 
     def git(*arguments: str) -> str:
         command = ["git", "-C", str(RESULTS.parent), *arguments]
         return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
-    commit = shutil.which("git") and git("rev-parse", "--short=7", "HEAD")
+    commit = shutil.which("git") and git("log", "-1", "--abbrev=7", "--format=%h", "keras_shotgun")
     if not commit:
         return "unknown"
     return commit + "+" * bool(git("status", "--porcelain", "keras_shotgun"))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import sizes
-from fits import at_start, timed_fit, value_errors
+from fits import at_start, sweep_problems, timed_fit, value_errors
+from problems import decisions
 
 
 def control_error(solver: Any, best: Any) -> float:
@@ -23,22 +24,14 @@ def control_error(solver: Any, best: Any) -> float:
     return np.linalg.norm(solver.predict_control(x, t) - truth) / np.linalg.norm(truth)
 
 
-def measure(options: sizes.Options, equation: str, seed: int) -> dict[str, Any]:
-    from problems.decisions import HELD_BACK, PROBLEMS
-
-    problem = (PROBLEMS | HELD_BACK)[equation]()
+def measure(options: sizes.Options, problem: Any, name: str, seed: int) -> dict[str, Any]:
     solver, row = timed_fit(options, problem.pde, seed)
-    row |= at_start(options, solver, *problem.truth()) | value_errors(options, solver)
-    control = problem.best and control_error(solver, problem.best)
-    return {"held_back": equation in HELD_BACK, **row, "control_error": control}
+    row |= at_start(options, solver, *problem.truth())[0] | value_errors(options, solver)
+    return row | {"control_error": problem.best and control_error(solver, problem.best)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    from problems.decisions import HELD_BACK, PROBLEMS
-
-    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
-    names = ["merton"] if options.smoke else [*PROBLEMS, *HELD_BACK]
-    sizes.sweep(options, "decisions", [{"equation": name, "seed": 0} for name in names], measure)
+    sweep_problems("decisions", decisions, measure, "merton", argv)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import sizes
-from fits import timed_fit, value_errors
+from fits import sweep_problems, timed_fit, value_errors
+from problems import families
 from scipy.optimize import least_squares
 
 from keras_shotgun.evaluation.tables import fresh_points
@@ -97,22 +98,16 @@ def listed(errors: Iterable[tuple[str, float]]) -> str:
     return ", ".join(f"{name} {size:.1e}" for name, size in errors)
 
 
-def measure(options: sizes.Options, equation: str, seed: int) -> dict[str, Any]:
-    from problems.families import HELD_BACK, PROBLEMS
-
-    solver, row = timed_fit(options, (PROBLEMS | HELD_BACK)[equation](), seed)
+def measure(options: sizes.Options, pde: Any, equation: str, seed: int) -> dict[str, Any]:
+    solver, row = timed_fit(options, pde, seed)
     row |= sensitivities(solver, SPOTS.get(equation), 4 if options.smoke else 500)
     blank = dict.fromkeys(["calibration_s", "calibration_errors"])
     row |= calibration(solver) if equation == "heston" else blank
-    return {"held_back": equation in HELD_BACK, **row, **value_errors(options, solver, 500)}
+    return row | value_errors(options, solver, 500)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    from problems.families import HELD_BACK, PROBLEMS
-
-    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
-    names = ["puts"] if options.smoke else [*PROBLEMS, *HELD_BACK]
-    sizes.sweep(options, "families", [{"equation": name, "seed": 0} for name in names], measure)
+    sweep_problems("families", families, measure, "puts", argv)
 
 
 if __name__ == "__main__":

@@ -4,12 +4,34 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import sizes
 
 import keras_shotgun as shotgun
+
+
+def sweep_problems(
+    name: str,
+    problems: ModuleType,
+    measure: Callable[..., Any],
+    quickest: str,
+    argv: Sequence[str] | None,
+) -> None:
+    """Fills `name`.csv with the rows of `measure` for each problem, or for the `quickest`."""
+    options = sizes.parse(sizes.parser(f"Measures results/{name}.csv.", paper=False), argv)
+    builders = problems.PROBLEMS | problems.HELD_BACK
+
+    def rows(options: sizes.Options, equation: str, seed: int) -> list[dict[str, Any]]:
+        found = measure(options, builders[equation](), equation, seed)
+        mark = {"held_back": equation in problems.HELD_BACK}
+        return [mark | row for row in (found if isinstance(found, list) else [found])]
+
+    cases = [{"equation": k, "seed": 0} for k in ([quickest] if options.smoke else builders)]
+    sizes.sweep(options, name, cases, rows)
 
 
 def timed_fit(options: sizes.Options, pde: Any, seed: int) -> tuple[Any, dict[str, Any]]:
@@ -27,18 +49,18 @@ def timed_fit(options: sizes.Options, pde: Any, seed: int) -> tuple[Any, dict[st
     }
 
 
-def at_start(options: sizes.Options, solver: Any, least: float, most: float) -> dict[str, Any]:
-    """The network and the estimate at (0, x0), where the truth lies from `least` to `most`."""
-    began, middle = time.perf_counter(), (least + most) / 2
-    found = solver.estimate(paths=2 if options.smoke else None).iloc[0]
-    return {
-        "estimate_s": time.perf_counter() - began,
-        "truth_low": least,
-        "truth_high": most,
-        **found,
-        "x0_error": abs(found["network"] / middle - 1),
-        "x0_terminal_error": abs(np.ravel(solver.pde(solver.pde.x0[None]))[0] / middle - 1),
-    }
+def at_start(options: sizes.Options, solver: Any, least: Any, most: Any) -> list[dict[str, Any]]:
+    """For each unknown, the network and the estimate at x0, beside the range of the truth."""
+    began, middle, pde = time.perf_counter(), np.add(least, most) / 2, solver.pde
+    found = solver.estimate(paths=2 if options.smoke else None)
+    g = np.ravel(pde(pde.x0[None])) if pde.horizon else np.nan
+    return found.assign(
+        estimate_s=time.perf_counter() - began,
+        truth_low=least,
+        truth_high=most,
+        x0_error=np.abs(found["network"] / middle - 1),
+        x0_terminal_error=np.abs(g / middle - 1),
+    ).to_dict("records")
 
 
 def value_errors(options: sizes.Options, solver: Any, paths: int = 100) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class TrueError(keras.callbacks.Callback):
     """Logs `true_error` after each epoch: the relative L2 error on fixed test paths.
 
     The equation needs an `exact`. The solver runs this before your other callbacks, so that
-    they see its value.
+    they see its value. For a system it is the worst unknown's.
 
     Args:
         paths: How many test paths there are.
@@ -53,8 +53,10 @@ class TrueError(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         solution = self.model.solution
         errors = [solution.reported(t, x).numpy()[:, 0] - truth for t, x, truth in self._batches]
-        size = np.linalg.norm(np.concatenate([truth for *_, truth in self._batches]))
-        logs["true_error"] = float(np.linalg.norm(np.concatenate(errors)) / size)
+        x, truths = (np.concatenate(part) for part in [*zip(*self._batches, strict=True)][1:])
+        unknown = tables.unknown_numbers(self.model.equation, x)
+        squares, sizes = (np.bincount(unknown, v**2) for v in (np.concatenate(errors), truths))
+        logs["true_error"] = float(np.sqrt(np.max(squares / sizes)))
 
 
 class Guard(keras.callbacks.Callback):

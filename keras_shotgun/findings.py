@@ -55,6 +55,8 @@ class PathBounds:
     zero_limits: Tensor = None
     # Marks the coordinates whose noise depends on themselves alone, if a control scales it.
     self_scaled: Tensor = None
+    # On an infinite horizon, the least values for plain paths, which the best control would raise.
+    floors: Tensor = None
 
     def reflect(self, x: Tensor) -> Tensor:
         return x if self.positive is None else tf.where(self.positive > 0, tf.abs(x), x)
@@ -68,6 +70,8 @@ class PathBounds:
 
     def confine(self, x: Tensor) -> Tensor:
         x = self.reflect(x)
+        if self.floors is not None:  # a policy may lead far below them, but not to NaN
+            x = tf.maximum(x, self.floors / 64)
         return x if self.box is None else tf.clip_by_value(x, self.box[0], self.box[1])
 
 

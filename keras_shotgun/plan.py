@@ -13,7 +13,9 @@ class Plan:
     """The decisions that shape a model. The numbers that go with them are its `Findings`.
 
     Attributes:
-        time_scale: The horizon; without one, the time to diffuse across the domain.
+        time_scale: The horizon. Without one, the time to diffuse across the domain; or without
+            that, how long training paths run.
+        discount: On an infinite horizon, the mean rate at which the source discounts.
         shot_dt: The length of a shot, in the equation's time units.
         substeps: Euler steps between two times of a coarse path.
         steps: Training steps in a fit's first round.
@@ -105,6 +107,7 @@ class Plan:
     doubts: tuple[str, ...] = ()
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
+    discount: float = 0.0
 
     @property
     def resolution(self) -> float:

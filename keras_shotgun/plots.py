@@ -19,12 +19,13 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib. Install the `[plot]` extra.") from error
 
 from keras_shotgun.evaluation import tables
+from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.exceptions import START_ONLY
 
 __all__ = ["plot_error", "plot_exercise", "plot_history", "plot_paths", "plot_slice"]
 
 
-def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
+def plot_error(solver: Solver, ax: Axes | None = None, *, unknown: Any = None) -> Axes:
     """The mean relative error against time, with two standard deviations above it.
 
     Without an `exact`, the root mean square of the residual.
@@ -32,14 +33,17 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
     Args:
         solver: A fitted solver.
         ax: The Matplotlib axes to draw on, or None for new ones.
+        unknown: In a system, the name or the number of one. Default: the worst at each time.
 
     Returns:
         The axes.
     """
     if solver.pde.horizon is None:
         raise ValueError("`plot_error` needs a time-dependent equation. Use `plot_slice`.")
-    _whole_model(solver)
+    shown = _shown(_whole_model(solver), unknown)
     table, ax = solver.error_table(time_steps=50), _axes(ax)
+    if "unknown" in table:
+        table = table[table["unknown"].isin(shown.values())].groupby("t", as_index=False).max()
     if "mean_rel_error" not in table:
         ax.plot(table["t"], table["residual_rms"])
         ax.set(xlabel="t", ylabel="residual, root mean square")
@@ -55,29 +59,31 @@ def plot_error(solver: Solver, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_paths(solver: Solver, ax: Axes | None = None, *, paths: int = 5) -> Axes:
+def plot_paths(
+    solver: Solver, ax: Axes | None = None, *, paths: int = 5, unknown: Any = None
+) -> Axes:
     """The predicted u along fresh paths, and the true one where there is an `exact`.
 
     Args:
         solver: A fitted solver.
         ax: The Matplotlib axes to draw on, or None for new ones.
         paths: How many to draw.
+        unknown: In a system, the name or the number of one. Default: all.
 
     Returns:
         The axes.
     """
     if not solver._model.equation.has_paths:
         raise ValueError("An equation on a `domain` has no paths. Use `plot_slice`.")
-    records = tables.path_records(
-        _whole_model(solver), arguments.whole_number("paths", paths), 100, 0
-    )
+    shown = _shown(model := _whole_model(solver), unknown)
+    records = tables.path_records(model, arguments.whole_number("paths", paths), 100, 0)
     ax = _axes(ax)
-    for number, path in records.groupby("path"):
-        ax.plot(path["t"], path["network"], "C0", label=None if number else "predicted")
+    for (own, number), path in records[records["unknown"].isin(shown)].groupby(["unknown", "path"]):
+        label = None if number else _label(shown[own])
+        ax.plot(path["t"], path["network"], f"C{own}", label=label)
         if "exact" in path:
-            ax.plot(
-                path["t"], path["exact"], "--k", linewidth=0.8, label=None if number else "true"
-            )
+            label = None if number or own != max(shown) else "true"
+            ax.plot(path["t"], path["exact"], "--k", linewidth=0.8, label=label)
     ax.set(xlabel="t", ylabel="u(t, X_t)")
     ax.legend()
     return ax
@@ -90,6 +96,7 @@ def plot_slice(
     coordinate: int = 0,
     t: float | None = None,
     parameters: Any = None,
+    unknown: Any = None,
 ) -> Axes:
     """u along one coordinate, through a typical point.
 
@@ -99,11 +106,12 @@ def plot_slice(
         coordinate: Which one, counted from 0.
         t: The time. Default: half the horizon.
         parameters: The values of the equation's `parameters`. Default: the middles of their ranges.
+        unknown: In a system, the name or the number of one. Default: all.
 
     Returns:
         The axes.
     """
-    model = _whole_model(solver)
+    shown = _shown(model := _whole_model(solver), unknown)
     equation = model.equation.users
     dim, values = equation.stated.dim, _values(model, parameters)
     _check_coordinate("coordinate", coordinate, dim)
@@ -111,13 +119,14 @@ def plot_slice(
     cloud = _cloud(model, t)
     x = np.tile(cloud[0] if equation.has_paths else equation.pde.x0, (101, 1))
     x[:, coordinate] = _across(cloud, coordinate)
-    x[:, dim:] = list(values.values())
     predicted, ax = solver.predict(x[:, :dim], t, parameters=values), _axes(ax)
-    ax.plot(x[:, coordinate], predicted, label="predicted")
+    for own, name in shown.items():
+        ax.plot(x[:, coordinate], predicted.reshape(len(x), -1)[:, own], label=_label(name))
     if equation.pde.exact is not None:
         tables.check_exact(model)
-        truth = tables.exact_values(equation, np.full((len(x), 1), equation.users_time(t)), x)
-        ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8, label="true")
+        truth = tables.exact_values(equation, *query_points(model, x[:, :dim], t, values))
+        truth = truth.reshape(len(x), -1)[:, [*shown]]
+        ax.plot(x[:, coordinate], truth, "--k", linewidth=0.8)[0].set_label("true")
     ax.set(xlabel=f"x[{coordinate}]", ylabel=f"u({t:g}, x)" if equation.timed else "u(x)")
     ax.legend()
     return ax
@@ -131,6 +140,7 @@ def plot_exercise(
     against: int | None = None,
     t: float | None = None,
     parameters: Any = None,
+    unknown: Any = None,
 ) -> Axes:
     """Where to exercise, along one coordinate and against the time, with the others at `x0`.
 
@@ -141,11 +151,12 @@ def plot_exercise(
         against: A second coordinate, to take the place of the time.
         t: The time, with `against`. Default: half the horizon, or the date closest to that.
         parameters: The values of the equation's `parameters`. Default: the middles of their ranges.
+        unknown: In a system, the name or the number of one. Default: the first.
 
     Returns:
         The axes.
     """
-    model = solver._model
+    own = min(_shown(model := solver._model, unknown))
     equation = model.equation
     if "exercise" not in equation.output_widths:
         raise ValueError("`plot_exercise` needs an equation with `EarlyExercise` in its `terms`.")
@@ -161,7 +172,9 @@ def plot_exercise(
     along = times if against is None else _across(cloud, against)
     left, up = (part.ravel() for part in np.meshgrid(np.unique(along), _across(cloud, coordinate)))
     x = np.tile(equation.pde.x0, (len(up), 1))
-    x[:, coordinate], x[:, dim:] = up, list(values.values())
+    x[:, coordinate], x[:, equation.first_parameter :] = up, list(values.values())
+    if equation.unknowns:
+        x[:, equation.unknowns.columns] = np.eye(len(equation.unknowns))[own]
     if against is not None:
         x[:, against] = left
     when = equation.users_time(left if against is None else t + 0 * left)
@@ -213,6 +226,22 @@ def overview(solver: Solver) -> Figure:
         plot(solver, figure.add_subplot(-(-len(plots) // 2), 2, position))
     figure.suptitle(repr(solver.pde))
     return figure
+
+
+def _shown(model: PathModel, unknown: Any) -> dict[int, Any]:
+    """Returns the names of the unknowns to draw, by their numbers. A lone u has None."""
+    unknowns = model.equation.unknowns
+    names = dict(enumerate(unknowns.names if unknowns else [None]))
+    shown = {number: name for number, name in names.items() if unknown in (None, number, name)}
+    if not shown:
+        known = f"Choose from {list(names.values())}" if unknowns else "This equation is no system"
+        raise ValueError(f"`unknown` is {unknown!r}, which the equation has not. {known}.")
+    return shown
+
+
+def _label(name: Any) -> str:
+    # Matplotlib would read a user's dollar signs as a formula.
+    return "predicted" if name is None else f"u[{name}]".replace("$", r"\$")
 
 
 def _values(model: PathModel, parameters: Any) -> dict[str, float]:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from keras_shotgun.basics import Array, arguments, files, full_precision
+from keras_shotgun.basics.spreadsheets import as_text
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.evaluation.hessian import Hessian
-from keras_shotgun.evaluation.prediction import Predictor, query_points
+from keras_shotgun.evaluation.prediction import Predictor, by_point, query_points
 from keras_shotgun.evaluation.score import total_error
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning, NotFittedError
 from keras_shotgun.plan import Plan
@@ -37,10 +38,10 @@ class Queries:
                 one for each point; or a DataFrame.
 
         Returns:
-            u(t, x), shape (n,).
+            u(t, x), shape (n,). For a system it is (n, k), and the other `predict` methods gain the
+            same second axis.
         """
-        points = query_points(self._model, X, t, parameters)
-        return self._tool(Predictor)(*points, "u")[:, 0]
+        return self._predicted(query_points(self._model, X, t, parameters), "u")[..., 0]
 
     def predict_gradient(
         self, X: Any = None, t: Any = None, *, wrt: str = "x", parameters: Any = None
@@ -61,11 +62,12 @@ class Queries:
         points, dim = query_points(self._model, X, t, parameters), equation.stated.dim
         if wrt == "t":
             self._refuse_start_only()
-            return self._tool(Predictor)(*points, "by_time")[:, 0]
+            return self._predicted(points, "by_time")[..., 0]
         if wrt != "x":
-            return self._tool(Predictor)(*points, "grad_u")[:, dim + [*equation.ranges].index(wrt)]
+            column = equation.first_parameter + [*equation.ranges].index(wrt)
+            return self._predicted(points, "grad_u")[..., column]
         self._warn_of_noiseless()
-        return self._tool(Predictor)(*points, "grad_u")[:, :dim]
+        return self._predicted(points, "grad_u")[..., :dim]
 
     def predict_hessian(
         self, X: Any = None, t: Any = None, *, diagonal: bool = False, parameters: Any = None
@@ -86,8 +88,8 @@ class Queries:
         if not arguments.flag("diagonal", diagonal):
             self._tool(Hessian).check_size(len(points[1]))
         self._warn_of_noiseless()
-        self._tool(Predictor)(*points, "u")  # which checks the points, and warns of far ones
-        return self._tool(Hessian)(*points, diagonal)
+        self._predicted(points, "u")  # which checks the points, and warns of far ones
+        return by_point(self._model.equation, self._tool(Hessian)(*points, diagonal))
 
     def predict_control(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """The best control, for an equation with a `Control`.
@@ -113,12 +115,15 @@ class Queries:
         Returns:
             Booleans, shape (n,).
         """
-        return self._term_output("exercise", "`EarlyExercise`", X, t, parameters)[:, 0] > 0
+        return self._term_output("exercise", "`EarlyExercise`", X, t, parameters)[..., 0] > 0
 
     def _term_output(self, name: str, term: str, *query: Any) -> Array:
         if name not in self._model.equation.output_widths:
             raise ValueError(f"`predict_{name}` needs an equation with {term} in its `terms`.")
-        return self._tool(Predictor)(*query_points(self._model, *query), name)
+        return self._predicted(query_points(self._model, *query), name)
+
+    def _predicted(self, points: tuple[Array, Array], name: str) -> Array:
+        return by_point(self.model_.equation, self._tool(Predictor)(*points, name))
 
     def estimate(
         self,
@@ -146,6 +151,7 @@ class Queries:
 
         Returns:
             A row for each point: `network`, `value`, `std_error`, `low`, `high` and `reliable`.
+            A system has a row for each unknown at each point, and a column `unknown`.
         """
         times, points = query_points(self._model, X, t, parameters)
         with full_precision():
@@ -165,7 +171,8 @@ class Queries:
             seed: Seeds the paths.
 
         Returns:
-            A row for each time. The table's `attrs` hold the same measures over all times.
+            A row for each time. The table's `attrs` hold the same measures over all times. A
+            system has a row for each time and `unknown`, and in `attrs` the worst of each measure.
         """
         model = self._model
         target = None if path is None else files.writable("path", path)
@@ -178,7 +185,7 @@ class Queries:
             )
         if target and is_chief(model.distribute_strategy):
             with files.replacing(target) as scratch:
-                table.to_csv(scratch, index=False)
+                as_text(table).to_csv(scratch, index=False)
         return table
 
     def score(self, X: Any = None, y: Any = None) -> float:
@@ -245,7 +252,7 @@ class Queries:
 
     def _warn_of_noiseless(self) -> None:
         if self.plan_.noiseless_coordinates:
-            which = np.flatnonzero(self.model_.findings.visited.noiseless)
+            which = np.flatnonzero(self.model_.findings.visited.noiseless[: self.n_features_in_])
             warnings.warn(
                 f"Coordinates {which[:10].tolist()} are the same on every path, so the gradient "
                 "along them was not trained. Give them a `spread` to get it.",

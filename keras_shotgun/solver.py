@@ -106,7 +106,8 @@ class ShotgunSolver(Solver, ShotgunSettings):
         """
         horizon = getattr(pde, "horizon", None) or 1.0
         recipe = {**_PAPER, "path_steps": max(round(10 * horizon), 10)}
-        if getattr(pde, "domain", None) is not None or getattr(pde, "_terms", None):
+        parts = (getattr(pde, name, None) for name in ("domain", "_terms", "_unknown_names"))
+        if any(parts) or getattr(pde, "horizon", 1.0) is None:
             recipe["coefficient_values"] = "network"
         if not isinstance(overrides.get("optimizer", ""), str):
             recipe["learning_rate"] = None

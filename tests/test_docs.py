@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from problems.families import black_call
 from problems.jumping import merton_call
+from problems.perpetual import FIRST_CONSUMPTION, growth
 from truth import assert_exact_solves
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver
@@ -102,6 +103,17 @@ def test_the_call_with_market_data_is_accepted():
     model = ShotgunModel(run_page("docs/dates.md")["call"])
     assert model.equation.dates.tolist() == [0.4, 1.4]
     assert model.findings.numbers["knots"].numpy().tolist() == [0.5, 1.0]
+
+
+def test_the_swing_is_accepted():
+    assert len(ShotgunModel(run_page("docs/systems.md")["swing"]).equation.unknowns) == 3
+
+
+@pytest.mark.slow
+def test_the_growth_model_finds_its_saddle_path():
+    page = run_page("docs/infinite-horizon.md")
+    assert page["value"] == pytest.approx(growth().truth()[0], rel=1e-4)
+    np.testing.assert_allclose(page["consumption"], FIRST_CONSUMPTION, rtol=0.01)
 
 
 @pytest.mark.slow

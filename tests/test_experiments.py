@@ -14,7 +14,7 @@ from reporting import references
 from keras_shotgun import ShotgunSolver
 
 EXPERIMENTS = Path(report.__file__).parent
-SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "sizes.sweep(" in p.read_text())
+SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "def main(argv" in p.read_text())
 # What a script measures, where that is not the error at x0 beside the best constant's.
 MEASURES = {
     "laplace": ["last_error", "constant_error"],

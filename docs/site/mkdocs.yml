@@ -48,6 +48,8 @@ nav:
       - docs/families.md
       - docs/jumps.md
       - docs/integrals.md
+      - docs/systems.md
+      - docs/infinite-horizon.md
   - Solving it:
       - docs/settings.md
       - docs/trust.md
@@ -60,11 +62,13 @@ nav:
       - docs/gallery/american.md
       - docs/gallery/barrier.md
       - docs/gallery/autocallable.md
+      - docs/gallery/regimes.md
       - docs/gallery/portfolio.md
       - docs/gallery/calibration.md
       - docs/gallery/feedback.md
       - docs/gallery/heat.md
       - docs/gallery/density.md
+      - docs/gallery/reaction.md
       - docs/gallery/front.md
   - Background:
       - docs/method.md

@@ -27,6 +27,8 @@ class Inputs:
     def __post_init__(self) -> None:
         state = {**self.findings.numbers, **dict(self.plan.term_options)}
         equation = transformed(self.equation, self.plan.transform)
+        if equation.is_perpetual:
+            equation = equation.lasting(self.plan.time_scale, self.plan.discount)
         object.__setattr__(self, "equation", equation.calibrated(state))
 
     @property
@@ -89,6 +91,17 @@ class Inputs:
             value = row + self.remaining(t) * value
         return value
 
+    def unknown_trend(self, t: Tensor, x: Tensor) -> Tensor:
+        """In a system, the rough level of each point's unknown."""
+        assert self.equation.unknowns
+        return self.equation.unknowns.own(self.trend(self.findings.numbers["unknown_trends"], t), x)
+
+    def on_one_scale(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """Values of u, with the levels and sizes of a system's unknowns made alike."""
+        if not self.equation.unknowns:
+            return u
+        return (u - self.unknown_trend(t, x)) / self.equation.unknown_size(x)
+
     def relaxed(self, t: Tensor, x: Tensor) -> Tensor:
         """`x`, with fast coordinates drawn to their mean level: u has all but forgotten them."""
         if self.scales.relaxation is None:
@@ -129,4 +142,4 @@ class Inputs:
     def running_cost(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of the source that does not involve the solution."""
         state = State(t, self.findings.bounds.reflect(x), tf.zeros_like(t), tf.zeros_like(x))
-        return self.equation.source(state)
+        return self.equation.source(state) / self.equation.unknown_size(x)

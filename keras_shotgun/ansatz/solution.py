@@ -26,6 +26,7 @@ from keras_shotgun.paths.shots import (
     turn_shots,
 )
 from keras_shotgun.problem import Field, State, dates, evaluate
+from keras_shotgun.problem.unknowns import with_unknowns
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
 _NETWORKS: dict[str, Callable[..., keras.Layer]] = {
@@ -86,6 +87,10 @@ class Solution(keras.layers.Layer):
     def scale(self) -> Tensor:
         return self.inputs.scales.u_scale
 
+    def scale_at(self, x: Tensor) -> Tensor:
+        """Returns the `scale` of each point's own unknown."""
+        return self.scale * self.inputs.equation.unknown_size(x)
+
     @property
     def residual_unit(self) -> Tensor:
         """The factor that makes a residual dimensionless."""
@@ -137,7 +142,8 @@ class Solution(keras.layers.Layer):
         return self.decided(state._replace(u=self.offset + state.u)), state.u
 
     def decided(self, state: State) -> State:
-        """Returns `state` with the learned control, if there is one and it has a gradient."""
+        """Returns `state` with a system's other unknowns, and if it has a gradient the control."""
+        state = with_unknowns(self.inputs.equation, self.call, state)
         for effect in self.inputs.equation.effects if state.grad_u is not None else ():
             state = effect.decide(self, state)
         return state
@@ -169,11 +175,13 @@ class Solution(keras.layers.Layer):
         plain = shot_residuals(equation, self.varying, centre, state, shots, dt, bounds.zero_limits)
         if plan.framed_shots:  # they are not independent, but their mean has no noise
             plain = tf.broadcast_to(tf.reduce_mean(plain, axis=0), tf.shape(plain))
+        of_terms = 0.0
         if stream is not None and equation.is_nonlocal:
             count = shots.shape[0] // state.x.shape[0]
-            plain += equation.generator(self.extended, state, centre, stream, count, False)
+            of_terms = equation.generator(self.extended, state, centre, stream, count, False)
+            plain += of_terms
         for effect in equation.effects:
-            plain += effect.penalty(self.inputs, state, shots, dt, stream)
+            plain += effect.penalty(self.inputs, state, shots, dt, of_terms)
         return plain
 
     @property
@@ -184,9 +192,9 @@ class Solution(keras.layers.Layer):
     def answer(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns the solution, or what one gets by stopping where one may or must."""
         equation, x = self.inputs.equation, self.inputs.equation.wrap(x)
-        later = equation.just_after(t)
 
-        def after(x: Tensor) -> Tensor:
+        def after(t: Tensor, x: Tensor) -> Tensor:
+            later = equation.just_after(t)
             if not equation.has_events:
                 return self.call(later, x)
             # The network at the horizon is u before any terms act there, and not after.
@@ -194,7 +202,7 @@ class Solution(keras.layers.Layer):
             is_end = dates.is_on(np.array([equation.horizon]), equation.horizon, t)
             return tf.where(is_end, equation.call("terminal", x=x), u)
 
-        u = dates.across(equation, t, x, after)
+        u = dates.across(equation, t, x, functools.partial(after, t), others=after)
         for effect in equation.effects:
             u = effect.beyond_walls(t, x, u, 0.0)
         return u

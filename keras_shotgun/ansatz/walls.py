@@ -4,6 +4,8 @@ At a depth d from a wall, and a time τ before the horizon, a jump has spread to
 Saved solvers depend on every formula and constant here.
 """
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
 from keras_shotgun.ansatz.date_layers import date_layers
@@ -27,12 +29,17 @@ def layer_width(inputs: Inputs, t: Tensor) -> Tensor:
 
 def product(factors: Tensor) -> Tensor:
     """Returns each row's product. That of TensorFlow has a gradient that divides by zero."""
-    while (count := factors.shape[1]) > 1:
-        half = count // 2
-        factors = tf.concat(
-            [factors[:, :half] * factors[:, half : 2 * half], factors[:, 2 * half :]], 1
-        )
-    return factors
+    return folded(tf.multiply, factors)
+
+
+def folded(pair: Callable[[Tensor, Tensor], Tensor], columns: Tensor) -> Tensor:
+    """Returns each row reduced by `pair`, half against half: (n, 1)."""
+    while (half := columns.shape[1] // 2) > 0:
+        paired = pair(columns[:, :half], columns[:, half : 2 * half])
+        # XLA can abort on a slice without columns.
+        is_odd = columns.shape[1] % 2
+        columns = tf.concat([paired, columns[:, -1:]], axis=1) if is_odd else paired
+    return columns
 
 
 def point_weights(inputs: Inputs, t: Tensor, x: Tensor, on_wall: bool = False) -> Tensor:

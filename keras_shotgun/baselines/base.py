@@ -24,6 +24,9 @@ class BaselineModel(PathModel):
                 f"This method cannot handle the {type(self.equation.pde._terms[0]).__name__} that "
                 "`pde` has in its `terms`. Use `ShotgunSolver`."
             )
+        if self.equation.unknowns or self.equation.is_perpetual:
+            what = "`unknowns`" if self.equation.unknowns else "an infinite `horizon`"
+            raise ValueError(f"This method cannot handle {what}. Use `ShotgunSolver`.")
         if not (self.equation.has_paths or self._takes_domains):
             raise ValueError(
                 "This method follows paths, which do not stop at a boundary, and `pde` has a "

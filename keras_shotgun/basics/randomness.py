@@ -80,6 +80,12 @@ class Stream(NamedTuple):
     def signs(self, width: int, dtype: str) -> Tensor:
         return tf.cast(2 * tf.bitwise.right_shift(self._bits(width), 31) + 1, dtype)
 
+    def weighted_columns(self, weights: Tensor) -> Tensor:
+        """A column of each row, with chances in proportion to its `weights`: shape (rows, 1)."""
+        sums = tf.cumsum(weights, axis=1)
+        draw = self.uniform(1, weights.dtype.name) * sums[:, -1:]
+        return tf.reduce_sum(tf.cast(sums < draw, "int32"), axis=1, keepdims=True)
+
     def integers(self, count: int) -> Tensor:
         """Uniform integers in [0, count), shape (rows,)."""
         return tf.math.floormod(self._bits(1)[:, 0], count)

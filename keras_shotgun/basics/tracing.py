@@ -74,7 +74,12 @@ def repeat_operation(op: tf.Operation) -> Callable[[list[Tensor]], Sequence[Tens
         return lambda _: [tf.constant(value, outputs[0])]
     if kind == "Shape":  # a size that is known stays known, as XLA needs
         return lambda inputs: [tf.shape(inputs[0], outputs[0])]
-    attributes = tuple(part for a in op.op_def.attr for part in (a.name, op.get_attr(a.name)))
+
+    def value_of(attribute: Any) -> Any:
+        value = op.get_attr(attribute.name)
+        return tf.TensorShape(value) if attribute.type == "shape" else value
+
+    attributes = tuple(part for a in op.op_def.attr for part in (a.name, value_of(a)))
 
     def repeat(inputs: list[Tensor]) -> Sequence[Tensor]:
         if tf.executing_eagerly():

@@ -1,32 +1,14 @@
-"""Numbers as spreadsheets write them, and text that is safe to give back to one."""
+"""Numbers as spreadsheets write them."""
 
 import math
 import re
-import unicodedata
 
 import numpy as np
-import pandas as pd
 
+from keras_shotgun.basics.spreadsheets import PLAIN, clean, is_plain
 from keras_shotgun.cli.rows import Row
 
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _ACCOUNTING = re.compile(r"\( *([\d.,][^()]*?) *\)|([\d.,].*?) *-")
-
-
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Quotes text that a spreadsheet would run as a formula."""
-
-    def quoted(cell: object) -> object:
-        risky = isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") and not _is_plain(cell)
-        return f"'{cell}" if risky else cell
-
-    return table.map(quoted).rename(columns=quoted)
-
-
-def clean(cell: str) -> str:
-    return (
-        unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("\ufeff\u200b' ").lower()
-    )
 
 
 def _signed(cell: str) -> str:
@@ -35,12 +17,8 @@ def _signed(cell: str) -> str:
     return f"-{found[1] or found[2]}" if found else text
 
 
-def _is_plain(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(clean(cell)))
-
-
 def looks_numeric(cell: str) -> bool:
-    return _is_plain(re.sub(r"[,.' ]", "", _signed(cell))) or clean(cell) in ("nan", "inf", "-inf")
+    return is_plain(re.sub(r"[,.' ]", "", _signed(cell))) or clean(cell) in ("nan", "inf", "-inf")
 
 
 def read_numbers(
@@ -91,4 +69,4 @@ def _parse(text: str, decimal: str | None) -> float | None:
     elif "." in whole:
         return None
     plain = f"{whole}.{fraction}" if mark else whole
-    return float(plain) if _PLAIN.fullmatch(plain) and math.isfinite(float(plain)) else None
+    return float(plain) if PLAIN.fullmatch(plain) and math.isfinite(float(plain)) else None

@@ -16,7 +16,7 @@ from keras_shotgun import baselines, pdes
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_WEIGHTS
-from keras_shotgun.cli.cells import clean
+from keras_shotgun.basics.spreadsheets import clean
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start

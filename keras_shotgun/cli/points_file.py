@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from keras_shotgun.basics import files
-from keras_shotgun.cli.cells import clean, looks_numeric, read_numbers
+from keras_shotgun.basics.spreadsheets import clean
+from keras_shotgun.cli.cells import looks_numeric, read_numbers
 from keras_shotgun.cli.rows import Row, read_rows
 
 _TIME_NAMES = ("t", "time")

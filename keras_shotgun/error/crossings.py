@@ -61,8 +61,7 @@ def bridge_depths(
     reach = tf.sqrt(tf.square(after - before) - 2 * variance * tf.math.log(chance))
     depth = tf.nn.relu(reach - before - after) / 2
     # Chosen by their depths, so that one wall's flux stands for those of all.
-    draw = stream.fork(2).uniform(1, equation.dtype) * tf.reduce_sum(depth, 1, keepdims=True)
-    piece = tf.reduce_sum(tf.cast(tf.cumsum(depth, axis=1)[:, :-1] < draw, "int32"), axis=1)
+    piece = stream.fork(2).weighted_columns(depth)[:, 0]
     share = tf.gather(
         tf.math.divide_no_nan(before, before + tf.abs(after)), piece[:, None], batch_dims=1
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.problem import State, dates
 
 
@@ -23,7 +23,7 @@ class DateCrossing(NamedTuple):
     stop_factor: Tensor
 
 
-def cross_date(solution: Solution, t: Tensor, x: Tensor) -> DateCrossing:
+def cross_date(solution: Solution, t: Tensor, x: Tensor, stream: Stream) -> DateCrossing:
     """Off the dates, it changes nothing."""
     equation, seen = solution.inputs.equation, dict[str, Any]()
     later = equation.just_after(t)
@@ -40,9 +40,24 @@ def cross_date(solution: Solution, t: Tensor, x: Tensor) -> DateCrossing:
             tape.watch(seen["state"].u)
             return seen["state"].u
 
+        def others(t: Tensor, x: Tensor) -> Tensor:
+            with tape.stop_recording():
+                seen["others"] = solution.extended(equation.just_after(t), x)
+            tape.watch(seen["others"])
+            return seen["others"]
+
         after = equation.extended(network) if len(equation.moving_dates) else network
-        u = dates.across(equation, t, x, lambda x: after(later, x), pass_by)
+        u = dates.across(equation, t, x, lambda x: after(later, x), pass_by, others)
     going_on = seen.get("state", State(t, x, u))
-    factors = tape.gradient(u, [seen["after"], going_on.u], unconnected_gradients="zero")
-    gap = tf.where(later > t, u - solution.call(t, x), 0 * t)
-    return DateCrossing(seen["x"], gap, tf.where(later > t, factors[0], 1), going_on, factors[1])
+    read = [seen["after"], going_on.u, seen.get("others", u)]
+    factor, stop_factor, of_others = tape.gradient(u, read, unconnected_gradients="zero")
+    gap, factor = (
+        tf.where(later > t, u - solution.call(t, x), 0 * t),
+        tf.where(later > t, factor, 1),
+    )
+    if (unknowns := equation.unknowns) and "others" in seen:
+        factors = unknowns.markers(x) * factor
+        factors += tf.where(later > t, unknowns.side_by_side(of_others), 0)
+        sizes = equation.term_state["unknown_sizes"]
+        seen["x"], factor = unknowns.chosen(seen["x"], factors, sizes, stream)
+    return DateCrossing(seen["x"], gap, factor, going_on, stop_factor)

@@ -85,6 +85,7 @@ def exact_residuals(
     generator = tf.reduce_sum(tf.reshape(noise * bend, (width, count, -1)), (0, 2))[:, None] / 2
     generator += by_time[:count] + tf.reduce_sum(equation.drift(state) * state.grad_u, 1, True)
     residuals = tf.transpose(operator.residual(equation, state, generator))
+    second = 0.0
     if equation.is_nonlocal:
         # The value and its slopes come from independent draws, so that their product is unbiased.
         first, second = tf.unstack(
@@ -93,7 +94,7 @@ def exact_residuals(
         residuals += first + tf.stop_gradient(second - first)
     for effect in equation.effects:
         shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt
-        residuals += effect.penalty(solution.inputs, state, shots, dt, stream)
+        residuals += effect.penalty(solution.inputs, state, shots, dt, second)
     return state, residuals
 
 

@@ -36,15 +36,27 @@ _STEPS_WITH_OBSTACLE = 128
 _MOST_DIRECTIONS = 128
 # As in `error_table`, each end of the horizon counts for one of a hundred times.
 _END_SHARE = 0.01
+# Where the discount is 0.002, a value that is still this share of its start has not faded.
+_UNFADED = 0.5
+# On an infinite horizon, u is wanted until the discount has fallen to this.
+_FADED = 0.05
+# Of its guessed size: an unknown that is smaller is zero, and judged by that guess.
+_ZERO = 3e-3
 
 
 class FitError(NamedTuple):
-    """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖."""
+    """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖: the worst unknown's."""
 
     relative: float
     unexplained: float
+    unfaded: float = 0.0  # as in `PathSums`
 
     def doubt(self) -> str | None:
+        if self.unfaded > _UNFADED:
+            return (
+                "u grows along its own paths as fast as the discount shrinks it, so the policy "
+                "found is not stable, or the value is infinite"
+            )
         if not math.isfinite(self.unexplained):
             return "its error cannot be measured, as its own paths reach NaN or infinity"
         if self.unexplained > WARNING_SHARE:
@@ -82,27 +94,45 @@ class ErrorEstimator:
     @full_precision()
     def measure(self, work: float) -> FitError:
         """Returns the error, at the cost of about `work` gradients of the network."""
-        restored, (cloud, ends) = self._restored, self._cloud()
+        (cloud, ends), unknowns = self._cloud(), self.equation.unknowns
+        if not unknowns:
+            return self._measure(cloud, ends, work)
+        found = []
+        for number in range(len(unknowns)):
+            x, own_ends = (
+                None if part is None else unknowns.numbered(part, np.full(len(part), number))
+                for part in (cloud.x, ends)
+            )
+            found.append(
+                self._measure(cloud._replace(x=np.asarray(x)), own_ends, work / len(unknowns))
+            )
+        return FitError(*np.max(found, axis=0).tolist())
+
+    def _measure(self, cloud: Cloud, ends: Tensor, work: float) -> FitError:
+        restored = self._restored
         state = self.solution.state(tf.constant(cloud.t), tf.constant(cloud.x), True)[0]
         with np.errstate(all="ignore"):
             values = restored(state.u, cloud.x)
             if not np.isfinite(values).all():
                 return FitError(math.inf, math.inf)
-            found = [
-                self._mean_square_error(cloud, state, work),
-                cloud.weights @ values**2,
-                _variation(cloud, values),
-            ]
+            squares, unfaded = self._mean_square_error(cloud, state, work)
+            variation = _variation(cloud, values, self.equation.timed)
+            found = np.array([squares, cloud.weights @ values**2, variation])
             if ends is not None and len(ends):
                 v = self.solution.call(self.equation.final_times(ends), ends)
                 g, v = (restored(u, ends) for u in (self.equation.terminal(ends), v))
                 found += _END_SHARE * np.array([np.mean((g - v) ** 2), np.mean(g**2), np.var(g)])
             squares, size, variation = found
             squares += size * float(np.finfo(self.equation.dtype).eps) ** 2  # u's own rounding
+            guess = float(np.max(self.solution.scale_at(cloud.x))) ** 2
+            if self.equation.unknowns and size < _ZERO**2 * guess:
+                size = variation = guess
             # A solution that hardly depends on x is judged by a hundredth of its size instead.
             ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
-        return FitError(*ratios.tolist()) if squares else FitError(0.0, 0.0)
+        if unfaded > _UNFADED:  # the residual says nothing of the distance to the right root
+            ratios = np.maximum(ratios, 1.0)
+        return FitError(*ratios.tolist(), unfaded) if squares else FitError(0.0, 0.0)
 
     def _restored(self, u: Tensor, x: Tensor) -> Array:
         pde = self.equation.pde
@@ -111,6 +141,8 @@ class ErrorEstimator:
     def _cloud(self) -> tuple[Cloud, Tensor]:
         equation, steps = self.equation, self.sampler.steps
         count = min(_CLOUD, self.rows(2), max(2**18 // equation.dim, 128))
+        if equation.is_perpetual:
+            return self._discounted_cloud(count // 8), None
         paths = max(count // (steps + 1), 8)
         points = self._draw(Stream.start(0, CHECK_STEP, tf.range(paths)))
         t, x = points.t.numpy(), points.x.numpy()
@@ -130,7 +162,18 @@ class ErrorEstimator:
         t, x, weights = t[alive], x[alive], weights[alive]
         return Cloud(t, x, weights / weights.sum()), ends
 
-    def _mean_square_error(self, cloud: Cloud, state: State, work: float) -> float:
+    def _discounted_cloud(self, count: int) -> Cloud:
+        """Returns points of the solution's own paths, weighted by the discount until them."""
+        x = self.sampler.stepper.start(Stream.start(0, CHECK_STEP, tf.range(count))).numpy()
+        found = self._paths(min(frame_size(self.equation.noise_dim), 2)).follow(0 * x[:, :1], x, 0)
+        weights = np.exp(-self.equation.discount * found.t[:, 0], dtype=float)
+        kept = (weights >= _FADED) & self.sampler.is_alive(found.t, found.x)
+        kept &= np.isfinite(found.x).all(axis=1)
+        x, weights = np.vstack([x[:1], found.x[kept]]), np.append(1.0, weights[kept])
+        return Cloud(0 * x[:, :1], x, weights / weights.sum())
+
+    def _mean_square_error(self, cloud: Cloud, state: State, work: float) -> tuple[float, float]:
+        """Returns it, and `PathSums.unfaded`."""
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
         steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
@@ -152,14 +195,14 @@ class ErrorEstimator:
         rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
         batches = np.array_split(rows, -(-len(rows) // self.rows(2 * directions + 2)))
         cap = self._largest_residual(cloud, directions)
-        sums = [
-            self._sums(follow(cloud.t[i], cloud.x[i], n, cap=cap)) for n, i in enumerate(batches)
-        ]
-        errors = np.concatenate(sums).reshape(starts, repeats) * slope[chosen, None]
+        sums = [follow(cloud.t[i], cloud.x[i], n, cap=cap) for n, i in enumerate(batches)]
+        errors = np.concatenate([*map(self._sums, sums)]).reshape(starts, repeats)
+        errors *= slope[chosen, None]
         noise = errors.var(axis=1, ddof=1) / repeats
         # An error that the noise hides is reported as the least that would have shown.
         resolution = math.sqrt(2 * np.sum((weights * noise) ** 2))
-        return float(np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution))
+        squares = np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution)
+        return float(squares), float(np.mean([part.unfaded for part in sums]))
 
     def _sums(self, paths: PathSums) -> Array:
         """Returns each path's error, halfway from the learned decisions' value to its bound."""
@@ -200,8 +243,10 @@ class ErrorEstimator:
         return min(costs, key=costs.__getitem__)
 
 
-def _variation(cloud: Cloud, values: Array) -> float:
+def _variation(cloud: Cloud, values: Array, timed: bool) -> float:
     """The variance of `values` about a smooth function of the time."""
+    if not timed:
+        return float(cloud.weights @ (values - cloud.weights @ values) ** 2)
     ranks = stats.rankdata(cloud.t[:, 0]) / len(values)
     basis = np.polynomial.legendre.legvander(2 * ranks - 1, 2)
     basis = np.hstack(

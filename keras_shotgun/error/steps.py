@@ -15,6 +15,9 @@ from keras_shotgun.problem.rates import local_rates
 MOST_STEPS = 400
 # Of those, what `error_` spends on following a strong linearised drift.
 _MOST_FOR_A_PUSH = 192
+# On an infinite horizon, the first steps within the time in which the discount falls by e. Eight
+# times as many, for a right to stop, still end within `MOST_STEPS`.
+_PER_DISCOUNT = 20
 
 
 class Tick(NamedTuple):
@@ -52,7 +55,8 @@ class Steps:
     @staticmethod
     def are_needed(equation: PDEAdapter) -> bool:
         """Returns whether paths may stop or meet a date, so that no `Grid` will do."""
-        return bool(equation.is_bounded or equation.has_obstacle or equation.dates_of)
+        may_stop = equation.is_bounded or equation.has_obstacle or not equation.timed
+        return bool(may_stop or equation.dates_of)
 
     def most(self, stride: int, may_stop: bool) -> int:
         equation = self.inputs.equation
@@ -87,6 +91,9 @@ class Steps:
             # Walls that absorb need 30 steps a crossing. Reflected paths have smooth errors.
             speed += ((8 + 22 * plan.absorption) * rates.noise + 8 * rates.drift)[:, None]
             speed += 4 * sum(effect.event_rate(state.t, state.x) for effect in equation.effects)
+        if equation.is_perpetual:  # a step's bias counts less, the more it is discounted
+            count = _PER_DISCOUNT * (8 if equation.has_obstacle else 1) * (3 if self.precise else 1)
+            speed += count * plan.discount * tf.exp(-plan.discount / 2 * state.t)
         cell = stretch / tf.maximum(speed, self.count / plan.time_scale)
         if not equation.timed:
             return cell

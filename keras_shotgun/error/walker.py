@@ -61,6 +61,8 @@ class PathSums(NamedTuple):
     lifetime: Array
     unfinished: float  # the mean weight that is not accounted for, if the steps ran out
     surplus: Array  # what the best stopping could add to `errors`, which are the policy's
+    # On an infinite horizon: the weighted size of u where the paths end, over that at their starts.
+    unfaded: float
 
 
 class Walker:
@@ -94,7 +96,7 @@ class Walker:
         owner, weight, carry = np.arange(count), np.ones(count), np.zeros((count, 2), t.dtype)
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
         most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
-        first = np.ravel(equation.envelope(x)) * weight
+        first, at_start, at_end = np.ravel(equation.envelope(x)) * weight, 0.0, 0.0
         if rule:
             rule.start(*total.shape)
         if rule or equation.dates_of:
@@ -105,7 +107,7 @@ class Walker:
                 marks.append((total.copy(), np.abs(weight).sum() / count))
             counters = tf.constant([label, index * stride if steps.in_lockstep else index, stride])
             found = self._step(*map(tf.constant, (t, x, carry)), counters)
-            node, residuals, rate, step, date, offer = tf.nest.map_structure(_array, found)
+            node, u, residuals, rate, step, date, offer = tf.nest.map_structure(_array, found)
             if equation.dates_of:
                 np.add.at(total, owner, weight[:, None] * date[0])
             if rule:  # the node's own cell is not over yet
@@ -130,6 +132,9 @@ class Walker:
             may_split = len(t) < 4 * count and not rule
             counts = np.abs(weight) * np.ravel(equation.envelope(x)) / first[owner]
             copies = (running & ~over & (counts > _LIGHT)) * (1 + (counts > _HEAVY) * may_split)
+            sizes = np.abs(weight * u[:, 0]) / first[owner]
+            at_start = at_start if index else float(np.sum(np.abs(u[:, 0]) / first))
+            at_end += sizes @ (running & ((copies == 0) | (index == most - 1)))
             t, x, carry, owner, weight = (
                 np.repeat(part, copies, 0) for part in (t, x, carry, owner, weight / copies.clip(1))
             )
@@ -145,21 +150,24 @@ class Walker:
         if len(x):
             np.add.at(total, owner, weight[:, None] * self._terminal_gaps(tf.constant(x)).numpy())
         total, surplus = rule.close(total) if rule else (total, np.zeros(count))
-        return PathSums(total, *seen, lifetime, unfinished, surplus)
+        # u may be zero at a start.
+        at_start += 0.01 * count * float(self.solution.scale[0])
+        unfaded = float(at_end / at_start) if equation.is_perpetual else 0.0
+        return PathSums(total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded)
 
     def _terminal_gaps(self, x: Tensor) -> Tensor:
         u = self.solution.call(self.equation.final_times(x), x)
         return self.solution.inputs.terminal_gaps(self.equation.terminal(x), u)
 
     def _advance(self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor) -> tuple[Any, ...]:
-        """Returns the node, its residuals and their rate, the step, a date's part, an offer."""
+        """Returns the node, u, the residuals and their rate, the step, a date's part, an offer."""
         equation, solution, steps = self.equation, self.solution, self.steps
         label, index, stride = tf.unstack(counters)
 
         def streams(index: Tensor) -> Stream:
             return Stream.start(label, CHECK_STEP - index, tf.range(tf.shape(x)[0]))
 
-        date = cross_date(solution, t, x) if equation.dates_of else None
+        date = cross_date(solution, t, x, streams(index).fork(4)) if equation.dates_of else None
         t, x, draws = equation.just_after(t), date.x if date else x, streams(index).fork(0)
         state, residuals, rate, drift_change = linearised_residuals(
             solution, t, x, draws, self.directions, steps.precise, stride
@@ -197,7 +205,7 @@ class Walker:
             tf.transpose(tf.reduce_mean(residuals, 0)),
             date[1:3] if date else (zeros, 1 + zeros),
         )
-        return node, residuals, rate, step._replace(free=()), at_date, offer
+        return node, state.u, residuals, rate, step._replace(free=()), at_date, offer
 
 
 def _array(tensor: Tensor) -> Array:

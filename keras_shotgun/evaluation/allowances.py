@@ -29,9 +29,15 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
     envelope = equation.envelope(state.x)
     long_shot = max(dt, left / 64)  # less rounding, and the curvature is the same
 
+    def shifted(shift: float) -> State:
+        moved = state._replace(u=state.u + shift * envelope)
+        if state.all_u is None:
+            return moved
+        return moved._replace(all_u=state.all_u + shift * equation.term_state["unknown_sizes"])
+
     def residual(shift: float, change: Tensor) -> Array:
         """Returns the part of the residual that need not be linear, with u and grad u changed."""
-        moved = state._replace(u=state.u + shift * envelope, grad_u=state.grad_u + change)
+        moved = shifted(shift)._replace(grad_u=state.grad_u + change)
         if shots is None:
             return -equation.source(moved).numpy()[:, 0].astype(float)
         moved = moved._replace(t=equation.shot_start(t, long_shot))
@@ -41,7 +47,7 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
         def field(t: Tensor, x: Tensor) -> Tensor:
             return model.solution.extended(t, x) + shift * equation.envelope(x)
 
-        moved, there = state._replace(u=state.u + shift * envelope), centre + shift * envelope
+        moved, there = shifted(shift), centre + shift * envelope
         return np.asarray(equation.generator(field, moved, there, stream, 1, False), float)
 
     middle = residual(0.0, 0.0) + of_terms(0.0) - (of_terms(size) + of_terms(-size)) / 2
@@ -61,10 +67,11 @@ def date_remainder(model: PathModel, start: float, size: float) -> float:
     t, x = model.sampler.on_dates(Stream.start(0, 0, tf.range(min(512, rows_in_memory(model, 16)))))
 
     def before(shift: float) -> Array:
-        def after(x: Tensor) -> Tensor:
-            return model.solution.call(equation.just_after(t), x) + shift
+        def after(t: Tensor, x: Tensor) -> Tensor:
+            return model.solution.call(equation.just_after(t), x) + shift * equation.envelope(x)
 
-        return dates.across(equation, t, x, after, lambda _, x, u: u).numpy().astype(float)
+        u = dates.across(equation, t, x, lambda x: after(t, x), lambda _, x, u: u, after)
+        return u.numpy() / np.asarray(equation.envelope(x), float)
 
     curvature = (before(size) + before(-size)) / 2 - before(0.0)
     return abs(float(np.mean(curvature * (t.numpy() >= start)))) * len(equation.dates)
@@ -88,7 +95,7 @@ def rounding(model: PathModel, sample: PathSums, value: float, left: float) -> f
     t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
     t = model.equation.shot_start(t, step)
     change = np.abs(model.solution.call(t + step, x) - model.solution.call(t, x)).mean()
-    size = abs(value) + float(model.solution.scale[0]) + 4 * float(change) * left / step
+    size = abs(value) + float(np.mean(model.solution.scale_at(x))) + 4 * float(change) * left / step
     return 4 * float(np.finfo(model.dtype).eps) * size
 
 

@@ -131,7 +131,7 @@ class Corrector:
         envelope = float(np.mean(equation.envelope(x)))
         std_error, value = correction.error, network + correction.mean
         remainder = allowances.remainder(model, sums, size / envelope, spread, left)
-        remainder += allowances.date_remainder(model, float(t[0]), size)
+        remainder += envelope * allowances.date_remainder(model, float(t[0]), size / envelope)
         rounding = allowances.rounding(model, sums, value, left)
         bias = step_bias(by_steps, by_longer)
         if model.findings.bounds.touches_zero(sums.x):
@@ -156,7 +156,8 @@ class Corrector:
         self, sums: PathSums, correction: Moments, by_steps: Moments, size: float, remainder: float
     ) -> list[str]:
         """Returns the assumptions that fail by more than the interval's margins allow for."""
-        floor = 1e-4 * float(self.model.solution.scale[0])  # smaller errors are mostly rounding
+        # Smaller errors are mostly rounding.
+        floor = 1e-4 * float(np.min(self.model.solution.scale_at(sums.x)))
         weights = np.abs(sums.weight) * np.ravel(self.model.equation.envelope(sums.x))
         strayed = np.mean(self.model.sampler.is_far(tf.constant(sums.t), tf.constant(sums.x)))
         tests = {

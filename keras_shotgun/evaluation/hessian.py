@@ -48,8 +48,9 @@ class Hessian:
                 rows = self._rows(*given, axes).numpy()
             rows = rows[np.arange(len(axes)), axes] if diagonal else rows
             if len(faults := np.argwhere(~np.isfinite(rows))):
+                row = points[faults[0, 0]] // self.model.equation.rows_per_point
                 raise ValueError(
-                    f"The Hessian is not finite at row {points[faults[0, 0]]} of `X`. The point is "
+                    f"The Hessian is not finite at row {row} of `X`. The point is "
                     "on the edge of the equation's states, or too large for the dtype."
                 )
             result[first : first + batch] = rows

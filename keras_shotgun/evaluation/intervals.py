@@ -38,7 +38,8 @@ def interval_table(
         tolerance = arguments.positive_number("tolerance", tolerance)
     open_ended = paths is None and tolerance is None
     if paths is None:
-        paths = max(corrector.paths // max(len(x), 1), 1) * (_LONGEST_STRETCH if tolerance else 1)
+        paths = max(corrector.paths // max(len(x) // equation.rows_per_point, 1), 1)
+        paths *= _LONGEST_STRETCH if tolerance else 1
     batches = corrector.batches(arguments.whole_number("paths", paths))
     bar, began = Bar("batch"), time.monotonic()
 
@@ -60,8 +61,11 @@ def interval_table(
         rows.append(_row(estimate, equation.pde, factor))
         doubts.update(estimate.doubts)
     table = pd.DataFrame(rows, columns=_COLUMNS)
+    if equation.unknowns:
+        table.insert(0, "unknown", equation.unknowns.names * (len(x) // equation.rows_per_point))
     for doubt, count in doubts.items():
-        message = f"The estimate is not reliable at {count} of {len(x)} points: {doubt}"
+        what = "rows" if equation.unknowns else "points"
+        message = f"The estimate is not reliable at {count} of {len(x)} {what}: {doubt}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     widest = np.max((table["high"] - table["low"]).to_numpy(float), initial=0) / 2
     if tolerance and widest > tolerance:

@@ -10,14 +10,17 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor, arguments, column_names, full_precision, traced
 from keras_shotgun.basics.tracing import direct_call
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
-from keras_shotgun.problem import PDE, evaluate, gradient_of
+from keras_shotgun.problem import PDE, PDEAdapter, evaluate, gradient_of
 from keras_shotgun.problem.parameters import checked_values, warn_if_outside
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
 
 def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tuple[Array, Array]:
-    """Checks a query. Returns the solver's times (n, 1), and the points with their parameters."""
+    """Checks a query. Returns the solver's times (n, 1), and the points with their parameters.
+
+    In a system, each point gives a row for each unknown, one after the other.
+    """
     equation, values = model.equation, checked_values(model.equation.ranges, parameters)
     column_names.check_names(X, model.column_names, equation.stated.dim)
     x = arguments.points("X", equation.stated.x0 if X is None else X, equation.stated.dim)
@@ -36,7 +39,19 @@ def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tu
     if model.solution.start_only:
         check_at_start(equation.pde, times, x)
     times = equation.users_time(np.clip(times, 0, equation.horizon))
-    return np.broadcast_to(times.reshape(-1, 1), (len(x), 1)), x
+    times = np.broadcast_to(times.reshape(-1, 1), (len(x), 1))
+    if unknowns := equation.unknowns:
+        markers = np.tile(np.eye(len(unknowns), dtype=x.dtype), (len(x), 1))
+        times, x = (np.repeat(part, len(unknowns), axis=0) for part in (times, x))
+        x = np.hstack([x[:, : unknowns.first], markers, x[:, unknowns.first :]])
+    return times, x
+
+
+def by_point(equation: PDEAdapter, rows: Array) -> Array:
+    """Returns the answers to `query_points`, with a second axis for a system's unknowns."""
+    if not equation.unknowns:
+        return rows
+    return rows.reshape(-1, len(equation.unknowns), *rows.shape[1:])
 
 
 def _one_each(x: Array, name: str, given: Any) -> tuple[Array, Array]:
@@ -96,20 +111,22 @@ class Predictor:
         """One row of the output `name` for each point."""
         model, dtype, function = self.model, self.model.dtype, self._function(name)
         result, far = np.empty((len(x), self._widths[name]), dtype), 0
+        each = model.equation.rows_per_point
         for first in range(0, len(x), self._batch):
             rows = slice(first, first + self._batch)
             with full_precision(), np.errstate(over="ignore"):
                 values, untrained = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
             result[rows], far = values.numpy(), far + untrained.numpy().sum()
             if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
+                row = (first + finite.argmin()) // each
                 raise ValueError(
-                    f"The solution is not finite at row {first + finite.argmin()} of `X`. The "
-                    "point is outside the equation's states, or too large for the dtype."
+                    f"The solution is not finite at row {row} of `X`. The point is outside the "
+                    "equation's states, or too large for the dtype."
                 )
         if far:
             warnings.warn(
-                f"{far} of {len(x)} points lie far from anywhere the solver was trained, so its "
-                f"answer there may be wrong. {model.sampler.cure_when_far}",
+                f"{-(-far // each)} of {len(x) // each} points lie far from anywhere the solver "
+                f"was trained, so its answer there may be wrong. {model.sampler.cure_when_far}",
                 ExtrapolationWarning,
                 stacklevel=3,
             )

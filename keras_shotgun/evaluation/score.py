@@ -29,6 +29,7 @@ def total_error(model: PathModel, starts: Array | None) -> float:
             x = equation.pde._original._scattered(x, stream)
         t = np.zeros((batch, 1), dtype)
         sums, alive = walker.follow(t, x.numpy(), first), model.sampler.is_alive(t, x)
-        halves.append(alive[:, None] * (sums.errors + sums.surplus[:, None] / 2))
+        errors = (sums.errors + sums.surplus[:, None] / 2) / np.asarray(equation.unknown_size(x))
+        halves.append(alive[:, None] * errors)
     left, right = np.concatenate(halves).T
     return float(np.sqrt(abs(np.mean(left * right))))

@@ -44,16 +44,29 @@ def check_exact(model: PathModel) -> None:
 def fresh_points(
     model: PathModel, paths: int, steps: int, seed: int
 ) -> Iterator[tuple[int, float, Tensor, Stream]]:
-    """Yields (time index, time, points, stream), for a batch of paths at a time."""
-    times = np.linspace(0, model.equation.horizon, steps + 1)
-    batch = rows_in_memory(model, 2 * _SHOTS + 2)
+    """Yields (time index, time, points, stream), for a batch of paths at a time.
+
+    In a system, the points are stacked once for each unknown.
+    """
+    times, unknowns = np.linspace(0, model.equation.wanted_time, steps + 1), model.equation.unknowns
+    batch = rows_in_memory(model, (2 * _SHOTS + 2) * model.equation.rows_per_point)
     for first in range(0, paths, batch):
         stream = Stream.start(seed, TEST_STEP, tf.range(first, min(first + batch, paths)))
         for index, x in enumerate(model.sampler.test_points(stream, times)):
             if model.solution.start_only:
                 yield 0, 0.0, tf.zeros_like(x) + model.equation.pde.x0, stream
                 break
-            yield index, times[index], x, stream.fork(index).fork(1)
+            draws = stream.fork(index).fork(1)
+            if unknowns:
+                x, draws = unknowns.each(x), draws.tile(len(unknowns))
+            yield index, times[index], x, draws
+
+
+def unknown_numbers(equation: PDEAdapter, x: Array) -> Array:
+    """Returns the number of the unknown that each row is for, or zeros."""
+    if not equation.unknowns:
+        return np.zeros(len(x), int)
+    return np.argmax(equation.unknowns.markers(x), axis=1)
 
 
 def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataFrame:
@@ -87,8 +100,10 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
         columns = measure(tf.constant(t, x.dtype), x, stream)
         alive = model.sampler.is_alive(t, x)
         columns = {name: part.numpy().astype(float)[alive] for name, part in columns.items()}
-        columns["path"] = drawn[index] + np.flatnonzero(alive)
-        drawn[index] += len(alive)
+        count = len(alive) // equation.rows_per_point
+        columns["path"] = drawn[index] + np.flatnonzero(alive) % count
+        columns["unknown"] = unknown_numbers(equation, x)[alive]
+        drawn[index] += count
         t, x, time = t[alive], x[alive], equation.users_time(time)
         direction, size = columns.pop("direction"), 1e-5 * model.plan.time_scale**0.5
         if users.pde.exact is not None and alive.any():
@@ -108,11 +123,26 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
 
 def error_table(model: PathModel, paths: int, steps: int, seed: int) -> pd.DataFrame:
     """One row for each time. `attrs` holds the same measures over all times."""
-    records = path_records(model, paths, steps, seed)
+    records, unknowns = path_records(model, paths, steps, seed), model.equation.unknowns
+    parts = [_table_of(model, part.copy()) for _, part in records.groupby("unknown")]
+    if not unknowns:
+        return parts[0]
+    worst = pd.DataFrame([part.attrs for part in parts]).abs().max().to_dict()
+    for name, part in zip(unknowns.names, parts, strict=True):
+        part.attrs = {}
+        part.insert(1, "unknown", name)
+    table = pd.concat(parts).sort_values("t", kind="stable", ignore_index=True)
+    table.attrs = worst
+    return table
+
+
+def _table_of(model: PathModel, records: pd.DataFrame) -> pd.DataFrame:
+    """For the records of one unknown."""
     if not model.equation.timed:
         records["terminal"] = np.nan
     if "exact" in records:
-        records["variation"] = records["exact"] - records.groupby("t")["exact"].transform("mean")
+        means = records.groupby(records["t"] * model.equation.timed)["exact"].transform("mean")
+        records["variation"] = records["exact"] - means
     constant = records["exact"].mean() if "exact" in records else np.nan
     if model.solution.start_only:
         constant = np.nan  # at one point, the best constant is the truth

@@ -106,7 +106,10 @@ def _check_sizes(config: dict[str, Any], pde: PDE) -> None:
     shapes = config.get("statistics", {})
     if config.get("parameters", []) != list(pde._ranges):
         raise _other_equation(config, ["parameters"])
-    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim + len(pde._ranges):
+    if config.get("unknowns", []) != list(pde._unknown_names):
+        raise _other_equation(config, ["unknowns"])
+    further = len(pde._unknown_names) + len(pde._ranges)
+    if "probe" in shapes and shapes["probe"][1] != 1 + pde.dim + further:
         raise _other_equation(config, ["dim"])
     if config.get("noise_dim", pde.noise_dim) != pde.noise_dim:
         raise _other_equation(config, ["noise_dim"])

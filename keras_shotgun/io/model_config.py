@@ -16,7 +16,7 @@ from keras_shotgun.io.recipes import equation_recipe, rebuilt_equation
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, PDEAdapter
 
-FORMAT = 6
+FORMAT = 7
 
 
 def shapes_of(findings: Findings) -> dict[str, list[int]]:
@@ -49,6 +49,7 @@ def describe(model: Any) -> dict[str, Any]:
         "column_names": model.column_names,
         "noise_dim": model.equation.noise_dim,
         "parameters": list(model.equation.ranges),
+        "unknowns": list(model.equation.stated._unknown_names),
         "timed": model.equation.timed,
         "settings": settings,
     }

@@ -14,6 +14,25 @@ from keras_shotgun.basics import Tensor, files
 from keras_shotgun.problem import evaluate
 
 
+def answers_at(solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+    """Returns all that is served, at the solver's times and at points with their parameters."""
+    equation, unknowns = solution.inputs.equation, solution.inputs.equation.unknowns
+    if unknowns:
+        t, x = tf.tile(t, (len(unknowns), 1)), unknowns.each(unknowns.with_room(x))
+    state = evaluate(solution.reported, t, x, gradient=True)
+    found = {
+        "u": state.u,
+        "grad_u": state.grad_u[:, : equation.stated.dim],
+        **solution.outputs(t, x),
+    }
+    found = {k: v[:, 0] if k == "u" or v.dtype == tf.bool else v for k, v in found.items()}
+    for column, name in enumerate(equation.ranges, equation.first_parameter):
+        found[f"du_d{name}"] = state.grad_u[:, column]
+    if unknowns:
+        return {k: unknowns.by_point(v) for k, v in found.items()}
+    return found
+
+
 def export(solution: Solution, directory: Any) -> None:
     equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
     signature = [
@@ -36,10 +55,7 @@ def export(solution: Solution, directory: Any) -> None:
         with tf.control_dependencies(checks):
             times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
             x = tf.concat([x, *(column[:, None] for column in values)], axis=1)
-        state = evaluate(solution.reported, times, x, gradient=True)
-        outputs = {"u": state.u, "grad_u": state.grad_u[:, :dim], **solution.outputs(times, x)}
-        outputs |= {f"du_d{k}": state.grad_u[:, i] for i, k in enumerate(equation.ranges, dim)}
-        return {k: v[:, 0] if k == "u" or v.dtype == tf.bool else v for k, v in outputs.items()}
+        return answers_at(solution, times, x)
 
     # So that `serve` takes each input by the user's name for it.
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD

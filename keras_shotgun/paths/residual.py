@@ -47,6 +47,10 @@ def shotgun_residual(
     arguments.one_of("shot_distribution", shot_distribution, DISTRIBUTIONS)
     x = tf.convert_to_tensor(x, dtype_hint=None if hasattr(x, "dtype") else tf.float32)
     equation = adapted(pde, x.dtype.name)
+    if equation.unknowns:
+        raise ValueError(
+            "`pde` has `unknowns`, and `function` gives one value a point. Use `ShotgunSolver`."
+        )
     if equation.is_steered:
         raise ValueError(
             "`pde` has a `Control`, and a residual needs its value. Write your own policy into the "

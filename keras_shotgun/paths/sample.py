@@ -59,7 +59,7 @@ class Sample:
     def standardise(self, values: Tensor) -> tuple[Array, Array]:
         """A quadratic trend in the time left, and the spread about it, for each column."""
         values = np.reshape(values, (*self.paths.shape[:2], -1))
-        basis = np.vander(np.linspace(1, 0, LEGS + 1), 3 if self.times[-1] else 1, True)
+        basis = np.vander(np.linspace(1, 0, LEGS + 1), 3 if self.equation.timed else 1, True)
         trend = np.linalg.lstsq(basis, values.mean(axis=1, dtype=float), rcond=None)[0]
         squares = [
             np.mean((v - m) ** 2, axis=0) for v, m in zip(values, basis @ trend, strict=True)

@@ -43,6 +43,8 @@ class Stepper:
 
     def start(self, stream: Stream) -> Tensor:
         x = self._stated_start(stream)
+        if unknowns := self.equation.unknowns:
+            x = unknowns.numbered(x, stream.fork(-8).integers(len(unknowns)))
         for effect in self.equation.effects if self.for_training else ():
             x = effect.scatter(x, stream)
         return x
@@ -82,6 +84,10 @@ class Stepper:
         x = x if shift is None else self.bounds.confine(x + shift)
         return tf.ensure_shape(x, state.x.shape)
 
+    def floored(self, x: Tensor) -> Tensor:
+        """Returns the end `x` of a plain path's `step`, kept above any floors."""
+        return x if self.bounds.floors is None else tf.maximum(x, self.bounds.floors)
+
     def after_step(self, before: State, dt: Tensor, x: Tensor, stream: Stream) -> Tensor:
         """Returns the end `x` of a `step`, as the terms change it."""
         for effect in self.equation.effects:
@@ -97,7 +103,7 @@ class Stepper:
         def substep(index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             state = self.equation.path_state(field, t + tf.cast(index, dt.dtype) * dt, x)
             state = state._replace(control=control)
-            x = self.step(state, dt, self.increment(stream.fork(index), dt))
+            x = self.floored(self.step(state, dt, self.increment(stream.fork(index), dt)))
             return index + 1, self.after_step(state, dt, x, stream.fork(index))
 
         if self.substeps == 1:

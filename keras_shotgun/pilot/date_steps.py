@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.date_layers import dates_at
 from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.walls import folded
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.expression import EXTREMES, POINT, SWITCHES, TIME, Expression, Node
 from keras_shotgun.findings import TINY, Findings
@@ -132,7 +133,7 @@ class _Reader:
             if not is_reduced:
                 is_flat = width is not None and max(part.shape.rank for part in given) == 1
                 return _larger(sign, width[:, 0] if is_flat else width)(*given)
-            column = _folded(_larger(sign, width), given[0])
+            column = folded(_larger(sign, width), given[0])
             return column if node.attributes.get("keep_dims") else column[:, 0]
 
         if root is not None and tf.executing_eagerly():
@@ -156,12 +157,3 @@ def _larger(sign: int, width: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     if width is None:
         return tf.maximum if sign > 0 else tf.minimum
     return lambda a, b: a + sign * width * tf.nn.softplus(sign * (b - a) / width)
-
-
-def _folded(pair: Callable[[Tensor, Tensor], Tensor], columns: Tensor) -> Tensor:
-    while (half := columns.shape[1] // 2) > 0:
-        paired = pair(columns[:, :half], columns[:, half : 2 * half])
-        # XLA can abort on a slice without columns.
-        is_odd = columns.shape[1] % 2
-        columns = tf.concat([paired, columns[:, -1:]], axis=1) if is_odd else paired
-    return columns

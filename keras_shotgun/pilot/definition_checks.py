@@ -21,10 +21,14 @@ def check_definition(equation: PDEAdapter) -> None:
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
     widths = {name: equation.argument_widths(name) for name in equation.defined()}
     taken = {width for each in widths.values() for width in each.values()}
+    taken.add(len(equation.pde._unknown_names))
     rows = min(set(range(5, 6 + len(taken))) - taken)
     x = tf.constant(np.tile(equation.pde.x0, (rows, 1)), equation.dtype)
     for name in equation.defined():
         probe = {key: tf.ones((rows, n), equation.dtype) for key, n in widths[name].items()}
+        if count := len(equation.pde._unknown_names):
+            probe |= {k: tf.tile(probe[k], (1, count)) for k in probe.keys() & {"u", "u_y"}}
+            probe |= {k: tf.stack([probe[k]] * count, axis=1) for k in ("grad_u", "z")}
         probe |= {k: probe["t"] * value for k, value in middles(equation.pde._ranges).items()}
         probe |= {"x": x} | ({"control": equation.control(x)} if equation.is_steered else {})
         output = _traced(equation, name, probe)
@@ -70,7 +74,7 @@ def _check_presence(equation: PDEAdapter) -> None:
 
 def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
     """The coefficient's output on the probe, once it is known to trace for any batch size."""
-    specs = {key: tf.TensorSpec((None, part.shape[1]), part.dtype) for key, part in probe.items()}
+    specs = {key: tf.TensorSpec((None, *part.shape[1:]), part.dtype) for key, part in probe.items()}
 
     def trace(given: dict[str, Tensor]) -> None:
         equation.raw(name, **given)
@@ -81,7 +85,7 @@ def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
             raise TypeError("XLA cannot compile a call back into Python")
         return equation.raw(name, **probe)
     except Exception as error:
-        shapes = ", ".join(f"{key} (n, {probe[key].shape[1]})" for key in equation.names[name])
+        shapes = ", ".join(f"{key} {_text(probe[key].shape[1:])}" for key in equation.names[name])
         cause = str(error).strip().split("\n")[0][:300]
         raise TypeError(
             f"`{equation.parts[name].label}` failed on {equation.dtype} tensors [{shapes}]: "
@@ -92,11 +96,37 @@ def _traced(equation: PDEAdapter, name: str, probe: dict[str, Tensor]) -> Any:
         ) from error
 
 
+def _text(shape: Any) -> str:
+    return f"({', '.join(map(str, ('n', *shape)))})"
+
+
+def _check_unknowns(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
+    """A function must have a column for each unknown, unless it is a term's and reads none."""
+    part, count = equation.parts[name], len(equation.pde._unknown_names)
+    each = (count, count) if part.returns == "matrix" else (count,)
+    allowed = [(rows, *each)] * bool(equation.names[name])
+    if part.returns == "matrix" or not (tf.is_tensor(output) and equation.names[name]):
+        allowed += [each] + [()] * (part.returns != "matrix")
+    is_shared = name.startswith("terms") and not {"u", "u_y"} & {*equation.names[name]}
+    if part.returns != "matrix" and (is_shared or part.returns == "number" or count == 1):
+        allowed += [(rows,), (rows, 1)]
+    if (shape := tuple(np.shape(output))) not in allowed:
+        what = "a row and a column" if part.returns == "matrix" else "a column"
+        raise ValueError(
+            f"`{part.label}` must return shape {_text(each)}, {what} for each of the {count} "
+            f"unknowns, but returned {shape} for n = {rows}. Take an unknown as `u[:, 0]`, and "
+            "join columns with `ops.stack([...], axis=1)`."
+        )
+
+
 def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
     label, returns = equation.parts[name].label, equation.parts[name].returns
     width = equation.dim if equation.parts[name].is_wide else 1
     if output is None or isinstance(output, str | dict):
         raise TypeError(f"`{label}` returned {output!r}. It must return a tensor.")
+    if equation.pde._unknown_names and returns in ("value", "slope", "number", "matrix"):
+        _check_unknowns(equation, name, rows, output)
+        return
     if returns == "columns" and np.ndim(output) == 2 and np.shape(output)[1] != rows:
         width = np.shape(output)[1]
     constant = not (tf.is_tensor(output) and equation.names[name])

@@ -73,6 +73,8 @@ def _outputs(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
     rng.uniform(size=equation.dim)  # the weights of `_row_sums`
     dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), equation.dtype)
+    if equation.is_perpetual:  # without what the pilot has found
+        equation = equation.calibrated({}).lasting(0.0, 0.0)
     state = evaluate(equation.initial_guess, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)

@@ -36,7 +36,7 @@ def lone_kink(inputs: Inputs, sample: Sample) -> Array | None:
     equation, (t, x) = inputs.equation, sample.late()
     if inputs.plan.terminal != "kinked" or "index" not in inputs.plan.features:
         return None
-    if equation.is_bounded or equation.has_decisions:
+    if equation.is_bounded or equation.has_decisions or not equation.timed:
         return None  # u then has layers of other kinds, which the hinges would only disturb
     units = inputs.scales.units(x)
     index, normal = gradient_of(lambda x: index_at(inputs, t, x), x)

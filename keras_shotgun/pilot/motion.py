@@ -128,7 +128,7 @@ def _paired_paths(
 
     def move(time: Tensor, x: Tensor, dt: Tensor, dw: Tensor, control: Tensor) -> Tensor:
         state = state_at(time, x)._replace(control=control)
-        return stepper.step(state, tf.fill((count, 1), dt), dw)
+        return stepper.floored(stepper.step(state, tf.fill((count, 1), dt), dw))
 
     # Tracing repays its cost only over many steps.
     mover = traced(move) if stepper.substeps > 4 else move

@@ -9,7 +9,7 @@ from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.paths.stepper import Stepper
-from keras_shotgun.pilot import boundary_checks, checks, motion
+from keras_shotgun.pilot import boundary_checks, checks, lifetime, motion
 from keras_shotgun.problem import PDEAdapter
 
 
@@ -38,14 +38,17 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
     count = 2 * int(np.clip(2**18 // dim, 32, 256))
     stream = Stream.start(0, 0, tf.range(count))
     bounds = PathBounds(starts)
-    times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     normals = None
     if domain is None:
         first = first_points(equation, bounds, count)
         positive = motion.positive_coordinates(equation, first, rng)
-        positive &= ~(motion.lowest_read(equation, np.where(positive, np.abs(first), first)) < 0)
+        if equation.effects:
+            lowest = motion.lowest_read(equation, np.where(positive, np.abs(first), first))
+            positive &= ~(lowest < 0)
         if positive.any():
             bounds = replace(bounds, positive=positive)
+        if equation.is_perpetual:
+            bounds = replace(bounds, floors=lifetime.floors(equation, first, positive))
         first = np.asarray(bounds.reflect(first))
         bounds = replace(bounds, self_scaled=motion.self_scaled_coordinates(equation, first))
         checks.check_linearity(
@@ -53,6 +56,9 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         )
         if reach_zero and positive.any():
             bounds = replace(bounds, zero_limits=motion.zero_limits(equation, positive, first))
+        if equation.is_perpetual:
+            time = lifetime.path_time(Stepper(equation, bounds, rebounds=False), first)
+            equation = equation.lasting(time, equation.discount)
         free = Stepper(equation, bounds, rebounds=False)
         substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
         if bounds.self_scaled is not None:
@@ -63,6 +69,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         paths = first_points(equation, bounds, count).reshape(LEGS + 1, count, dim)
         edge = domain.surface(stream, dim, dtype).numpy() if domain.has_boundary else paths[0]
         normals = domain.normals(stream, dim, dtype).numpy() if equation.has_flux else None
+    times = np.linspace(0, equation.horizon, LEGS + 1, dtype=dtype)
     sample = Sample(equation, times, paths, edge, bounds, substeps, converged, normals)
     for effect in equation.effects:
         effect.check(tf.constant(sample.t), tf.constant(sample.x))

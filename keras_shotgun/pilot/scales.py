@@ -43,7 +43,7 @@ def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | Non
 
 def relaxation(equation: PDEAdapter, sample: Sample) -> Array | None:
     """Rows (mean level, rate) if some coordinates revert fast; the others' rate is zero."""
-    if not equation.has_paths or not equation.has("drift"):
+    if not (equation.has_paths and equation.timed and equation.has("drift")):
         return None
     ends = sample.paths[-1]
     state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), tf.constant(ends))
@@ -74,9 +74,14 @@ def measure(sample: Sample, time_scale: float) -> tuple[Scales, PathBounds, Visi
     reach = 10 * (high - low) + 10 * np.where(noiseless, scale, 0)
     means = warped.mean(axis=1, dtype=float)
     spreads = np.array([x.std(axis=0, dtype=float) for x in warped])
+    if sample.equation.is_perpetual:  # u is the same at all times, so each may use all the points
+        means, spreads = 0 * means + trend, 0 * spreads + scale
+        unit = np.maximum(unit, sample.x.std(axis=0, dtype=float))
     spreads = np.maximum(spreads, 0.05 * scale)
     scores = [np.abs(x - m) / s for x, m, s in zip(warped, means, spreads, strict=True)]
     limits = np.max([[s.max(), np.sqrt(np.mean(s**2, 1)).max()] for s in scores], 0)
+    if sample.equation.is_perpetual:  # the margins of `is_far` then end within the trained region
+        limits = np.maximum(limits / 2, np.minimum(limits, 1.5))
     u_trend, u_scale = solution_scales(sample.equation, sample, time_scale)
     return (
         Scales(trend, scale, np.where(noiseless, scale, unit), u_trend, u_scale, logarithmic),
@@ -107,7 +112,7 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     given = np.ravel(surface.stops(equation, sample.time_at(0), tf.constant(sample.edge)))
     given = np.tile(given & equation.has_surface, LEGS + 1)
     uncertainty = 0.0
-    if equation.timed:
+    if equation.timed or equation.has_paths:
         values = [equation.terminal(tf.constant(sample.paths[-1])).numpy()]
         for leg in range(LEGS, 0, -1):
             middle = (sample.times[leg] + sample.times[leg - 1]) / 2
@@ -162,5 +167,6 @@ def _across_dates(sample: Sample, leg: int, u: Array) -> Array:
 def trend_beyond_g(equation: PDEAdapter, sample: Sample, u_trend: Array) -> Array:
     """The trend of u - g, which is zero at the horizon."""
     trend = u_trend - sample.standardise(np.nan_to_num(equation.terminal(tf.constant(sample.x))))[0]
-    trend[0] = 0
+    if equation.timed:
+        trend[0] = 0
     return trend

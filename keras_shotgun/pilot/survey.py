@@ -11,7 +11,7 @@ from keras_shotgun.ansatz.gated import GATED_OPTIONS
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import HINGES
 from keras_shotgun.basics import Array, notices
-from keras_shotgun.findings import Findings, Scales
+from keras_shotgun.findings import Findings, PathBounds, Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import aim, training_length
@@ -19,11 +19,12 @@ from keras_shotgun.pilot.date_steps import with_date_steps
 from keras_shotgun.pilot.fingerprint import take_fingerprint
 from keras_shotgun.pilot.inputs import choose_inputs, projection_options
 from keras_shotgun.pilot.knots import jump_numbers
+from keras_shotgun.pilot.lifetime import with_discount
 from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.rest_shape import has_rest_shape
-from keras_shotgun.pilot.sample import draw_sample
+from keras_shotgun.pilot.sample import draw_sample, first_points
 from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
 from keras_shotgun.pilot.step_sizes import (
     first_shot_dt,
@@ -32,6 +33,7 @@ from keras_shotgun.pilot.step_sizes import (
     shortest_period,
 )
 from keras_shotgun.pilot.unevenness import plan_for_unevenness
+from keras_shotgun.pilot.unknown_scales import with_unknown_scales
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.regularity import regularity
@@ -63,6 +65,8 @@ def survey(
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
     equation = transformed(equation, "")
+    if equation.is_perpetual:
+        equation = with_discount(equation, first_points(equation, PathBounds(starts), 64))
     may_transform = requests.adaptive and settings.terminal_form == "soft"
     if may_transform and has_rest_shape(equation, starts):
         equation = transformed(equation, "rest_shape")
@@ -85,7 +89,8 @@ def survey(
         )
     if plan.network == "profiles" and plan.features and plan.scaling:
         structure = find_structure(Inputs(equation, plan, findings), sample)
-        if not requests.adaptive:  # the profiles are for a method with rounds
+        # The profiles are for a method with rounds, and for one unknown.
+        if not requests.adaptive or equation.unknowns or equation.is_perpetual:
             structure = structure._replace(taps=0, kinked_taps=0, tap_expression="", numbers=None)
         plan, findings = _with_structure(plan, findings, sample, structure)
     if requests.align_shots:
@@ -117,7 +122,7 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     plan = replace(
         plan,
         absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]),
-        noiseless_coordinates=int(visited.noiseless.sum()),
+        noiseless_coordinates=int(visited.noiseless[: equation.stated.dim].sum()),
     )
     if settings.features and (relaxation := scales.relaxation(equation, sample)) is not None:
         sizes, fast = replace(sizes, relaxation=relaxation), int(np.count_nonzero(relaxation[1]))
@@ -127,6 +132,8 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     findings = Findings(
         sizes, bounds, visited, take_fingerprint(sample), numbers=equation.term_state
     )
+    if equation.unknowns:
+        findings = with_unknown_scales(findings, sample, plan.time_scale)
     if equation.timed:
         findings = findings.with_numbers(jump_numbers(equation))
     if plan.transform:  # the fingerprint is of the transformed equation
@@ -138,6 +145,8 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     if not settings.scaling:
         sizes = replace(findings.scales, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
         findings = replace(findings, scales=sizes)
+        if equation.unknowns:
+            findings = findings.with_numbers({"unknown_sizes": np.ones(len(equation.unknowns))})
     return plan, findings.as_tensors(equation.dtype)
 
 
@@ -203,7 +212,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     if not equation.has_paths:
         crossing = scales.crossing_time(equation, sample)
         time_scale, shortest = time_scale or crossing, min(time_scale or crossing, crossing)
-    terminal = regularity(equation.terminal, sample.paths[-1]) if equation.timed else "none"
+    has_guess = equation.timed or equation.has_paths
+    terminal = regularity(equation.terminal, sample.paths[-1]) if has_guess else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
         has_layers = equation.has_walls or equation.has_events  # whose shapes the network is given
@@ -217,6 +227,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
             f"`shot_dt` must be shorter than the time between two of the terms' dates, "
             f"{shortest_period(equation):g}; got {shot_dt}."
         )
+    if settings.terminal_form == "hard" and equation.is_perpetual:
+        raise ValueError('`terminal_form="hard"` needs a finite `horizon`. Use "soft".')
     if settings.terminal_form == "hard" and terminal != "smooth" and terminal != "constant":
         raise ValueError(
             f'`terminal_form="hard"` needs a smooth `terminal`, and this one is {terminal}: '
@@ -235,6 +247,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     unsure = not (sample.converged or settings.substeps)
     return Plan(
         time_scale=time_scale,
+        discount=equation.discount,
         shot_dt=shot_dt,
         substeps=settings.substeps or -(-substeps * LEGS // settings.path_steps),
         steps=0,
@@ -243,7 +256,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,
-        boundary_layer=rough or sample.substeps > 8 or equation.has_events,
+        boundary_layer=equation.timed and (rough or sample.substeps > 8 or equation.has_events),
         positive_coordinates=0 if positive is None else int(positive.sum()),
         network=own or requests.network,
         network_options=() if own else requests.network_options,

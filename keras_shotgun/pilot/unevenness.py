@@ -24,7 +24,8 @@ _RARE = 1 / 8
 def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     equation = sample.equation
     if equation.is_logarithmic:  # the rates at g, under a constant control, are far from u's
-        return replace(plan, boundary_layer=plan.boundary_layer or equation.users.has("source"))
+        has_layer = equation.timed and equation.users.has("source")
+        return replace(plan, boundary_layer=plan.boundary_layer or has_layer)
     state = evaluate(equation.initial_guess, tf.constant(sample.t), tf.constant(sample.x), True)
     state = state.finite(0.0)
     noise, drift, damping = np.nan_to_num(local_rates(equation, state, scales.x_unit))
@@ -39,7 +40,7 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
         contrast = np.quantile(noise + drift + reaction, 0.95) > _CONTRAST * np.quantile(
             noise, 0.05
         )
-    transient = 1 / rate if rate * equation.horizon > _CONTRAST**2 else 0.0
+    transient = 1 / rate if equation.timed and rate * equation.horizon > _CONTRAST**2 else 0.0
     # Near zero, and in the heavy tails that come with it, a few points carry the loss.
     concentrated = sample.bounds.touches_zero(sample.x) or _is_rare(sample)
     return replace(

@@ -14,12 +14,14 @@ from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
 from keras_shotgun.problem import dates
 from keras_shotgun.problem.boundaries.base import Condition
-from keras_shotgun.problem.coefficients import shaped
+from keras_shotgun.problem.coefficients import OF_ALL_UNKNOWNS, shaped
 from keras_shotgun.problem.curves.table import Use, recorded_uses
 from keras_shotgun.problem.dates import SAME_TIME
 from keras_shotgun.problem.pde import PDE
+from keras_shotgun.problem.perpetuity import perpetuity
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.term import Effect
+from keras_shotgun.problem.unknowns import guessed_unknowns, with_unknowns
 
 
 class PDEAdapter:
@@ -39,7 +41,12 @@ class PDEAdapter:
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
         self.has_paths = pde.domain is None
         self.timed = pde.horizon is not None
-        self.horizon = pde.horizon or 0.0
+        self.is_perpetual = self.has_paths and not self.timed  # on an infinite horizon
+        # On an infinite horizon, the pilot finds the mean discount rate, and how long paths run.
+        self.horizon, self.discount = pde.horizon or 0.0, 0.0
+        self.unknowns = pde._unknowns
+        self.rows_per_point = len(self.unknowns) if self.unknowns else 1
+        self.first_parameter = pde.dim - len(self.ranges)  # its column of x
         self.parts, added = pde._coefficients(), pde._additions()
         self.names = {name: part.named_arguments() for name, part in self.parts.items()}
         self.conditions = {k: part for k, part in added.items() if isinstance(part, Condition)}
@@ -54,6 +61,9 @@ class PDEAdapter:
         self.paths_need_gradient = "grad_u" in motion
         self.coupled = self.paths_need_gradient or "u" in motion
         self.source_needs_gradient = bool({"grad_u", "z"} & {*self.names["source"]})
+
+        of_points = (names for k, names in self.names.items() if self.parts[k].returns != "value")
+        self.reads_unknowns = {"all_u", "all_grad_u"} & {k for names in of_points for k in names}
 
         self._bind({})
         self.has_walls = any(effect.has_walls for effect in self.effects)
@@ -103,6 +113,13 @@ class PDEAdapter:
         other._bind(term_state)
         return other
 
+    def lasting(self, horizon: float, discount: float) -> PDEAdapter:
+        """Returns an equation on an infinite horizon, whose paths run for the time `horizon`."""
+        other = self.calibrated(self.term_state)
+        other.horizon, other.discount = horizon, discount
+        other._users = None if self.users is self else self.users.lasting(horizon, discount)
+        return other
+
     def frozen(self) -> PDEAdapter:
         """Returns the equation with its functions as they are now, whatever values they read."""
 
@@ -146,7 +163,16 @@ class PDEAdapter:
         widths = {"t": 1, "u": 1, "dt": 1, "x": self.dim, "grad_u": self.dim}
         widths |= {"dw": self.noise_dim, "z": self.noise_dim, "noise": part.noise_dim}
         widths["control"] = sum(term._control_dim for term in self.terms.values())
+        count = len(self.unknowns or ())
+        widths |= {"all_u": count, "all_u_y": count, "all_grad_u": count * self.stated.dim}
         return widths | {alias: widths[like] for alias, like in part.aliases}
+
+    def output_width(self, name: str) -> int:
+        """Returns the columns of a coefficient, but for one that may have any number."""
+        part, count = self.parts[name], len(self.pde._unknown_names) or 1
+        if part.is_wide:
+            return self.dim
+        return {"matrix": count**2, "columns": 1}.get(part.returns, count)
 
     def has(self, name: str) -> bool:
         return self.parts[name].function is not None
@@ -169,6 +195,10 @@ class PDEAdapter:
         given: dict[str, Tensor] = {key: available.get(key) for key in keys}
         if "control" in given and given["control"] is None:
             given["control"] = self.control(available["x"])
+        if missing := [k for k in OF_ALL_UNKNOWNS.values() if k in given and given[k] is None]:
+            t, x = available["t"], available["x"]
+            guessed = guessed_unknowns(self, t, x, "all_grad_u" in missing)
+            given |= {k: guessed[k.removesuffix("_y")] for k in missing}
         if "noise" in given:
             given["noise"] = given["noise"][:, : self.parts[name].noise_dim]
         return given
@@ -182,12 +212,16 @@ class PDEAdapter:
         if name in self.graphs:
             given = self._selected(name, available, self.inputs(name)).values()
             return self.graphs[name](*(tf.convert_to_tensor(part, self.dtype) for part in given))
-        returns = self.parts[name].returns
-        width = self.dim if self.parts[name].is_wide else 1
+        returns, width = self.parts[name].returns, self.output_width(name)
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
         if returns == "columns" and self.names[name] and np.ndim(output) == 2:
             width = output.shape[1]
         x = tf.convert_to_tensor(available["x"], self.dtype)
+        if returns == "matrix" and np.ndim(output) == 2:  # the same at every point
+            return shaped(tf.reshape(output, (-1,)), (), x, width)
+        if self.pde._unknown_names and not self.parts[name].is_wide and np.ndim(output) < 3:
+            is_for_all = self.names[name] and tf.is_tensor(output) and output.shape[1:] != (width,)
+            width = 1 if is_for_all else width
         return shaped(output, self.names[name], x, width)
 
     # The coefficients.
@@ -208,8 +242,12 @@ class PDEAdapter:
         return self.call("source", z=z, **state._asdict())
 
     def terminal(self, x: Tensor) -> Tensor:
-        """Returns u at the horizon: g, as the terms constrain it."""
-        return dates.across(self, self.final_times(x), x, lambda x: self.call("terminal", x=x))
+        """Returns u at the horizon: g, as the terms constrain it. If infinite, a guess for u."""
+
+        def g(t: Tensor, x: Tensor) -> Tensor:
+            return perpetuity(self, x) if self.is_perpetual else self.call("terminal", x=x)
+
+        return dates.across(self, self.final_times(x), x, lambda x: g(None, x), others=g)
 
     def boundary(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns the values given on the surface, and zero where a flux is."""
@@ -229,11 +267,18 @@ class PDEAdapter:
 
     def initial_guess(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns the only guess for u before training: g, or else the boundary values."""
-        return self.terminal(x) if self.timed else self.boundary(t, x)
+        return self.terminal(x) if self.timed or self.has_paths else self.boundary(t, x)
 
     def path_state(self, field: Field, t: Tensor, x: Tensor) -> State:
         """Returns what the drift and the diffusion need. Only a coupled system calls `field`."""
-        return evaluate(field, t, x, self.paths_need_gradient) if self.coupled else State(t, x)
+        if not self.coupled:
+            return State(t, x)
+        return with_unknowns(self, field, evaluate(field, t, x, self.paths_need_gradient))
+
+    def unknown_size(self, x: Tensor) -> Tensor:
+        """Returns the size of each point's unknown, as a share of u's scale: (n, 1)."""
+        sizes = self.term_state.get("unknown_sizes")
+        return 1.0 if sizes is None or not self.unknowns else self.unknowns.own(sizes, x)
 
     # What the terms do together. `Effect` describes each hook.
 
@@ -287,9 +332,17 @@ class PDEAdapter:
         return values
 
     def wrap(self, x: Tensor) -> Tensor:
+        """Returns `x` within its periods, and with no slope along the markers of unknowns."""
+        if self.unknowns:
+            x = self.unknowns.marked(x, self.unknowns.markers(x))
         return x if self.domain is None else self.domain.wrap(x)
 
     # Time.
+
+    @property
+    def wanted_time(self) -> float:
+        """How long paths go where u is wanted. On an infinite horizon, training looks further."""
+        return self.horizon / (1 + self.is_perpetual)
 
     def users_time(self, t: Any) -> Any:
         """Returns the time as the user counts it, from the solver's, or the other way round."""

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import tensorflow as tf
@@ -13,19 +13,23 @@ from keras_shotgun.basics import Tensor, arguments
 _STATE = ("t", "x", "u", "grad_u")
 # These may name `control` too, but only beside a `Control`: a user's own keeps its default.
 CONTROLLED = ("drift", "diffusion", "source")
+# In a system, these may be lists with a function for each unknown.
+PER_UNKNOWN = ("drift", "diffusion", "transition")
+# In a system, the argument that holds every unknown, by the one that holds the marked unknown.
+OF_ALL_UNKNOWNS = {"u": "all_u", "grad_u": "all_grad_u", "u_y": "all_u_y"}
 
 
 class Coefficient(NamedTuple):
     """One of the user's functions. The checks, the fingerprint and transforms read the rest.
 
     A "point" is an x, and a "vector" a change of x. A "value" is one of u, and a "slope" one of its
-    derivatives; "columns" may be any number.
+    derivatives; "columns" may be any number. A "matrix" has a row and a column for each unknown.
     """
 
     label: str  # what the user calls it
     function: Any
     takes: tuple[str, ...]
-    returns: Literal["point", "vector", "columns", "value", "slope", "number"]
+    returns: Literal["point", "vector", "columns", "value", "slope", "number", "matrix"]
     on_surface: bool = False
     sign: int = 1
     noise_dim: int = 0  # the width of its `noise`
@@ -96,6 +100,15 @@ def naming(names: Iterable[str], function: Any) -> Callable[..., Any]:
     return function
 
 
+def with_named(function: Callable[..., Any], offered: Mapping[str, Any]) -> Callable[..., Any]:
+    """Returns `function`, with those of the `offered` arguments that it takes."""
+    named = inspect.signature(function).parameters
+    takes_all = any(part.kind is part.VAR_KEYWORD for part in named.values())
+    return functools.partial(
+        function, **{k: v for k, v in offered.items() if takes_all or k in named}
+    )
+
+
 def checked_noise_dim(move: Any, noise_dim: Any) -> int:
     """Checks a term's `move`, a function of `t`, `x` and `noise`, and returns the noise's width."""
     if not callable(move):
@@ -117,11 +130,16 @@ def random_move(move: Any, noise_dim: int) -> Coefficient:
 
 def function_or_number(name: str, value: Any) -> Callable[..., Any]:
     if isinstance(value, numbers.Real):
-        return functools.partial(_constant, arguments.real_number(name, value))
+        return constant(arguments.real_number(name, value))
     if not callable(value):
         raise TypeError(f"`{name}` must be a function or a number, got {value!r}.")
     return value
 
 
-def _constant(number: float) -> float:
-    return number
+def constant(value: Any) -> Callable[[], Any]:
+    """Returns a function without arguments, which can be pickled."""
+    return functools.partial(_constant, value)
+
+
+def _constant(value: Any) -> Any:
+    return value

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, arguments
+from keras_shotgun.problem.state import Field, State
 
 if TYPE_CHECKING:
     from keras_shotgun.problem.adapter import PDEAdapter
@@ -93,20 +94,45 @@ def across(
     x: Tensor,
     after: Callable[[Tensor], Tensor],
     stopping: Stopping | None = None,
+    others: Field | None = None,
 ) -> Tensor:
-    """Returns u at (t, x), from the function of x that it is just `after`. Any t will do."""
+    """Returns u at (t, x), from the function of x that it is just `after`. Any t will do.
+
+    In a system, `others` gives the same for any unknown and time. By default they are guessed.
+    """
     stopping = stopping or (lambda effect, x, u: effect.constrain(t, x, u))
     stages, moved = _moves(equation, t, x)
-    u = after(moved)
+    u, seen = after(moved), _unknowns_at_stages(equation, t, x, others)
     for place, effect, acts, date, there in reversed(stages):
         if effect.has_obstacle:
             u = stopping(effect, there, u)
         else:
-            u = tf.where(acts, effect.value_before(place, date, there, u), u)
+            state = State(date, there, u, all_u=seen.get(place))
+            u = tf.where(acts, effect.value_before(place, state), u)
     for effect in equation.effects:
         if effect.has_obstacle and not len(effect.dates):
             u = stopping(effect, x, u)
     return u
+
+
+def _unknowns_at_stages(
+    equation: PDEAdapter, t: Tensor, x: Tensor, after: Field | None
+) -> dict[str, Tensor]:
+    """Returns every unknown of a system just after each dated term, by its place: (n, k)."""
+    reading = {k.partition(".")[0] for k, names in equation.names.items() if "all_u" in names}
+    if not ((unknowns := equation.unknowns) and after and reading & equation.dates_of.keys()):
+        return {}
+    t, seen = tf.tile(t, (len(unknowns), 1)), {}
+    stages, moved = _moves(equation, t, unknowns.each(x))
+    u = after(t, moved)
+    for place, effect, acts, date, there in reversed(stages):
+        seen[place] = unknowns.side_by_side(u)
+        if effect.has_obstacle:
+            u = effect.constrain(t, there, u)
+        else:
+            state = State(date, there, u, all_u=tf.tile(seen[place], (len(unknowns), 1)))
+            u = tf.where(acts, effect.value_before(place, state), u)
+    return seen
 
 
 def moved_between(equation: PDEAdapter, start: Tensor, end: Tensor, x: Tensor) -> Tensor:

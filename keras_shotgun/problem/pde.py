@@ -14,12 +14,14 @@ from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
-from keras_shotgun.problem.coefficients import CONTROLLED, STANDARD, Coefficient
+from keras_shotgun.problem.coefficients import CONTROLLED, PER_UNKNOWN, STANDARD, Coefficient
 from keras_shotgun.problem.dates import check_dates
 from keras_shotgun.problem.parameters import Ranges, checked_ranges
 from keras_shotgun.problem.term import Term
+from keras_shotgun.problem.unknowns import Unknowns, checked_names
 
 Function = Callable[..., Any]
+Functions = Function | Sequence[Function | None]
 
 
 class PDE(keras.layers.Layer):
@@ -41,7 +43,8 @@ class PDE(keras.layers.Layer):
 
     Args:
         dim: The number of coordinates of x.
-        horizon: The final time T, or None for a time-independent equation on a `domain`.
+        horizon: The final time T. With None, u does not depend on the time: the equation holds on
+            a `domain`, or else on an infinite horizon, for which `source` must discount.
         x0: Where paths start: a number or `dim` numbers. On a domain, its centre by default.
         spread: The standard deviation of normal noise added to `x0`: a number or `dim` numbers.
         noise_dim: The number of Brownian motions. Default: `dim`.
@@ -54,6 +57,9 @@ class PDE(keras.layers.Layer):
         boundary: In place of a method of that name.
         parameters: Ranges by name, such as `{"vol": (0.1, 0.6)}`, all solved in one fit. Any
             function may name `vol`, (n, 1), and every query takes its value.
+        unknowns: For a system, their number k or a list of their names. `u` is then (n, k) and
+            `grad_u` (n, k, dim). `terminal`, `source` and `boundary` return (n, k). `drift` and
+            `diffusion` are one function for all, or a list of k.
         **kwargs: Arguments of a Keras layer, such as `name`.
 
     Examples:
@@ -78,6 +84,8 @@ class PDE(keras.layers.Layer):
     _summaries: Any = None
     _terms: tuple[Term, ...] = ()
     _parameter_ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
+    _unknown_names: tuple[int | str, ...] = ()
+    _unknowns: Unknowns | None = None  # of a transform that marks them in x
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__new__(cls)
@@ -98,6 +106,7 @@ class PDE(keras.layers.Layer):
         terms: Sequence[Term] = (),
         boundary: Any = None,
         parameters: Ranges | None = None,
+        unknowns: int | Sequence[str] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -105,10 +114,10 @@ class PDE(keras.layers.Layer):
         self.dim = arguments.whole_number("dim", dim)
         if domain is not None and not isinstance(domain, Domain):
             raise TypeError(f"`domain` must be a Box, Ball or Sampled, got {domain!r}.")
-        if horizon is None and domain is None:
+        if horizon is None and domain is None and self.terminal is not None:
             raise ValueError(
-                "`horizon=None` makes the equation time-independent, which needs a `domain`. "
-                "Pass one, or a positive `horizon`."
+                "`horizon=None` is an infinite horizon, or with a `domain` a steady equation, and "
+                "neither has a `terminal`. Pass a positive `horizon`."
             )
         if x0 is None and domain is None:
             raise TypeError("`x0` is required: the point where paths start.")
@@ -117,6 +126,7 @@ class PDE(keras.layers.Layer):
         # Under private names, since a subclass may have `summaries` or `terms` of its own.
         self._summaries = summaries
         object.__setattr__(self, "_parameter_ranges", tuple(checked_ranges(parameters).items()))
+        object.__setattr__(self, "_unknown_names", checked_names(unknowns))
         if boundary is not None:
             self.boundary = boundary
         self.horizon = None if horizon is None else arguments.positive_number("horizon", horizon)
@@ -140,22 +150,23 @@ class PDE(keras.layers.Layer):
         noise_dim: int | None = None,
         *,
         domain: Domain | None = None,
-        drift: Function | None = None,
-        diffusion: Function | None = None,
+        drift: Functions | None = None,
+        diffusion: Functions | None = None,
         source: Function | None = None,
         terminal: Function | None = None,
         boundary: Any = None,
-        transition: Function | None = None,
+        transition: Functions | None = None,
         exact: Function | None = None,
         summaries: Function | None = None,
         terms: Sequence[Term] = (),
         parameters: Ranges | None = None,
+        unknowns: int | Sequence[str] | None = None,
     ) -> PDE:
         """An equation whose coefficients are plain functions. `PDE` says what each may name.
 
         Args:
             dim: The number of coordinates of x.
-            horizon: The final time T, or None for a time-independent equation on a `domain`.
+            horizon: The final time T, or None if u does not depend on the time.
             x0: Where paths start: a number or `dim` numbers.
             spread: The standard deviation of normal noise added to `x0`.
             noise_dim: The number of Brownian motions. Default: `dim`.
@@ -170,6 +181,7 @@ class PDE(keras.layers.Layer):
             summaries: Quantities that u mostly depends on.
             terms: A list of terms from `keras_shotgun.terms`.
             parameters: Ranges by name, all solved in one fit.
+            unknowns: For a system, their number or a list of their names.
 
         Returns:
             The equation.
@@ -186,7 +198,7 @@ class PDE(keras.layers.Layer):
             4.0
         """
         further: Any = {"summaries": summaries, "terms": terms, "parameters": parameters}
-        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, **further)
+        pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, unknowns=unknowns, **further)
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source
         pde.terminal, pde.boundary = terminal, boundary
         pde.transition, pde.exact = transition, exact
@@ -235,11 +247,28 @@ class PDE(keras.layers.Layer):
         if any(term._control_dim for term in self._terms):
             for name in CONTROLLED:
                 found[name] = found[name]._replace(takes=(*found[name].takes, "control"))
+        for name in PER_UNKNOWN if self._unknown_names else ():
+            found |= self._for_each_unknown(found[name])
         for place, addition in self._additions().items():
             for part in addition._coefficients():
                 name = f"{place}.{part.label}"
                 found[name] = part._replace(label=name)
         return {k: part._replace(takes=(*part.takes, *self._ranges)) for k, part in found.items()}
+
+    def _for_each_unknown(self, part: Coefficient) -> dict[str, Coefficient]:
+        """Returns the parts of a list of functions. The first keeps the list's own name."""
+        name, count = part.label, len(self._unknown_names)
+        if not isinstance(part.function, list | tuple):
+            return {}
+        if len(part.function) != count or (name != "drift" and None in part.function):
+            raise ValueError(
+                f"`{name}` must be one function, or a list with one for each of the {count} "
+                f"unknowns; got {list(part.function)}."
+            )
+        return {
+            f"{name}[{j}]" if j else name: part._replace(label=f"{name}[{j}]", function=function)
+            for j, function in enumerate(part.function)
+        }
 
     def _clock(self, t: Tensor) -> Tensor:
         """The time that this equation's functions take, from the solver's, and back again."""
@@ -261,6 +290,10 @@ class PDE(keras.layers.Layer):
     def _scattered(self, x: Tensor, stream: Stream) -> Tensor:
         """Start points, with the coordinates drawn that the user does not give."""
         return x
+
+    def _transformed(self, value: Tensor) -> Tensor:
+        """This equation's solution, from the original's."""
+        return value
 
     def _restored(self, value: Tensor) -> Tensor:
         """The original's solution, from this equation's."""
@@ -292,7 +325,7 @@ class PDE(keras.layers.Layer):
     def __reduce__(self) -> tuple[Any, ...]:
         # Keras copies a layer through its config, which cannot hold functions.
         state = {
-            name: list(value) if name == "boundary" and isinstance(value, list) else value
+            name: list(value) if name in STANDARD and isinstance(value, list) else value
             for name, value in vars(self).items()
             if name not in self._keras_attributes and name != "_keras_attributes"
             if not name.startswith(LATE_ATTRIBUTES)

@@ -20,6 +20,9 @@ class State(NamedTuple):
     u: Tensor = None
     grad_u: Tensor = None
     control: Tensor = None  # without one, the equation's nominal control applies
+    # Of a system: every unknown (n, k), and their gradients (n, k dim). The pilot guesses them.
+    all_u: Tensor = None
+    all_grad_u: Tensor = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*(None if part is None else function(part) for part in self))

@@ -70,7 +70,7 @@ class Effect:
     the solver. A hook shares its `stream` with other terms, and forks a label of its own.
     """
 
-    # Effects act in rising order: on the value of going on, then at walls, and then by jumps.
+    # Effects act in rising order: on an unknown's size, the value of going on, walls and jumps.
     order = 3
     has_walls = False  # `levels` bound the region where the equation holds
     has_obstacle = False  # one may stop for `obstacle`
@@ -120,6 +120,13 @@ class Effect:
     def control(self, x: Tensor, stream: Stream | None = None) -> Tensor:
         """Returns the control that applies without a policy; with a `stream`, a random trial."""
 
+    def holding_control(self, x: Tensor) -> Tensor:
+        """Returns a control that cancels as much of the drift as it can, if the term `steers`."""
+
+    def first_control(self, state: State, progress: Tensor) -> Tensor:
+        """Returns the control for a fit's first steps, as their `progress` goes from 0 to 1."""
+        return state.control
+
     def scatter(self, x: Tensor, stream: Stream) -> Tensor:
         """Returns where a training path starts, in place of `x`."""
         return x
@@ -157,9 +164,9 @@ class Effect:
     def move(self, place: str, t: Tensor, x: Tensor) -> Tensor:
         """Returns where one of its terms takes x on a date `t` of its own, or None."""
 
-    def value_before(self, place: str, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """Returns the value before such a date, where `u` is that after it and after the move."""
-        return u
+    def value_before(self, place: str, state: State) -> Tensor:
+        """Returns the value before such a date, from the `state` after it and after the move."""
+        return state.u
 
     def hard_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
         """Returns the trial function `u`, changed to meet its conditions by construction."""
@@ -194,9 +201,12 @@ class Effect:
         return 0.0
 
     def penalty(
-        self, inputs: Inputs, state: State, shots: Tensor, dt: Tensor, stream: Stream | None
+        self, inputs: Inputs, state: State, shots: Tensor, dt: Tensor, of_terms: Tensor
     ) -> Tensor:
-        """Returns what it adds to the residual of `shots` in place of a constraint: (n,)."""
+        """Returns what it adds to the residual of `shots` in place of a constraint.
+
+        `of_terms` holds the terms' `generator`, and the result has its shape, or else (n,).
+        """
         return 0.0
 
     def limit_outliers(

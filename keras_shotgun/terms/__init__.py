@@ -6,5 +6,6 @@ from keras_shotgun.terms.early_exercise.term import EarlyExercise
 from keras_shotgun.terms.event import Event
 from keras_shotgun.terms.integral import Integral
 from keras_shotgun.terms.jumps import Jumps
+from keras_shotgun.terms.switching import Switching
 
-__all__ = ["Barrier", "Control", "EarlyExercise", "Event", "Integral", "Jumps"]
+__all__ = ["Barrier", "Control", "EarlyExercise", "Event", "Integral", "Jumps", "Switching"]

@@ -209,10 +209,9 @@ class KnockOut(Effect):
     def _lowest(self, place: str, t: Tensor, x: Tensor) -> Tensor:
         return tf.reduce_min(self.equation.call(f"{place}.level", t=t, x=x), 1, keepdims=True)
 
-    def value_before(self, place: str, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return tf.where(
-            self._lowest(place, t, x) > 0, u, self.equation.call(f"{place}.value", t=t, x=x)
-        )
+    def value_before(self, place: str, state: State) -> Tensor:
+        rebate = self.equation.call(f"{place}.value", t=state.t, x=state.x)
+        return tf.where(self._lowest(place, state.t, state.x) > 0, state.u, rebate)
 
     def check(self, t: Tensor, x: Tensor) -> None:
         for place in self.terms:

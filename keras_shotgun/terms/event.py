@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from keras_shotgun.basics import Tensor
-from keras_shotgun.problem import PDEAdapter
+from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.dates import checked_times
 from keras_shotgun.problem.term import Effect, Term
@@ -18,9 +18,9 @@ class DatedChange(Effect):
     def move(self, place: str, t: Tensor, x: Tensor) -> Tensor:
         return self.equation.call(f"{place}.move", t=t, x=x) if place in self.moving else None
 
-    def value_before(self, place: str, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    def value_before(self, place: str, state: State) -> Tensor:
         name = f"{place}.value"
-        return self.equation.call(name, t=t, x=x, u=u) if self.equation.has(name) else u
+        return self.equation.call(name, **state._asdict()) if self.equation.has(name) else state.u
 
     def destinations(self, t: Tensor, x: Tensor, noise: Tensor) -> list[Tensor]:
         dates = self.equation.dates_of

@@ -50,8 +50,15 @@ class NonlocalSource(Effect):
     def _noise(self, stream: Stream) -> Tensor:
         return stream.normal(self.equation.term_noise_dim, self.equation.dtype)
 
+    def _read(self, field: Field, t: Tensor, y: Tensor) -> Tensor:
+        """Returns `field` at y: (n, 1), or in a system a column for each unknown."""
+        unknowns = self.equation.unknowns
+        return unknowns.values(field, t, y) if unknowns else field(t, y)
+
     def _integrand(self, place: str, state: State, y: Tensor, u_y: Tensor) -> Tensor:
-        return self.equation.call(f"{place}.integrand", **state._asdict(), y=y, u_y=u_y)
+        unknowns = self.equation.unknowns
+        read = {"u_y": unknowns.own(u_y, y), "all_u_y": u_y} if unknowns else {"u_y": u_y}
+        return self.equation.call(f"{place}.integrand", **state._asdict(), y=y, **read)
 
     def _kernel(self, place: str, state: State, y: Tensor, u_y: Tensor) -> Tensor:
         """Returns the residual's derivative in u(y)."""
@@ -78,6 +85,11 @@ class NonlocalSource(Effect):
         place = next((k for k in self.terms if self._relies_on_decay(k, t, x, noise)), None)
         if place is None or equation.is_bounded:
             return plan, findings
+        if equation.unknowns:
+            raise ValueError(
+                f"`{place}` is an Integral that converges only because u decays, which a system "
+                "cannot have. State it on a `domain`, or without `unknowns`."
+            )
         y = self._moved(place, t, x, noise).numpy().astype(float)
         drawn = (np.arange(equation.dim) < equation.stated.dim) & (np.ptp(y, axis=0) > 0)
         centre, rates = y.mean(axis=0), drawn / (2 * y.var(axis=0) + TINY)
@@ -93,7 +105,12 @@ class NonlocalSource(Effect):
         state, sizes = State(t, x, guess(t, x)), []
         for square in (width + 8, width + 32):  # between which the density falls by exp(-12)
             y = self._moved(place, t, x, square**0.5 * tf.math.l2_normalize(noise[:, :width], 1))
-            found = np.abs([self._kernel(place, state, y, guess(t, y)), guess(t, y)]).astype(float)
+            u_y = self._read(guess, t, y)
+            found = (
+                np.abs([self._kernel(place, state, y, u_y), u_y])
+                .astype(float)
+                .sum(2, keepdims=True)
+            )
             sizes.append(np.median(np.nan_to_num(found), axis=(1, 2)))
         # Half of that exponent is more than any likely power of y gives.
         (kernel, g), (far_kernel, far_g) = sizes
@@ -115,7 +132,7 @@ class NonlocalSource(Effect):
         return self.envelope(x) * (u + self.state["envelope_level"])
 
     def network_calls(self, shots: int) -> int:
-        return _DRAWS * len(self.terms) * shots
+        return _DRAWS * len(self.terms) * shots * self.equation.rows_per_point
 
     def generator(
         self, field: Field, state: State, centre: Tensor, stream: Stream, count: int, precise: bool
@@ -127,7 +144,7 @@ class NonlocalSource(Effect):
         for index, place in enumerate(self.terms):
             noise = self._noise(stream.fork(_LABEL - index).tile(_DRAWS // 2 * count))
             y = self._moved(place, each.t, each.x, tf.concat([noise, -noise], axis=0))
-            total -= self._integrand(place, each, y, offset + field(each.t, y))
+            total -= self._integrand(place, each, y, offset + self._read(field, each.t, y))
         return tf.reduce_mean(tf.reshape(total, (_DRAWS, count, -1)), axis=0)
 
     def after_step(
@@ -149,11 +166,14 @@ class NonlocalSource(Effect):
         for index, place in enumerate(self.terms):
             draws = stream.fork(3 * _LABEL - index)
             y = self._moved(place, t, before.x, self._noise(draws.fork(0)))
-            u_y = solution.offset + solution.extended(t, y)
+            u_y = solution.offset + self._read(solution.extended, t, y)
             gain = dt * self._kernel(place, before._replace(t=t), y, u_y)
+            if equation.unknowns:
+                sizes = self.state["unknown_sizes"]
+                y, gain = equation.unknowns.chosen(y, gain, sizes, draws.fork(2))
             # The error at y is about as much smaller than at x as the envelope is.
-            ratio = self.envelope(y) / self.envelope(step.x)
-            odds = tf.abs(gain) * self.envelope(y) / self.envelope(before.x)
+            ratio = equation.envelope(y) / equation.envelope(step.x)
+            odds = tf.abs(gain) * equation.envelope(y) / equation.envelope(before.x)
             goes = draws.fork(1).uniform(1, equation.dtype) * (1 + odds) < odds
             factor = (1 + odds) * tf.where(goes, tf.sign(gain) / ratio, 1)
             step = step._replace(

@@ -12,6 +12,7 @@ from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.crossings import Crossing
 from keras_shotgun.findings import TINY, Findings, PathBounds
+from keras_shotgun.paths.jump_chain import MOST_JUMPS, after_jumps
 from keras_shotgun.paths.quadrature import QUICK_CALLS, normal_mean
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.stepper import Stepper
@@ -26,8 +27,6 @@ from keras_shotgun.problem.coefficients import (
 )
 from keras_shotgun.problem.term import Effect, Term
 
-# Each jump of a path is a turn of a loop, and so many act like noise anyway.
-_MOST_JUMPS = 1000
 # In training, about this share of the paths meets each rare term, so that u is learned where it
 # lands. The boost is bounded, since a rate of next to zero means "not here".
 _SEEN_SHARE, _LARGEST_BOOST = 0.3, 300.0
@@ -93,9 +92,9 @@ class JumpProcess(Effect):
                     f"`{place}.rate` is negative on the pilot paths, down to {rate.min():.3g}. It "
                     "counts jumps per unit of time: keep it above zero, as with `ops.relu`."
                 )
-            if rate.mean() * equation.horizon > _MOST_JUMPS:
+            if rate.mean() * equation.horizon > MOST_JUMPS:
                 raise ValueError(
-                    f"`{place}.rate` gives a path over {_MOST_JUMPS} jumps. So many act like noise:"
+                    f"`{place}.rate` gives a path over {MOST_JUMPS} jumps. So many act like noise:"
                     " put their mean into `drift` and their variance into `diffusion`."
                 )
             given = equation.applying(t, landed, lambda _, condition: float(condition._stops)) > 0
@@ -139,7 +138,7 @@ class JumpProcess(Effect):
         for index, places in enumerate(self._pools()):
             draws, rates = stream.fork(-4 - index).tile(count), self._rates(places, t, x)
             width = max(self.terms[place].noise_dim for place in places)
-            integrand = functools.partial(change, places, _picked(rates, draws.fork(0)))
+            integrand = functools.partial(change, places, draws.fork(0).weighted_columns(rates))
             mean = normal_mean(integrand, width, draws, self.equation.dtype, precise)
             total += tf.reduce_sum(rates, 1, keepdims=True) * mean
         return tf.reshape(total, (count, -1))
@@ -169,38 +168,26 @@ class JumpProcess(Effect):
         boosted: bool,
         never_lost: bool,
     ) -> Tensor:
-        """Returns `x` after the jumps of the time `span`: exactly, if time and noise stood still.
+        """Returns `x` after the jumps of the time `span`.
 
         A path that lands beyond a wall stays there, or if `never_lost` skips that jump.
         """
         equation, places, dtype = self.equation, [*self.terms], self.equation.dtype
 
-        def once(index: Tensor, x: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            draws, rates = stream.fork(-3).fork(index), tf.nn.relu(self._rates(places, t, x))
-            if boosted:
-                least = _SEEN_SHARE / (equation.horizon * len(places) ** 0.5)
-                rates = tf.maximum(rates, tf.minimum(_LARGEST_BOOST * rates, least))
-            total = tf.reduce_sum(rates, axis=1, keepdims=True)
-            left += tf.math.log(draws.fork(0).uniform(1, dtype)) / (total + TINY)
-            noise = draws.fork(1).normal(equation.term_noise_dim, dtype)
-            landed = self._landing(places, _picked(rates, draws.fork(2)), t, x, noise)
-            lost, comes = self._is_lost(t, landed), left > 0
+        def rates_at(x: Tensor) -> Tensor:
+            rates = tf.nn.relu(self._rates(places, t, x))
+            if not boosted:
+                return rates
+            least = _SEEN_SHARE / (equation.horizon * len(places) ** 0.5)
+            return tf.maximum(rates, tf.minimum(_LARGEST_BOOST * rates, least))
+
+        def land(x: Tensor, pick: Tensor, draws: Stream) -> tuple[Tensor, Tensor]:
+            landed = self._landing(places, pick, t, x, draws.normal(equation.term_noise_dim, dtype))
+            lost = self._is_lost(t, landed)
             landed = tf.where(lost, x if never_lost else landed, bounds.confine(landed))
-            left = tf.where(comes & (~lost | never_lost), left, tf.zeros_like(left))
-            return index + 1, tf.ensure_shape(tf.where(comes, landed, x), x.shape), left
+            return landed, ~lost | never_lost
 
-        def unfinished(index: Tensor, x: Tensor, left: Tensor) -> Tensor:
-            return (index < 4 * _MOST_JUMPS) & tf.reduce_any(left > 0)
-
-        start = tf.constant(0), x, span + tf.zeros_like(x[:, :1])
-        return tf.while_loop(unfinished, once, start)[1]
-
-
-def _picked(rates: Tensor, stream: Stream) -> Tensor:
-    """Returns a column of each row, with chances in proportion to its `rates`: (n, 1)."""
-    sums = tf.cumsum(rates, axis=1)
-    draw = stream.uniform(1, rates.dtype.name) * sums[:, -1:]
-    return tf.reduce_sum(tf.cast(sums[:, :-1] < draw, "int32"), axis=1, keepdims=True)
+        return after_jumps(x, span, stream.fork(-3), rates_at, land)
 
 
 class Jumps(Term):

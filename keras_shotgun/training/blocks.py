@@ -1,5 +1,6 @@
 """A loss as a list of weighted residual blocks, and the blocks that every method shares."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.paths.sampler import Points, Sampler
 from keras_shotgun.problem import State, dates, gradient_of, surface
+from keras_shotgun.problem.term import Effect
 from keras_shotgun.training.weighting import flux_reach
 
 # Against the interior's 1, in the pilot's units; the paper weighs every block alike. A gap at the
@@ -60,7 +62,7 @@ def solution_at(
     """Returns the state at the points, its varying part, and that at the horizon if g is soft."""
     equation, plan, at = solution.inputs.equation, solution.inputs.plan, solution.state
     t = equation.shot_start(points.t, plan.shot_dt)
-    if points.ends is None or plan.terminal_form == "hard":
+    if points.ends is None or not equation.timed or plan.terminal_form == "hard":
         return *at(t, points.x, equation.needs_gradient), None
     end_t = equation.final_times(points.ends)
     if match_gradient != equation.needs_gradient:
@@ -98,14 +100,15 @@ def date_blocks(batch: Batch) -> list[Block]:
     held = 0.0 if batch.is_exact else min(_FEW_DATES / count, 1) ** 2
     field = solution.extended if len(equation.moving_dates) else solution.varying
 
-    def after(x: Tensor) -> Tensor:
+    def after(t: Tensor, x: Tensor) -> Tensor:
         u = field(equation.just_after(t), x)
         fixed = tf.stop_gradient(u)
         return solution.offset + (held * fixed + (1 - held) * u if held < 1 else fixed)
 
-    target = dates.across(
-        equation, t, x, after, lambda e, x, u: e.constrain(t, x, u, solution.scale)
-    )
+    def stopping(effect: Effect, x: Tensor, u: Tensor) -> Tensor:
+        return effect.constrain(t, x, u, solution.scale_at(x))
+
+    target = dates.across(equation, t, x, functools.partial(after, t), stopping, after)
     # The gaps of all dates add up in u, as a residual does over the horizon. A few dates each weigh
     # as much as the terminal condition.
     weights = max(count**2 / 4, _TERMINAL_WEIGHT) * point_weights(solution.inputs, t, x)

@@ -93,7 +93,7 @@ class Collocation:
         stream = Stream.start(seed, _FIRST_STREAM + label, tf.range(paths))
         points = sampler.covering(stream, lambda t, x: solution.state(t, x, True)[0], 1)
         tables: Any = {"interior": points[:2], "boundary": points.edge}
-        if points.ends is not None and plan.terminal_form == "soft":
+        if self.equation.timed and plan.terminal_form == "soft":
             tables["terminal"] = self.equation.final_times(points.ends), points.ends
         if len(self.equation.dates):
             tables["dates"] = sampler.on_dates(stream.fork(7))

@@ -20,8 +20,9 @@ from keras_shotgun.training.loop import STEPS_PER_CALL
 # Each has about twice the weights of the one before, and so eight times the cost of a step.
 _WIDTHS = 16, 24, 32, 44
 _SMALL = {"width": _WIDTHS[0], "gates": 4, "policy_width": 12}
-# SOAP's steps before the first iteration. A policy first needs a rough u to follow.
-_START, _START_WITH_POLICY = 100, 400
+# SOAP's steps before the first iteration. A policy first needs a rough u to follow, and an infinite
+# horizon its stable root.
+_START, _LONG_START = 100, 400
 # Iterations in a round. Smooth problems need about so many for five digits.
 _ROUND = 35
 # The most steps of a default fit's rounds.
@@ -64,7 +65,7 @@ def iteration_work(model: Any, width: int) -> float:
 
 def is_affordable(model: Any) -> bool:
     """Returns whether an iteration is cheap enough, and the most `steps` leave room for some."""
-    has_room = (model.settings.steps or math.inf) > _START_WITH_POLICY
+    has_room = (model.settings.steps or math.inf) > _LONG_START
     return has_room and iteration_work(model, _WIDTHS[0]) <= _DEAREST
 
 
@@ -72,10 +73,11 @@ def begin(model: Any) -> bool:
     """Gives an untrained model a small network, unless Gauss-Newton cannot work on its equation."""
     usual, plan = replace(model.solution.inputs, plan=model.plan), model.plan
     model.earlier_shapes.keep(usual, model.get_weights())
+    needs_long_start = model.solution.term_layers or model.equation.is_perpetual
     small = replace(
         plan,
         network_options=tuple((dict(plan.network_options) | _SMALL).items()),
-        start_steps=_START_WITH_POLICY if model.solution.term_layers else _START,
+        start_steps=_LONG_START if needs_long_start else _START,
         youngest_layer=plan.shot_dt / _SHARPENING,
     )
     # In few dimensions, the network may as well see the coordinates themselves.

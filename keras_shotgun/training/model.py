@@ -24,6 +24,9 @@ from keras_shotgun.training.euler_values import propagated_values
 from keras_shotgun.training.path_model import PathModel
 from keras_shotgun.training.weighting import interior_weights, resampled
 
+# Over the time that paths run, which ends before their square has grown by exp(8).
+_FIRST_DISCOUNT = 8
+
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class ShotgunModel(PathModel):
@@ -70,17 +73,30 @@ class ShotgunModel(PathModel):
     ) -> tuple[Batch, State | None]:
         """Returns the solution and its residuals at the points, and its state at the horizon."""
         state, centre, end = solution_at(self.solution, points, self._matches_gradient)
-        if self.plan.start_steps and step is not None and state.control is not None:
-            # As in policy iteration, u is first that of the nominal control. The best control for
-            # an untrained u can lead to another root of the equation, which Gauss-Newton keeps.
-            share = tf.cast(step, self.dtype) * (2 / self.plan.start_steps) - 0.75
-            nominal = self.equation.control(state.x)
-            change = tf.clip_by_value(share, 0, 1) * (state.control - nominal)
-            state = state._replace(control=nominal + change)
+        progress = None if step is None else self._start_progress(step)
+        for effect in self.equation.effects if progress is not None else ():
+            state = state._replace(control=effect.first_control(state, progress))
         residuals = self._residuals(points, state, centre, shots)
+        if self.equation.is_perpetual and progress is not None:
+            residuals += self._further_discount(centre, progress)
         weights = interior_weights(self.solution.inputs, points, state, self.settings.time_weights)
         batch = Batch(self.solution, self.sampler, stream, points, state, residuals, weights, step)
         return batch, end
+
+    def _start_progress(self, step: Tensor) -> Tensor:
+        """Returns the share taken of the steps that choose the equation's root, or None."""
+        steps = self.plan.start_steps or self.equation.is_perpetual * min(self.plan.steps / 4, 400)
+        return tf.cast(step, self.dtype) / steps if steps else None
+
+    def _further_discount(self, varying: Tensor, progress: Tensor) -> Tensor:
+        """Returns what a higher discount rate, which falls to the true one, adds to the residual.
+
+        At a high rate, a steady equation has one root near zero: the value of the problem. The
+        first steps follow that root. The rate is the true one a little before they end.
+        """
+        left = tf.clip_by_value(1.1 - 1.2 * progress, 0, 1)
+        rate = _FIRST_DISCOUNT / self.plan.time_scale * tf.square(left)
+        return -rate * self.solution.residual_unit * (self.solution.offset + varying)[:, 0]
 
     def _residuals(self, points: Points, state: State, centre: Tensor, shots: int) -> Tensor:
         """Returns dimensionless residuals, (shots, n)."""
@@ -109,10 +125,10 @@ class ShotgunModel(PathModel):
     def _requests(self) -> Requests:
         settings, has_paths = self.settings, self.equation.has_paths
         uses_network = settings.coefficient_values == "network"
-        if not uses_network and (not has_paths or self.equation.terms):
+        if not uses_network and (not (has_paths and self.equation.timed) or self.equation.terms):
             raise ValueError(
-                '`coefficient_values="euler"` needs paths that never stop. On a domain, or with '
-                '`terms`, use "network".'
+                '`coefficient_values="euler"` needs paths that never stop. On a domain or an '
+                'infinite horizon, or with `terms` or `unknowns`, use "network".'
             )
         return Requests(
             settings.shot_dt,

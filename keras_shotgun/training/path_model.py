@@ -267,10 +267,12 @@ class PathModel(Fitting, Saving):
     def call(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
         """u at `inputs` = (t, x), with shapes (n, 1) and (n, dim): shape (n, 1).
 
-        Any `parameters` are further columns of x, in their order.
+        Any `parameters` are further columns of x, in their order. A system gives (n, k).
         """
-        t, x = inputs
-        return self.solution.reported(self.equation.users_time(tf.reshape(t, (-1, 1))), x)
+        t, x = self.equation.users_time(tf.reshape(inputs[0], (-1, 1))), inputs[1]
+        if unknowns := self.equation.unknowns:
+            return unknowns.values(self.solution.reported, t, unknowns.with_room(x))
+        return self.solution.reported(t, x)
 
     @property
     def findings(self) -> Findings:

@@ -89,9 +89,13 @@ class Linearisation:
                 solution, t, points.x, stream, self.directions, jet=jet
             )
             residual = tf.reduce_mean(residuals, axis=(0, 1))
+            of_terms = 0.0
+            if inputs.equation.is_nonlocal and inputs.equation.has_obstacle:
+                centre, field = state.u - solution.offset, solution.extended
+                of_terms = inputs.equation.generator(field, state, centre, stream, 1, False)[0]
             for effect in inputs.equation.effects:
                 shots = solution.shots(state, stream, 2)
-                residual += effect.penalty(inputs, state, shots, inputs.plan.shot_dt, stream)
+                residual += effect.penalty(inputs, state, shots, inputs.plan.shot_dt, of_terms)
         slopes = tape.gradient(residual, jet[2:], unconnected_gradients="zero")
         weights = interior_weights(inputs, points, state, True) * solution.residual_unit**2
         return self._rows(residual, weights * share, [(jet, slopes)], state, stream), state

@@ -25,7 +25,9 @@ def resampled(solution: Solution, drawn: Points, stream: Stream) -> Points:
     rows, weights = choose(scores, plan.candidates, stream.fork(0))
     t, x, keys = (tf.gather(part, rows) for part in (drawn.t, drawn.x, drawn.stream.keys))
     points = Points(t, x, Stream(keys), weights=weights)
-    if drawn.ends is not None:
+    if equation.is_perpetual:  # steered paths keep some, though no block reads them
+        points = points._replace(ends=_first(drawn.ends, plan.candidates, stream))
+    elif drawn.ends is not None:
         horizon = equation.final_times(drawn.ends)
         gaps = tf.abs(solution.call(horizon, drawn.ends) - equation.terminal(drawn.ends))
         gaps = gaps[:, 0] * point_weights(solution.inputs, horizon, drawn.ends)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_shotgun.cli.cells import as_text
+from keras_shotgun.basics.spreadsheets import as_text
 from keras_shotgun.cli.points_file import read_points
 
 CLEAN = "t,x1,x2\n0.5,1.25,-2\n0,1300.5,4e-3\n"

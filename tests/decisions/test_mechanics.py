@@ -64,7 +64,7 @@ def test_the_penalty_balances_a_put_half_its_loss_below_the_payoff():
     plain = tf.constant([[-loss, 0.0]], "float64")
     (obstacle,) = equation.calibrated({"exercise_rate": 100.0}).effects
     inputs = types.SimpleNamespace(findings=types.SimpleNamespace(bounds=PathBounds()))
-    found = plain + obstacle.penalty(inputs, state, ones, 1e-3, None)
+    found = plain + obstacle.penalty(inputs, state, ones, 1e-3, 0.0)
     np.testing.assert_allclose(found, 0, atol=1e-9)
 
 

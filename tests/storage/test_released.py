@@ -14,6 +14,7 @@ import stored_3_more
 import stored_4
 import stored_5
 import stored_6
+import stored_7
 import surface
 import tensorflow as tf
 
@@ -22,7 +23,7 @@ from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-for module in (stored_3_more, stored_4, stored_5, stored_6):
+for module in (stored_3_more, stored_4, stored_5, stored_6, stored_7):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
@@ -134,6 +135,12 @@ def test_format_5_opens(name):
 def test_format_6_opens(name):
     solver = ShotgunSolver.load(stored_6.FOLDER / f"{name}.keras", stored_6.CASES[name]())
     assert_gives(solver, f"format-6/{name}")
+
+
+@pytest.mark.parametrize("name", stored_7.CASES)
+def test_format_7_opens(name):
+    solver = ShotgunSolver.load(stored_7.FOLDER / f"{name}.keras", stored_7.CASES[name]())
+    assert_gives(solver, f"format-7/{name}")
 
 
 def configs(*folders):

@@ -235,7 +235,7 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
     changes = [
         (family, {"parameters": {"rate": (0, 1.1)}}),
         ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
-        ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
+        ({}, {"unknowns": 1}), ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
         ({}, {"terms": [Barrier(lambda x: 9 - x)]}),
         ({}, {"drift": lambda: 0.01}), ({}, {"source": lambda u: 0.01 * u}),
         ({}, {"diffusion": lambda dw: 1.001 * dw}), ({}, on_paths),

@@ -9,6 +9,7 @@ from keras_shotgun.ansatz.features.extreme import Extreme
 from keras_shotgun.ansatz.features.hinges import Hinges
 from keras_shotgun.ansatz.features.index import Index
 from keras_shotgun.ansatz.features.layers import Layers
+from keras_shotgun.ansatz.features.markers import Markers
 from keras_shotgun.ansatz.features.noise_level import NoiseLevel
 from keras_shotgun.ansatz.features.own import Own
 from keras_shotgun.ansatz.features.radius import Radius
@@ -33,6 +34,7 @@ FEATURES: dict[str, Feature] = {
     "surface": Layers(of_terms=False),
     "thin_layers": ThinLayers(),
     "dates": Dates(),
+    "unknowns": Markers(),
 }
 # Only older files and Deep BSDE use the hinges, whose work the profiles do.
 DEFAULT_FEATURES = tuple(name for name in FEATURES if name != "hinges")

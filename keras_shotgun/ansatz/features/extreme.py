@@ -22,7 +22,8 @@ class Extreme(Feature):
         width, warped = np.sqrt(last.var(axis=0).mean()), np.asarray(warp(evidence.x))
         shifts = np.full(first.shape[1], first.mean()), first.mean(axis=0)
         shares = [_share_on_top(self.sign * (warped - shift), evidence.slopes) for shift in shifts]
-        if first.shape[1] == 1 or max(shares) <= 0.9 or width <= 0:
+        equation = evidence.inputs.equation
+        if equation.dim == 1 + len(equation.unknowns or ()) or max(shares) <= 0.9 or width <= 0:
             return None
         shift = shifts[int(np.argmax(shares))]
         return Finding(np.stack([shift, np.full_like(shift, self.sign / width)]), 1.0)

@@ -21,6 +21,8 @@ class Terminal(Feature):
         # The logarithm of a power adds nothing, and may be singular before the horizon.
         if inputs.plan.terminal != "smooth" or inputs.equation.is_logarithmic:
             return None
+        if inputs.equation.is_perpetual and inputs.equation.is_steered:  # g is then a rough guess
+            return None
         starts, time_scale = tf.constant(sample.paths[0]), inputs.plan.time_scale
         found = (
             gradient_of(inputs.equation.terminal, starts)[1],
@@ -34,4 +36,4 @@ class Terminal(Feature):
         return Finding() if curved == self.late and not needless else None
 
     def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        return inputs.terminal(x)
+        return inputs.on_one_scale(inputs.equation.final_times(x), x, inputs.terminal(x))

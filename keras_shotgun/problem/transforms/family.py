@@ -1,6 +1,5 @@
 """A family of equations as one equation, whose last coordinates are parameters that never move."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +10,16 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.domains.extruded import Extruded
 from keras_shotgun.problem.adapter import PDEAdapter
-from keras_shotgun.problem.coefficients import Coefficient, naming
+from keras_shotgun.problem.coefficients import Coefficient, naming, with_named
 from keras_shotgun.problem.pde import PDE
+from keras_shotgun.problem.transforms.system import System
 
 
 def adapted(pde: PDE, dtype: str) -> PDEAdapter:
     """The equation that is solved for a user's `pde`."""
     equation = PDEAdapter(pde, dtype)
+    if pde._unknown_names:
+        equation = PDEAdapter(pde := System(pde), dtype)
     return PDEAdapter(pde._with_original(Family), dtype) if pde._ranges else equation
 
 
@@ -34,6 +36,7 @@ class Family(PDE):
             terms=member._terms,
         )
         self.member, self.low, self.high = member, low, high
+        self._unknowns = member._unknowns
         self.exact = self._exact if callable(member.exact) else member.exact
         named = {name for names in PDEAdapter(member, "float32").names.values() for name in names}
         if unused := [name for name in member._ranges if name not in named]:
@@ -44,7 +47,7 @@ class Family(PDE):
 
     @property
     def _stated(self) -> PDE:
-        return self.member
+        return self.member._stated
 
     def _additions(self) -> dict[str, Any]:
         return self.member._additions()
@@ -81,11 +84,8 @@ class Family(PDE):
         return {name: values[:, i : i + 1] for i, name in enumerate(self.member._ranges)}
 
     def _exact(self, t: Array, x: Array) -> Array:
-        exact, dim = self.member.exact, self.member.dim
-        named = inspect.signature(exact).parameters
-        takes_all = any(part.kind is part.VAR_KEYWORD for part in named.values())
-        values = {k: v for k, v in self._by_name(x[:, dim:]).items() if takes_all or k in named}
-        return exact(t, x[:, :dim], **values)
+        dim = self.member.dim
+        return with_named(self.member.exact, self._by_name(x[:, dim:]))(t, x[:, :dim])
 
     def _drawn(self, stream: Stream, dtype: str) -> Tensor:
         """Twice as densely at the ends of each range, where a network is least sure."""

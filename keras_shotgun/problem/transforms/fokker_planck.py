@@ -48,6 +48,11 @@ class FokkerPlanck(InitialValueProblem):
 
     def __init__(self, dim: int, horizon: float, *args: Any, **kwargs: Any) -> None:
         super().__init__(dim, horizon, *args, **kwargs)
+        if self._unknown_names:
+            raise ValueError(
+                "A FokkerPlanck cannot have `unknowns`. Expand the equations yourself, as an "
+                "`InitialValueProblem`."
+            )
         if refused := [term for term in self._terms if not term._effect.has_walls]:
             raise ValueError(
                 f"A FokkerPlanck cannot have `{type(refused[0]).__name__}` in its `terms`. Expand "

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_shotgun.basics import Tensor, arguments
 from keras_shotgun.problem.coefficients import Coefficient
-from keras_shotgun.problem.pde import PDE, Function
+from keras_shotgun.problem.pde import PDE, Function, Functions
 
 _FORWARD_NAMES = {"terminal": "initial", "source": "reaction"}
 
@@ -53,9 +53,9 @@ class InitialValueProblem(PDE):
         *args: Any,
         initial: Function | None = None,
         reaction: Function | None = None,
-        drift: Function | None = None,
-        diffusion: Function | None = None,
-        transition: Function | None = None,
+        drift: Functions | None = None,
+        diffusion: Functions | None = None,
+        transition: Functions | None = None,
         exact: Function | None = None,
         **kwargs: Any,
     ) -> InitialValueProblem:

@@ -33,7 +33,15 @@ class LogTransform(PDE):
         original = PDEAdapter(pde, "float32")
         if isinstance(pde, LogTransform):
             raise ValueError("`pde` is already a LogTransform. Wrap the equation once.")
-        wrapped = {"terms", "boundary", "parameters", *["summaries"] * bool(pde._ranges)}
+        if pde._unknown_names:
+            raise ValueError("LogTransform cannot wrap `unknowns`. Solve `pde` without it.")
+        wrapped = {
+            "unknowns",
+            "terms",
+            "boundary",
+            "parameters",
+            *["summaries"] * bool(pde._ranges),
+        }
         if misplaced := sorted(wrapped & kwargs.keys()):
             raise TypeError(f"Give `{misplaced[0]}` to the equation that LogTransform wraps.")
         if refused := [term for term in pde._terms if not term._effect.allows_logarithm]:
@@ -71,12 +79,12 @@ class LogTransform(PDE):
             value = PDEAdapter(self.pde, given["x"].dtype.name).call(name, **given)
             if returns == "slope":
                 return self._sign * value / given["u"]
-            return self._logarithm(value) if returns == "value" else value
+            return self._transformed(value) if returns == "value" else value
 
         needs_u = "grad_u" in names or returns == "slope"
         return naming(sorted({"x", *names, *["u"] * needs_u}), coefficient)
 
-    def _logarithm(self, value: Tensor) -> Tensor:
+    def _transformed(self, value: Tensor) -> Tensor:
         return tf.math.log(value)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -139,7 +147,7 @@ class SignedLog(LogTransform):
         super().__init__(pde)
         self._sign = sign
 
-    def _logarithm(self, value: Tensor) -> Tensor:
+    def _transformed(self, value: Tensor) -> Tensor:
         """An Euler step may overshoot a singularity of g, beyond which it has the other sign."""
         return self._sign * tf.math.log(tf.abs(value) + np.finfo(value.dtype.name).tiny)
 

@@ -55,7 +55,8 @@ class _Outcome:
         bounds = replace(bounds, self_scaled=motion.self_scaled_coordinates(equation, first))
         if bounds.self_scaled is not None and positive.any():
             bounds = replace(bounds, positive=positive)
-        if bounds.self_scaled is not None:  # long steps would hide the risk of a large control
+        # Long steps would hide the risk of a large control.
+        if bounds.self_scaled is not None or equation.is_perpetual:
             self.steps *= 4
         self.stepper = Stepper(equation, bounds, rebounds=False)
         self.count = int(np.clip(2**16 // equation.dim, 16, 256))

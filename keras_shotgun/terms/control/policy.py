@@ -50,7 +50,7 @@ class Policy(keras.layers.Layer):
         """Returns the change from the nominal control, in its units, as if there were no bounds."""
         equation, scales, found = inputs.equation, inputs.scales, inputs.equation.term_state
         t, x = state.t, equation.wrap(state.x)
-        nominal = State(t, x, state.u, state.grad_u, equation.control(x))
+        nominal = state._replace(x=x, control=equation.control(x))
         factor, weights = tf.unstack(found["slope_gains"])
         newton = tf.abs(tf.sign(weights))
         slope, change = slope_and_change(equation, nominal, newton * found["control_units"])
@@ -58,7 +58,9 @@ class Policy(keras.layers.Layer):
         slope *= factor / tf.maximum(curvature, 1e-3)
         slope = tf.where(newton > 0, slope, tf.tanh(slope))
         coordinates, others = network_inputs(inputs, t, inputs.relaxed(t, x))
-        height = (state.u - inputs.trend(scales.u_trend, t)) / scales.u_scale
+        height = (
+            inputs.on_one_scale(t, x, state.u) - inputs.trend(scales.u_trend, t)
+        ) / scales.u_scale
         # Each weight moves at the optimizer's rate, however many coordinates there are.
         coordinates *= min(1, 4 / equation.width**0.5)
         seen, slope = map(tf.stop_gradient, (tf.concat([coordinates, others, height], 1), slope))

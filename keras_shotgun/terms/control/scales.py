@@ -39,6 +39,7 @@ def start_spreads(sample: Sample) -> Array:
     """Returns what the paths' spread lacks of a share of how far they travel."""
     travel = np.ptp(np.median(sample.paths, axis=1), axis=0) * sample.equation.has_paths
     spread = sample.paths.std(axis=1, dtype=float).max(axis=0)
+    travel[sample.equation.stated.dim :] = 0
     return np.sqrt(np.maximum((_SPREAD_OF_TRAVEL * travel) ** 2 - spread**2, 0))
 
 

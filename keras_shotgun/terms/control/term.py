@@ -14,7 +14,8 @@ from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import PDEAdapter, State
+from keras_shotgun.problem import PDEAdapter, State, gradient_of
+from keras_shotgun.problem.perpetuity import zero_state
 from keras_shotgun.problem.term import Effect, Term
 from keras_shotgun.terms.control.hamiltonian import RAN_AWAY, Hamiltonian, Trials
 from keras_shotgun.terms.control.nominal import best_constant
@@ -98,6 +99,40 @@ class PolicyIteration(Effect):
             return tf.broadcast_to(nominal, (tf.shape(x)[0], term.dim))
         tried = stream.normal(term.dim, dtype) * self.state["exploration"] + self.nominal
         return tf.clip_by_value(tried, term.low, term.high)
+
+    def _drift(self, x: Tensor, control: Tensor) -> Tensor:
+        return self.equation.users.drift(zero_state(self.equation, x, control))
+
+    def holding_control(self, x: Tensor) -> Tensor:
+        """One step of steepest descent from the nominal control. Saved solvers depend on it."""
+        nominal, term = self.control(x), self.term
+        slope = gradient_of(lambda control: tf.square(self._drift(x, control)) / 2, nominal)[1]
+        way = slope / tf.sqrt(tf.reduce_sum(tf.square(slope), 1, True) + 1e-20)
+        drift, trial = self._drift(x, nominal), _TRIAL * np.abs(term._inside()).min()
+        change = (self._drift(x, nominal + trial * way) - drift) / trial
+        length = tf.reduce_sum(drift * change, 1, True)
+        length /= tf.reduce_sum(tf.square(change), 1, True) + 1e-20
+        # A bound may be singular.
+        low, high = (
+            bound + (nominal[:1] - np.nan_to_num(bound, posinf=0, neginf=0)) / 10
+            for bound in (term.low, term.high)
+        )
+        return tf.minimum(tf.maximum(nominal - length * way, low), high)
+
+    def first_control(self, state: State, progress: Tensor) -> Tensor:
+        """As in policy iteration, u is first that of a simple control.
+
+        The best control for an untrained u can lead to another root of the equation. On an infinite
+        horizon a constant control may explode, so it is one that holds x still, where there is one.
+        """
+        first = self.control(state.x)
+        if self.equation.is_perpetual:
+            holding = self.holding_control(state.x)
+            left, whole = (
+                tf.norm(self._drift(state.x, a), axis=1, keepdims=True) for a in (holding, first)
+            )
+            first = tf.stop_gradient(tf.where(left <= 0.1 * whole, holding, state.control))
+        return first + tf.clip_by_value(2 * progress - 0.75, 0, 1) * (state.control - first)
 
     def layers(self, inputs: Inputs, seed: int) -> dict[str, Any]:
         return {"policy": Policy(inputs, self.term.dim, seed)}

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
-from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.findings import Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import shot_residuals
@@ -66,19 +66,19 @@ class Obstacle(Effect):
             seen.append(State(t, x, u))
             return u
 
-        def after(x: Tensor) -> Tensor:
+        def after(t: Tensor, x: Tensor) -> Tensor:
             u = solution.call(equation.just_after(t), x)
             if equation.timed:
                 u = tf.where(t < equation.horizon, u, equation.call("terminal", x=x))
             return u
 
-        dates.across(equation, t, x, after, going_on)
+        dates.across(equation, t, x, lambda x: after(t, x), going_on, after)
         state = seen[0]
         if equation.is_steered:
             state = state._replace(
                 control=solution.state(equation.just_after(t), state.x, True)[0].control
             )
-        return {"exercise": self.is_taken(state, solution.scale) & equation.is_alive(t, x)}
+        return {"exercise": self.is_taken(state, solution.scale_at(x)) & equation.is_alive(t, x)}
 
     def solution_variance(self, t: Tensor, x: Tensor, level: float, variance: Array) -> Array:
         # g may be nothing like the obstacle, so u is taken to vary at least half as much as that.
@@ -92,7 +92,7 @@ class Obstacle(Effect):
         return replace(plan, boundary_layer=plan.boundary_layer or self.equation.timed), findings
 
     def penalty(
-        self, inputs: Inputs, state: State, shots: Tensor, dt: Tensor, stream: Stream | None
+        self, inputs: Inputs, state: State, shots: Tensor, dt: Tensor, of_terms: Tensor
     ) -> Tensor:
         """(q / 2 + rate (h - u))⁺, where q = source - L h is the rate at which waiting loses.
 
@@ -108,20 +108,20 @@ class Obstacle(Effect):
             return self.obstacle(t, bounds.reflect(equation.wrap(x)))
 
         needs_gradient = equation.paths_need_gradient or equation.source_needs_gradient
-        stopped = evaluate(value, state.t, state.x, needs_gradient)._replace(control=state.control)
+        stopped = evaluate(value, state.t, state.x, needs_gradient)
+        stopped = state._replace(u=stopped.u, grad_u=stopped.grad_u)
         waiting = shot_residuals(equation, value, stopped.u, stopped, shots, dt, bounds.zero_limits)
-        if stream is not None:
-            waiting += equation.generator(value, stopped, stopped.u, stream, 1, False)
-        loss = tf.stop_gradient(-tf.reduce_mean(waiting, axis=0))
+        local = -tf.reduce_mean(waiting, axis=0)
+        loss = tf.stop_gradient(local - of_terms)  # a jump or a switch leads to u, and not to h
         penalty = tf.nn.relu(loss / 2 + self.state["exercise_rate"] * (stopped.u - state.u)[:, 0])
         # Where waiting is free, as out of the money, it would only turn errors into a bias.
-        return penalty * tf.cast(loss != 0, equation.dtype)
+        return penalty * tf.cast(local != 0, equation.dtype)
 
     def stopping_bounds(self, solution: Solution) -> DualBounds:
         def offer(state: State) -> tuple[Tensor, Tensor]:
             gain = self.obstacle(state.t, state.x) - state.u
             gain = tf.where(self.is_allowed(state.t), gain, -np.inf + 0 * state.t)
-            return gain, self.is_taken(state, solution.scale)
+            return gain, self.is_taken(state, solution.scale_at(state.x))
 
         return DualBounds(offer, self.any_time)
 
