@@ -49,6 +49,8 @@ def aim(inputs: Inputs, structured: bool) -> float:
     has_conditions = equation.has_walls or equation.has_flux or equation.sides
     if has_conditions or equation.has_decisions or equation.has_events or equation.ranges:
         return 1e-3  # each block of the loss slows the others down, so more steps do help
+    if equation.is_perpetual:
+        return 1e-3  # half of the first round has gone into finding the right root
     if structured or plan.candidates > 1:
         return 3e-3  # the network can represent u, and lacks only training
     return 0.04 if plan.boundary_layer else 0.015  # next to a kink some error stays

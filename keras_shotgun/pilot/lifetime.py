@@ -14,9 +14,9 @@ from keras_shotgun.problem.perpetuity import zero_state
 # Training paths run until the discount is exp(-6). Nothing fixes u at the edge of their region, and
 # an error there fades inwards with the discount, so u is wanted only for half of that time.
 FADING = 6.0
-# Over twice the time, noise takes a path 1.4 times as far, a steady drift twice, and a noisy speed
-# 2.8 times. More than this is exponential growth, which the best control would not allow.
-_EXPLOSIVE = 3.0
+# Over four times the time, noise takes a path twice as far, a steady drift four times, and a noisy
+# speed eight times. More than this is exponential growth, which the best control would not allow.
+_EXPLOSIVE = 8.0
 # Trial paths double their time so often, in so many steps each.
 _DOUBLINGS, _STEPS = 7, 32
 
@@ -81,16 +81,16 @@ def floors(equation: PDEAdapter, starts: Array, positive: Array) -> Array | None
 def path_time(stepper: Stepper, starts: Array) -> float:
     """Returns how long paths run: until the discount has faded, or they run away from `starts`."""
     longest, positive = FADING / stepper.equation.discount, stepper.bounds.positive
-    x, time, before, move = starts, 0.0, np.inf, _mover(stepper)
+    x, time, distances, move = starts, 0.0, [], _mover(stepper)
     for end in longest / 2.0 ** np.arange(_DOUBLINGS, -1, -1):
         x = move(x, end - time)
         with np.errstate(all="ignore"):
             moves = np.abs(x - starts)
             if positive is not None:  # a price's own growth is no explosion
                 moves = np.where(positive & (starts > 0), np.abs(np.log(x / starts)), moves)
-            distance = np.median(moves, axis=0)
             # A coordinate that only the others move starts late, and is judged with them.
-            if time and not np.linalg.norm(distance) <= _EXPLOSIVE * np.linalg.norm(before):
-                return time
-        time, before = float(end), distance
+            distances.append(np.linalg.norm(np.median(moves, axis=0)))
+        if time and not distances[-1] <= _EXPLOSIVE * distances[-3:][0]:
+            return time
+        time = float(end)
     return longest

@@ -85,7 +85,7 @@ class ShotgunModel(PathModel):
 
     def _start_progress(self, step: Tensor) -> Tensor:
         """Returns the share taken of the steps that choose the equation's root, or None."""
-        steps = self.plan.start_steps or self.equation.is_perpetual * min(self.plan.steps / 4, 400)
+        steps = self.plan.start_steps or self.equation.is_perpetual * self.plan.steps / 2
         return tf.cast(step, self.dtype) / steps if steps else None
 
     def _further_discount(self, varying: Tensor, progress: Tensor) -> Tensor:
