@@ -27,7 +27,7 @@ import keras_shotgun as shotgun
 FOLDER = "Subsection_4.2/QLP-1_and_2a_d1e4---m177"
 # For each dimension: the width, the iterations, and the power of 1 / dim in its rule for the rate.
 DRDM_RUNS = {100: (300, 2000, 0.5), 1000: (300, 500, 0.8)}
-OUR_RUNS = [(100, "300"), (100, "default"), (1000, "300"), (10_000, "300")]
+OUR_RUNS = [(100, "default"), (1000, "time_limit=300"), (10_000, "time_limit=600")]
 
 
 def scored(pde: Any, values: Any = None) -> dict[str, float]:
@@ -39,9 +39,9 @@ def scored(pde: Any, values: Any = None) -> dict[str, float]:
     return {k: np.abs(guess - truth).mean() / np.abs(truth).mean() for k, guess in guesses.items()}
 
 
-def theirs(options: sizes.Options, dim: int, steps: str) -> dict[str, Any]:
+def theirs(options: sizes.Options, dim: int, settings: str) -> dict[str, Any]:
     """Its default configuration, with the paths and the batch of its own run of QLP-1."""
-    (width, _, power), folder = DRDM_RUNS[dim], options.drdm.resolve() / FOLDER
+    (width, steps, power), folder = DRDM_RUNS[dim], options.drdm.resolve() / FOLDER
     config = configparser.ConfigParser(interpolation=None)
     config.read(folder / "default_config.ini", encoding="utf-8")
     changes = {
@@ -68,14 +68,16 @@ def theirs(options: sizes.Options, dim: int, steps: str) -> dict[str, Any]:
     }
 
 
-def ours(options: sizes.Options, dim: int, steps: str) -> dict[str, Any]:
-    pde, count = qlp1(dim), options.steps or (None if steps == "default" else int(steps))
-    solver = shotgun.ShotgunSolver(pde, steps=count, random_state=0, verbose=0)
+def ours(options: sizes.Options, dim: int, settings: str) -> dict[str, Any]:
+    pde, limit = qlp1(dim), int(settings.partition("=")[2] or 0) or None
+    solver = shotgun.ShotgunSolver(
+        pde, steps=options.steps, time_limit=limit, random_state=0, verbose=0
+    )
     began = time.perf_counter()
     solver.fit(diagonal(dim))
     return {
         "commit": None,
-        "command": f"ShotgunSolver(qlp1({dim}), steps={count}).fit(diagonal({dim}))",
+        "command": f"ShotgunSolver(qlp1({dim}), time_limit={limit}).fit(diagonal({dim}))",
         "seed": 0,
         "steps_taken": solver.history_["step"].iloc[-1],
         "seconds": time.perf_counter() - began,
@@ -90,14 +92,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--drdm", type=Path, help="a checkout of sx-fang/DRDM")
     parser.add_argument("--drdm-python", default=sys.executable, help="with its requirements")
     options = sizes.parse(parser, argv)
-    runs = [("ours", 3, "1")] if options.smoke else [("ours", *run) for run in OUR_RUNS]
+    runs = [("ours", 3, "default")] if options.smoke else [("ours", *run) for run in OUR_RUNS]
     if options.drdm:
-        runs += [("DRDM", dim, str(steps)) for dim, (_, steps, _) in DRDM_RUNS.items()]
+        runs += [("DRDM", dim, f"steps={steps}") for dim, (_, steps, _) in DRDM_RUNS.items()]
     runners = {"ours": sizes.isolated(ours), "DRDM": theirs}
-    cases = [{"solver": name, "dim": dim, "settings": f"steps={n}"} for name, dim, n in runs]
+    cases = [dict(zip(("solver", "dim", "settings"), run, strict=True)) for run in runs]
 
     def measure(_: sizes.Options, solver: str, dim: int, settings: str) -> dict[str, Any]:
-        return runners[solver](options, dim=dim, steps=settings.removeprefix("steps="))
+        return runners[solver](options, dim=dim, settings=settings)
 
     sizes.sweep(options, "drdm", sorted(cases, key=lambda case: case["dim"]), measure)
 

@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--csv", metavar="FILE", help="write the error table")
     add("--save", metavar="FILE", help="write the solver, as .keras")
-    add("--export", metavar="FOLDER", help="write a SavedModel")
+    add("--export", metavar="PATH", help="write a SavedModel; or to NAME.py, a module for NumPy")
     add("--plot", metavar="FILE", help="write a picture of the fit; needs matplotlib")
     add("--predict", metavar="FILE", help="a CSV file of points: x1, x2, ... and optionally t")
     add("--output", metavar="FILE", help="write those predictions here, not to the screen")

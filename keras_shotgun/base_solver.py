@@ -15,7 +15,7 @@ from keras_shotgun.basics import arguments
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.callbacks import Record, with_own_callbacks
 from keras_shotgun.exceptions import ConvergenceWarning
-from keras_shotgun.io import archive, serving
+from keras_shotgun.io import archive, numpy_export, serving
 from keras_shotgun.io.pickling import Packed
 from keras_shotgun.problem import PDE
 from keras_shotgun.queries import Queries
@@ -116,17 +116,27 @@ class Solver(Queries):
         solver._adopt(model, notes.get("history", []))
         return solver
 
-    def export(self, directory: Any) -> None:
-        """Writes a SavedModel that maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`.
+    def export(self, directory: Any, format: str = "savedmodel") -> None:
+        """Writes the solution for use without this package.
 
-        With the terms for them, it also returns `control` and `exercise`. Each of the equation's
-        `parameters` is a further input (n,), and `du_d` and its name a further output.
+        A SavedModel maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`, and with the terms for them
+        to `control` and `exercise`. Each of the equation's `parameters` is a further input (n,),
+        and `du_d` and its name a further output.
 
         Args:
-            directory: Where to write. A SavedModel that is there is replaced.
+            directory: Where to write: a folder, or for "numpy" a name that ends in `.py`. An
+                earlier export there is replaced.
+            format: "savedmodel", which needs TensorFlow. Or "numpy", for a module with `predict`
+                and `predict_gradient`, and an `.npz` file beside it. They need NumPy and SciPy.
         """
-        if is_chief(self._model.distribute_strategy):
-            serving.export(self.model_.solution, directory)
+        model = self._model
+        if arguments.one_of("format", format, ("savedmodel", "numpy")) == "numpy":
+            self._refuse_start_only()
+            if is_chief(model.distribute_strategy):
+                is_far, names = model.sampler.is_untrained, model.column_names
+                numpy_export.export(model.solution, is_far, names, directory)
+        elif is_chief(model.distribute_strategy):
+            serving.export(model.solution, directory)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, as in scikit-learn.

@@ -40,7 +40,7 @@ class Plan:
         taps: How many numbers g and the source pass through a nonlinear operation.
         kinked_taps: How many of those, the last ones, have a kink or a jump.
         tap_shots: The shots at a point that give the taps' drift and variance without noise.
-        aligned_tap_shots: Whether those follow the `aligned_axes`.
+        aligned_tap_shots: Whether those follow the `aligned_axes`, or else the coordinates.
         tap_expression: The operations that compute the taps, as JSON.
         date_steps: For g and each dated term with steps or kinks in x: its place, as JSON the
             operations that compute the distances to those, and how many, the first, are steps.

@@ -39,6 +39,12 @@ def eager(monkeypatch):
     tf.config.run_functions_eagerly(False)
 
 
+@pytest.fixture
+def one_core(monkeypatch):
+    """For tests that look at how a step is run, which depends on the number of cores."""
+    monkeypatch.setattr("keras_shotgun.training.compiling.cores", lambda: 1)
+
+
 @pytest.fixture(scope="session")
 def fitted():
     """Shared, so tests must not change it."""

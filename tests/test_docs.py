@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from exported import assert_exported_alike
 from problems.families import black_call
 from problems.jumping import merton_call
 from problems.perpetual import FIRST_CONSUMPTION, growth
@@ -118,11 +119,12 @@ def test_the_growth_model_finds_its_saddle_path():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", gallery.PAGES)
-def test_an_example_of_the_gallery_passes_its_own_check(name):
+def test_an_example_of_the_gallery_passes_its_own_check(name, tmp_path):
     assert "assert " in code(f"docs/gallery/{name}.md")
     page = run_page(f"docs/gallery/{name}.md")
     assert page["figure"].axes[0].has_data()
     plt.close("all")
+    assert_exported_alike(page.get("solver") or page["pricer"], tmp_path)
     if name == "american":
         assert page["stops"].tolist() == [True, False]
         assert 2.305 < page["bounds"]["low"] < 2.3196 < page["bounds"]["high"] < 2.335

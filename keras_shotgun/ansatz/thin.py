@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor
 from keras_shotgun.basics.tracing import is_under_xla
 
-_WIDE = 256
+_WIDE = 64
 
 
 def thin_product(rows: Tensor, kernel: Tensor) -> Tensor:

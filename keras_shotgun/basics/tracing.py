@@ -29,6 +29,11 @@ def direct_call(concrete: Any, captures: Sequence[Any]) -> Callable[..., Any]:
     return lambda *given: concrete.inference_fn.call_with_captures(given, {}, captures)
 
 
+def called_graph(op: tf.Operation) -> tf.Graph:
+    """Returns the graph of the function that `op` calls."""
+    return op.graph._get_function(op.get_attr("f").name).graph
+
+
 def is_under_xla() -> bool:
     return tf.__internal__.get_enclosing_xla_context() is not None
 
@@ -57,6 +62,7 @@ def without_rewrites(at_all: bool) -> Iterator[None]:
     before, config = context.context().function_call_options, context.get_config()
     rewrites = config.graph_options.rewrite_options
     rewrites.memory_optimization = rewrites.NO_MEM_OPT
+    rewrites.meta_optimizer_iterations = rewrites.ONE  # a second pass takes as long, for nothing
     rewrites.disable_meta_optimizer |= at_all
     options = context.FunctionCallOptions(before.executor_type, config)
     context.context().function_call_options = options

@@ -20,7 +20,7 @@ from keras_shotgun.basics.spreadsheets import clean
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start
-from keras_shotgun.io import archive
+from keras_shotgun.io import archive, numpy_export
 from keras_shotgun.problem import PDE
 from keras_shotgun.solver import ShotgunSolver
 
@@ -51,7 +51,7 @@ def run(options: Namespace) -> int:
         if not finished:
             return _INTERRUPTED
         if options.export:
-            solver.export(options.export)
+            solver.export(options.export, "numpy" if _exports_module(options) else "savedmodel")
         if not (options.load and points):
             print_report(solver)
         if options.csv:
@@ -64,12 +64,20 @@ def run(options: Namespace) -> int:
     return 0
 
 
+def _exports_module(options: Namespace) -> bool:
+    """A SavedModel's folder may have such a name too."""
+    return str(options.export).endswith(".py") and not Path(options.export).is_dir()
+
+
 def _check_outputs(options: Namespace) -> None:
+    if _exports_module(options):
+        numpy_export.checked_paths("--export", options.export)
     suffixes = {"csv": None, "save": ".keras", "export": None, "plot": None, "output": None}
     taken = {files.resolved(options.predict): "predict"} if options.predict else {}
     for name, suffix in suffixes.items():
         if (path := getattr(options, name)) is not None:
-            target = files.writable(f"--{name}", path, suffix, directory=name == "export")
+            is_folder = name == "export" and not _exports_module(options)
+            target = files.writable(f"--{name}", path, suffix, directory=is_folder)
             if taken.setdefault(target, name) != name:
                 raise ValueError(f"--{name} and --{taken[target]} are the same file. Change one.")
             if name != "save" and options.load and target == files.resolved(options.load):

@@ -91,6 +91,10 @@ class ErrorEstimator:
         self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid))
         self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
 
+    def prepare(self) -> None:
+        """Traces the paths that `measure` will most likely follow."""
+        self._paths(min(frame_size(self.equation.noise_dim), 2)).prepare()
+
     @full_precision()
     def measure(self, work: float) -> FitError:
         """Returns the error, at the cost of about `work` gradients of the network."""
@@ -132,7 +136,9 @@ class ErrorEstimator:
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
         if unfaded > _UNFADED:  # the residual says nothing of the distance to the right root
             ratios = np.maximum(ratios, 1.0)
-        return FitError(*ratios.tolist(), unfaded) if squares else FitError(0.0, 0.0)
+        return (
+            FitError(float(ratios[0]), float(ratios[1]), unfaded) if squares else FitError(0.0, 0.0)
+        )
 
     def _restored(self, u: Tensor, x: Tensor) -> Array:
         pde = self.equation.pde

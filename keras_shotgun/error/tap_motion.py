@@ -34,26 +34,47 @@ def by_noise(basis: Basis, state: State, stream: Stream, count: int) -> Motion:
     equation, (t, x) = basis.inputs.equation, map(wide, state[:2])
     step = _SPACING * basis.inputs.plan.time_scale**0.5 * root_time_left(basis.inputs, t)
     centre = basis.variables(t, x)
-    directions = frames(stream, count, equation.noise_dim, equation.dtype)
-    if basis.inputs.plan.aligned_tap_shots:
-        directions = rotate_shots(directions, basis.inputs.findings.rotation)
-    elif basis.inputs.plan.taps == 1:  # one shot along its gradient then gives its variance
+    directions, plan = frames(stream, count, equation.noise_dim, equation.dtype), basis.inputs.plan
+    if plan.taps == 1:  # one shot along its gradient then gives its variance
         slope = gradient_of(lambda x: basis.variables(state.t, x)[:, :1], state.x)[1]
+    if plan.aligned_tap_shots:
+        directions = rotate_shots(directions, basis.inputs.findings.rotation)
+    elif plan.taps == 1:
         directions = turn_shots(equation, state, directions, slope)
     directions = tf.reshape(directions, (count, -1, equation.noise_dim))
 
-    def add(total: Motion, direction: Tensor) -> Motion:
+    def differences(direction: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the first derivative along a shot, and half of the second."""
         shot = step * wide(equation.diffusion(state, direction))
         ahead, behind = basis.variables(t, x + shot), basis.variables(t, x - shot)
-        p, _, m = basis.split(ahead - behind)
-        changes = Motion((ahead - centre) + (behind - centre), p * p, p * m)
-        return Motion(*map(tf.add, total, changes))
+        return (ahead - behind) / (2 * step), ((ahead - centre) + (behind - centre)) / (2 * step**2)
 
-    zeros = tf.zeros_like(centre[:, : basis.inputs.plan.taps])
+    def add(total: Motion, direction: Tensor) -> Motion:
+        first, second = differences(direction)
+        p, _, m = basis.split(first)
+        return Motion(*map(tf.add, total, Motion(second / count, p * p / count, p * m / count)))
+
+    zeros = tf.zeros_like(centre[:, : plan.taps])
     total = Motion(tf.zeros_like(centre), zeros, zeros)
     total = tf.foldl(add, directions, total, parallel_iterations=1)
-    factor = 1 / (4 * count * step**2)
-    return Motion(2 * factor * total.means, factor * total.variance, factor * total.covariance)
+    if not (plan.aligned_tap_shots and plan.taps == 1):
+        return total
+    z = equation.transposed_diffusion(state, slope)
+    steepest = tf.math.divide_no_nan(z, tf.norm(z, axis=1, keepdims=True))
+    return _with_exact_variance(basis, total, *differences(steepest))
+
+
+def _with_exact_variance(basis: Basis, motion: Motion, first: Tensor, second: Tensor) -> Motion:
+    """Returns a lone tap's `motion`, corrected by the differences along its steepest direction.
+
+    For a sum over the coordinates, one shot along their axes gives all but the variance.
+    """
+    (p, own, m), (bend, own_bend, _) = basis.split(first), basis.split(second)
+    # The curve's second derivative in the tap, times half of the tap's variance.
+    of_variance = own_bend - tf.math.divide_no_nan(own, p) * bend
+    missed = (1 - tf.math.divide_no_nan(motion.variance, p * p)) * of_variance
+    means = motion.means + missed * np.eye(motion.means.shape[1])[1]
+    return Motion(means, p * p, p * m)
 
 
 def along(basis: Basis, t: Tensor, x: Tensor, by_time: Tensor, direction: Tensor) -> Tensor:

@@ -84,6 +84,11 @@ class Walker:
         if jit and steps.in_lockstep:
             self._step = unless_unsupported(traced(self._advance, jit_compile=True), self._step)
 
+    def prepare(self) -> None:
+        """Takes one step, so that TensorFlow has its graph ready."""
+        x = tf.constant(self.equation.pde.x0[None], self.equation.dtype)
+        self._step(0 * x[:, :1], x, tf.zeros((1, 2), x.dtype), tf.constant([0, 0, 1]))
+
     def follow(
         self, t: Array, x: Array, label: int, stride: int = 1, cap: float = np.inf
     ) -> PathSums:

@@ -3,7 +3,7 @@
 import inspect
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,22 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor, files
-from keras_shotgun.problem import evaluate
+from keras_shotgun.problem import PDEAdapter, evaluate
+
+
+def for_each_unknown(
+    equation: PDEAdapter, t: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+    """Returns the solver's rows for a user's points, and what sorts their answers by point."""
+    if not (unknowns := equation.unknowns):
+        return t, x, lambda answers: answers
+    return tf.tile(t, (len(unknowns), 1)), unknowns.each(unknowns.with_room(x)), unknowns.by_point
 
 
 def answers_at(solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
     """Returns all that is served, at the solver's times and at points with their parameters."""
-    equation, unknowns = solution.inputs.equation, solution.inputs.equation.unknowns
-    if unknowns:
-        t, x = tf.tile(t, (len(unknowns), 1)), unknowns.each(unknowns.with_room(x))
+    equation = solution.inputs.equation
+    t, x, by_point = for_each_unknown(equation, t, x)
     state = evaluate(solution.reported, t, x, gradient=True)
     found = {
         "u": state.u,
@@ -28,9 +36,7 @@ def answers_at(solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
     found = {k: v[:, 0] if k == "u" or v.dtype == tf.bool else v for k, v in found.items()}
     for column, name in enumerate(equation.ranges, equation.first_parameter):
         found[f"du_d{name}"] = state.grad_u[:, column]
-    if unknowns:
-        return {k: unknowns.by_point(v) for k, v in found.items()}
-    return found
+    return {k: by_point(v) for k, v in found.items()}
 
 
 def export(solution: Solution, directory: Any) -> None:

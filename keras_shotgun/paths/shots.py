@@ -58,7 +58,9 @@ def turn_shots(
     normal = tf.one_hot(0, equation.noise_dim, dtype=z.dtype) + tf.where(z[:, :1] > 0, z, -z)
     normal = tf.stop_gradient(tf.math.l2_normalize(normal, axis=1))
     shots = tf.reshape(directions, (-1, tf.shape(z)[0], equation.noise_dim))
-    shots -= 2 * normal * tf.reduce_sum(shots * normal, axis=2, keepdims=True)
+    # As a sum of products, XLA would fuse it into each of its uses, and take ten times as long.
+    along = tf.reshape(shots * normal, (-1, equation.noise_dim)) @ tf.ones_like(tf.transpose(z[:1]))
+    shots -= 2 * normal * tf.reshape(along, (-1, tf.shape(z)[0], 1))
     return tf.reshape(shots, tf.shape(directions))
 
 

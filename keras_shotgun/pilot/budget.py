@@ -9,6 +9,8 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import traced
 from keras_shotgun.basics.workers import outside_strategy
+from keras_shotgun.pilot.step_sizes import planned_paths
+from keras_shotgun.pilot.taps import LARGEST_DENSE
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import Settings
 
@@ -16,6 +18,8 @@ from keras_shotgun.settings import Settings
 _FIRST_STEPS = 2000, 3000
 # The elementwise operations that a default fit may take: about two minutes on one core.
 _WORK = 3.85e11
+# In a pass with plain features.
+_OPERATIONS_A_COORDINATE = 20
 
 
 def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: bool) -> Plan:
@@ -30,14 +34,20 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
     steps = _FIRST_STEPS[not ((smooth and plain) or of_terms > own)]
     if settings.steps:  # beside a `tolerance` or a `time_limit`, that is only the most to take
         steps = min(settings.steps, steps) if settings.has_goal else settings.steps
-    if not may_go_on:
-        return replace(plan, steps=steps)
+    is_wide, is_fixed = equation.dim > LARGEST_DENSE, settings.steps and not settings.has_goal
+    if not may_go_on or (is_fixed and not is_wide):
+        return replace(plan, steps=steps, most_steps=steps * may_go_on)
 
     # Each candidate takes one shot, forward only. An Euler step costs about a quarter of a pass.
     passes = own + of_terms + 3 * plan.candidates * (plan.candidates > 1)
     passes *= settings.path_steps + 1 + plan.steering
     passes += plan.candidates * settings.path_steps * plan.substeps // 4
-    cost = plan.paths * passes * outside_strategy(_pass_cost, inputs, settings)
+    each = outside_strategy(_pass_cost, inputs, settings)
+    if is_wide and not settings.paths:  # dear features count as coordinates
+        dear = min(int(each / _OPERATIONS_A_COORDINATE), 4 * equation.dim)
+        if dear > 2 * equation.dim:
+            plan = replace(plan, paths=1 << planned_paths(dear).bit_length() - 1)
+    cost = plan.paths * passes * each
     # Past five times the first round, more steps gain little. Under twice, they gain nothing.
     most = min(int(_WORK / cost) // 200 * 200, 5 * steps)
     return replace(plan, steps=steps, most_steps=most if most >= 2 * steps else steps)

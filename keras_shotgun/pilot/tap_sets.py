@@ -17,8 +17,8 @@ from keras_shotgun.problem import Field, gradient_of
 
 # The work of least squares grows like the square of the number of taps.
 _MOST_TAPS = 4096
-# A prime, so that no other axis of a tensor is taken for that of the points.
-_POINTS = 251
+# Primes, so that no other axis of a tensor is taken for that of the points. Few taps need fewer.
+_POINTS = 251, 29
 
 
 class TapSet(NamedTuple):
@@ -34,11 +34,10 @@ class TapSet(NamedTuple):
 
 def read_taps(inputs: Inputs, sample: Sample) -> TapSet:
     equation = inputs.equation
-    if equation.dim > _MOST_TAPS:
-        return TapSet()
-    rows = np.linspace(sample.paths.shape[1], len(sample.x) - 1, _POINTS).astype(int)
+    is_wide = equation.dim > _MOST_TAPS  # so that there cannot be a tap for each coordinate
+    rows = np.linspace(sample.paths.shape[1], len(sample.x) - 1, _POINTS[is_wide]).astype(int)
     t, x = tf.constant(sample.t[rows]), tf.constant(sample.x[rows])
-    reader = TapReader(t, x)
+    reader = TapReader(t, x, whole_sums=is_wide)
     for name, graph in equation.graphs.items():
         if equation.parts[name].returns in ("value", "slope") or name == "summaries":
             given = [{"t": TIME, "x": POINT}.get(k, reader.unknown) for k in equation.inputs(name)]

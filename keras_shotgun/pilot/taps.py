@@ -51,10 +51,13 @@ class Tap(NamedTuple):
 
 
 class TapReader:
-    """Collects `taps` from functions. They are `complete` if those are sums of curves of them."""
+    """Collects `taps` from functions. They are `complete` if those are sums of curves of them.
 
-    def __init__(self, t: Tensor, x: Tensor) -> None:
-        self.expression, self._points = Expression(), (t, x)
+    With `whole_sums`, a sum along an axis is one tap, in place of those of its summands.
+    """
+
+    def __init__(self, t: Tensor, x: Tensor, whole_sums: bool = False) -> None:
+        self.expression, self._points, self._whole_sums = Expression(), (t, x), whole_sums
         self.degrees, self._evaluated = [0, 1], {TIME: t, POINT: x}
         self.unknown = self.expression.add(Node("Unknown"))  # stands for u, or for a control
         # A graph may read one node many times, at each of many levels.
@@ -121,7 +124,10 @@ class TapReader:
         varying = [k for k in node.inputs if self.degrees[k]]
         is_scaling = node.kind in PRODUCTS and len(varying) == 1
         is_scaling &= node.kind != "RealDiv" or varying == list(node.inputs[:1])
-        if degree == 2 and self._points[1].shape[1] <= LARGEST_DENSE:
+        if self._whole_sums and node.kind in ("Sum", "Mean"):
+            self.taps |= {Tap(index): None} if degree < ROUGH else {}
+            self.complete &= degree < ROUGH or index in self._reads_u
+        elif degree == 2 and self._points[1].shape[1] <= LARGEST_DENSE:
             self.forms.append(index)
         elif degree > 1 and (node.kind in LINEAR or is_scaling):
             return varying

@@ -61,9 +61,8 @@ class Coupling(Effect):
             def output(part: Tensor) -> Tensor:
                 return equation.call(name, **given | {argument: part}) ** 2
 
-            return argument in equation.names[name] and np.any(
-                gradient_of(output, given[argument])[1]
-            )
+            is_named = argument in equation.names[name]
+            return is_named and bool(np.any(gradient_of(output, given[argument])[1]))
 
         unfollowed = [
             part.label

@@ -1,4 +1,4 @@
-"""Whether XLA repays its cost. That is counted and not timed, so that a fit can be repeated."""
+"""How a step is run. That is counted and not timed, so that a fit can be repeated."""
 
 import math
 from typing import Any
@@ -9,11 +9,20 @@ from keras_shotgun.ansatz.features import network_inputs
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.tracing import on_gpu
+from keras_shotgun.basics.workers import cores
+from keras_shotgun.training.soap import Soap
 
 # What compiling takes, and what a path's sub-step loses without it, in entries of a network's rows.
 _COMPILING, _SUBSTEP = 6e8, 15_000
 # On a CPU, XLA computes these one number at a time, and again for each use.
 _UNVECTORISED = ("Sin", "Cos", "Tan", "Atan", "Atan2")
+
+
+def has_spare_core(model: Any) -> bool:
+    """Returns whether there is one, and the step holds none of the user's code but its equation."""
+    is_own = model._is_standard and type(model.optimizer) is Soap
+    is_traced = not (model.run_eagerly or tf.config.functions_run_eagerly())
+    return is_own and is_traced and cores() > 1 and not on_gpu()
 
 
 def plain_steps(model: Any) -> float:

@@ -1,9 +1,10 @@
 """Keras's `compile`, `fit` and `evaluate`, for a model that draws its own data."""
 
+import contextlib
 import functools
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,7 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem.digest import digest_of
 from keras_shotgun.training import loop
 from keras_shotgun.training.backups import Resuming
-from keras_shotgun.training.gradients import replica_gradients
+from keras_shotgun.training.gradients import in_lanes, replica_gradients
 from keras_shotgun.training.loop import Epochs
 from keras_shotgun.training.request import FitRequest, optimizer_spec_for
 from keras_shotgun.training.reuse import Program
@@ -54,7 +55,7 @@ class Fitting(DatalessModel):
         self._has_own_optimizer = optimizer not in (None, "auto")
         strategy = self.distribute_strategy
         jit = bool(jit_compile) and not run_eagerly
-        self._gradients = functools.partial(replica_gradients, self)
+        self._gradients: Any = functools.partial(replica_gradients, self)
         if jit and self._is_distributed:
             # XLA cannot hold a collective, so only the loss and its gradients are compiled.
             jit = False
@@ -77,6 +78,15 @@ class Fitting(DatalessModel):
                 self.optimizer.build(self.trainable_variables)
         # `Loop` averages the loss. Saving Keras's tracker would need every worker to take part.
         drop_loss_tracker(self)
+
+    @contextlib.contextmanager
+    def in_lanes(self, lanes: int) -> Iterator[None]:
+        """While it lasts, `train_step` compiles its gradients, and shares them among cores."""
+        before, self._gradients = self._gradients, in_lanes(self, lanes)
+        try:
+            yield
+        finally:
+            self._gradients = before
 
     def current_optimizer(self) -> OptimizerSpec:
         """The optimizer with its options as they are now, which may be since `compile`."""

@@ -10,12 +10,17 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor, full_precision
 from keras_shotgun.basics.keras_private import set_first_epoch
 from keras_shotgun.basics.tracing import unless_unsupported, without_rewrites
+from keras_shotgun.basics.workers import beside
 from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
-from keras_shotgun.training.compiling import plain_steps
+from keras_shotgun.training.compiling import has_spare_core, plain_steps
 from keras_shotgun.training.soap import Soap
 
 # Enough to hide Python's cost for a call. SOAP's bases are refreshed as often.
 STEPS_PER_CALL = 20
+# Side by side, if there are cores for them. More have not been measured.
+_LANES = 2
+# With more dimensions, each operation is large enough for XLA to share it among the cores itself.
+_WIDEST_IN_LANES = 256
 
 
 def steps_per_epoch(steps: int) -> int:
@@ -46,6 +51,10 @@ class Loop:
         parts = inner_optimizers(model.optimizer)
         self._soaps = [part for part in parts if isinstance(part, Soap)]
         self.plain, self.steps = (self._traced(self._steps, j) for j in (False, model.jit_compile))
+        self._has_spare_core, self._is_first = has_spare_core(model), True
+        is_narrow = model.equation.dim <= _WIDEST_IN_LANES
+        if self._has_spare_core and is_narrow and model.jit_compile and not model._chunk % _LANES:
+            self.steps = self._traced(self._steps_in_lanes, False)
         self._long = unless_unsupported(self.steps, self.plain) if auto_jit else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
@@ -79,6 +88,18 @@ class Loop:
         start = 0, tf.zeros((), self.model.equation.dtype)
         return tf.while_loop(lambda done, _: done < count, body, start, parallel_iterations=1)[1]
 
+    def _steps_in_lanes(self, count: Tensor) -> Tensor:
+        with self.model.in_lanes(_LANES):
+            return self._steps(count)
+
+    def _run(self, steps: Any, count: Tensor) -> Tensor:
+        """TensorFlow is slow to start a graph, so the checks are made ready in the meantime."""
+        is_first, self._is_first = self._is_first, False
+        if not (is_first and self._has_spare_core) or self._start_steps:
+            return steps(count)
+        (self.plain if steps is self.plain else self.steps).bind(count)
+        return beside(lambda: steps(count), self.model.prepare_checks)
+
     def start_epoch(self, steps: int) -> None:
         self._left, self._done, self._total = steps, 0, 0.0
 
@@ -92,7 +113,7 @@ class Loop:
             first_order = min(last, self._start_steps or last)
             steps = self.plain if first_order <= self._plain_steps else self._long
             with full_precision(), without_rewrites(at_all=bool(self._start_steps)):
-                self._total += float(steps(tf.constant(count)))
+                self._total += float(self._run(steps, tf.constant(count)))
                 if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
                     self._refresh()
         self._left, self._done = self._left - max(count, 0), self._done + max(count, 0)

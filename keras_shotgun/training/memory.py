@@ -1,5 +1,6 @@
 """How much fits within `memory_limit`."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from keras_shotgun.basics.tracing import on_gpu
 
 # A CPU takes a step faster in pieces whose largest tensors, of so many bytes, stay in its cache.
 _CACHED = 2**23
+# Of x: what a call of the network holds with its gradients, and the least that the pilot does.
+_COPIES, _PILOT_COPIES = 8, 4000
 
 
 def chunk_size(model: Any) -> int:
@@ -18,19 +21,42 @@ def chunk_size(model: Any) -> int:
             f"`paths` ({model.plan.paths}) is shared by {replicas} replicas: make it a multiple."
         )
     needed, limit = model._rows_per_path() * _bytes_per_row(model), model.settings.memory_limit
-    if needed > limit:
-        raise ValueError(
-            f"One path needs about {needed / 2**20:,.1f} MiB, and `memory_limit` is "
-            f"{limit / 2**20:,.1f} MiB. Raise it, or lower `path_steps` or any `shots`."
-        )
+    _check_path(needed, limit)
     share = model.plan.paths // replicas
     return _divisor(share, limit // needed)
 
 
-def quickest_chunk(model: Any) -> int:
-    """Returns the paths to take at once: as many as stay in the cache, and fit in memory."""
+def quickest_chunk(model: Any, lanes: int = 1) -> int:
+    """Returns the paths for a lane to take at once: as many as stay in the cache and in memory."""
     path = model._rows_per_path() * model.equation.dim * np.dtype(model.dtype).itemsize
-    return model._chunk if on_gpu() else _divisor(model._chunk, max(_CACHED // path, 1))
+    return model._chunk if on_gpu() else _divisor(model._chunk // lanes, max(_CACHED // path, 1))
+
+
+def check_dimension(dim: int, rows: int, settings: Any) -> None:
+    """Refuses, before the pilot has run, a path of so many `rows` or a pilot that cannot fit."""
+    entry = np.dtype(settings.dtype).itemsize
+    _check_path(rows * _COPIES * dim * entry, settings.memory_limit)
+    needed, machine = _PILOT_COPIES * dim * entry, _machine_memory()
+    if needed > machine:
+        raise ValueError(
+            f"With `dim` = {dim:,}, studying the equation needs about {needed / 2**30:,.0f} GiB, "
+            f"and this machine has {machine / 2**30:,.0f} GiB. Lower `dim`, or use a larger one."
+        )
+
+
+def _check_path(needed: int, limit: int) -> None:
+    if needed > limit:
+        raise ValueError(
+            f"One path needs about {needed / 2**20:,.1f} MiB, and `memory_limit` is "
+            f"{limit / 2**20:,.1f} MiB. Raise it, or lower `dim`, `path_steps` or any `shots`."
+        )
+
+
+def _machine_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # as on Windows
+        return np.inf
 
 
 def _divisor(number: int, most: int) -> int:
@@ -49,4 +75,4 @@ def _bytes_per_row(model: Any) -> int:
     degree += sum(model.plan.profile_degrees[:1]) + 4 * bool(model.plan.profile_degrees)
     units += 4 * model.plan.profiles * degree // 6
     width = max(model.equation.dim, model.equation.noise_dim)
-    return np.dtype(model.dtype).itemsize * (8 * width + 6 * units)
+    return np.dtype(model.dtype).itemsize * (_COPIES * width + 6 * units)

@@ -33,7 +33,7 @@ from keras_shotgun.training.blocks import Block, total_loss
 from keras_shotgun.training.fitting import Fitting
 from keras_shotgun.training.gauss_newton import GaussNewton
 from keras_shotgun.training.growth import EarlierShapes
-from keras_shotgun.training.memory import chunk_size, rows_in_memory
+from keras_shotgun.training.memory import check_dimension, chunk_size, rows_in_memory
 from keras_shotgun.training.request import optimizer_spec_for
 from keras_shotgun.training.reuse import cached
 from keras_shotgun.training.rounds import FitRecord
@@ -63,6 +63,9 @@ class PathModel(Fitting, Saving):
         self._awaits_weights = _saved is not None
         began = time.monotonic()
         requests = None if _saved else self._requests()
+        if requests:
+            rows = (checked.path_steps + 1) * (2 * requests.shots + 1)
+            check_dimension(self.equation.dim, rows, checked)
         check_definition(self.equation)
         self.equation = self.equation.frozen()
         self.column_names: tuple[str, ...] | None = None
@@ -183,9 +186,21 @@ class PathModel(Fitting, Saving):
         """The variance that shots add to a residual, over its mean square."""
         return 0.0
 
-    def _measure_error(self) -> FitError:
+    @property
+    def _error_estimator(self) -> ErrorEstimator:
         rows = functools.partial(rows_in_memory, self)
         self._estimator = self._estimator or ErrorEstimator(self.solution, self.sampler, rows)
+        return self._estimator
+
+    def prepare_checks(self) -> None:
+        """Traces what `val_loss` and `error_` will run. It may go on beside training."""
+        self.make_test_function()
+        self.test_function(None)
+        if not self.solution.start_only:
+            with without_rewrites(at_all=False):
+                self._error_estimator.prepare()
+
+    def _measure_error(self) -> FitError:
         # About a twentieth of the work of training, and less than that of a very long one.
         # Least squares counts for a first round, and the taps' shots make each point dearer.
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
@@ -193,7 +208,7 @@ class PathModel(Fitting, Saving):
         # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.
         work *= 5 if self.plan.start_steps else 1
         with without_rewrites(at_all=bool(self.plan.start_steps)):
-            return self._estimator.measure(work / (1 + self.plan.tap_shots / 32))
+            return self._error_estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
     def check_fit(self) -> None:
         """Raises if a term finds that the problem has no solution."""
@@ -256,7 +271,7 @@ class PathModel(Fitting, Saving):
         """Returns `val_loss`. Shots would hide the small residuals that Gauss-Newton leaves."""
         if self.plan.start_steps and self.may_use_gauss_newton:
             return self.gauss_newton.validation_loss(_VALIDATION_SEED)
-        with full_precision():
+        with full_precision(), without_rewrites(at_all=False):
             return float(np.mean([float(test_step(tf.constant(k))["loss"]) for k in range(4)]))
 
     def _penalty(self) -> Tensor:

@@ -24,6 +24,8 @@ from keras_shotgun.training.profile_solver import ProfileSolver, Solved
 
 # The unexplained shares at which the noise of its shots stops the network: with few taps, and many.
 _NETWORK_FLOORS = 1e-4, 2e-3
+# With more dimensions, u varies so little that the network stops at the higher floor in any case.
+_WIDE = 4096
 # Profiles whose loss has a larger root than this are not worth measuring: with few taps, and many.
 _HOPELESS = 0.01, 0.5
 # Profiles that leave more than this are no sum of the right kind, and only hinder the network.
@@ -45,11 +47,13 @@ class ProfileRounds:
         equation, taps = model.equation, model.plan.taps
         # The network's own inputs follow up to three directions, and the layers at walls.
         self.many = min(taps, equation.dim) >= 4 and not equation.is_bounded
-        self._floor = _NETWORK_FLOORS[self.many]
+        self._is_noisy = self.many or equation.dim > _WIDE
+        self._floor = _NETWORK_FLOORS[self._is_noisy]
 
     def begin(self, only_if_enough: bool) -> None:
         """`only_if_enough` is for Gauss-Newton, which needs no start and beats a few taps."""
-        record, self._floor = self.model.record, _NETWORK_FLOORS[self.many and not only_if_enough]
+        record = self.model.record
+        self._floor = _NETWORK_FLOORS[self._is_noisy and not only_if_enough]
         self._record(solved_at=record.start)
         if only_if_enough:
             if self.many and self._applies() and not record.start:
@@ -172,10 +176,13 @@ class ProfileRounds:
         points = self.model.sampler.draw(Stream.start(0, 0, tf.range(2)))
         state = self.model.solution.state(points.t / 2, points.x, True)[0]
         plans = []
-        for aligned in (False, True)[: 1 + bool(inputs.plan.aligned_axes)]:
+        may_align = inputs.plan.aligned_axes or inputs.plan.taps == 1
+        for aligned in (False, True)[: 1 + bool(may_align)]:
             plan = replace(inputs.plan, aligned_tap_shots=aligned)
             shots = fewest_shots(Basis(replace(inputs, plan=plan), 0, 1), state, _MOST_SHOTS)
             plans.append(replace(plan, tap_shots=shots))
+            if shots == 1:
+                break
         return replace(inputs, plan=min(plans, key=lambda plan: plan.tap_shots or math.inf))
 
     def _solved(self, inputs: Inputs, gain: Any, start: Array | None) -> tuple[Inputs, Solved]:

@@ -44,11 +44,16 @@ class Program:
     def __call__(self, *given: Tensor) -> Any:
         if tf.config.functions_run_eagerly():
             return self.function(*given)
-        self._call = self._call or self._bound(given)
+        self.bind(*given)
         return self._call(*given)
+
+    def bind(self, *given: Tensor) -> None:
+        """Traces it for such arguments, or finds it traced."""
+        self._call = self._call or self._bound(given)
 
     def _bound(self, given: Sequence[Tensor]) -> Callable[..., Any]:
         if (key := self._key()) is None:
+            self.function.get_concrete_function(*given)
             return self.function
         handles = [variable.value.handle for variable in self._read]
         if (found := _look_up(key)) is None:

@@ -21,6 +21,7 @@ FIXTURES = Path(__file__).parent.parent / "fixtures" / "format-2"
     "ignore::keras_shotgun.ConvergenceWarning"
 )  # FBSNN's steps leave a bias
 @pytest.mark.parametrize("name", baselines.__all__)
+@pytest.mark.usefixtures("one_core")
 def test_a_short_fit_converges_and_is_saved_and_served(name, tmp_path):
     pde, kind = pdes.HJB(dim=10, x0=0.5, spread=0.0), getattr(baselines, name)
     solver = kind(pde, steps=400, random_state=0, verbose=0).fit(callbacks=[TrueError()])

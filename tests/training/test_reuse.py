@@ -123,6 +123,7 @@ def test_a_remembered_pilot_warns_again():
 @pytest.mark.parametrize(
     ("option", "steps", "compiles"), [("auto", 20, False), ("auto", 10**5, True), (True, 20, True)]
 )
+@pytest.mark.usefixtures("one_core")
 def test_xla_is_left_out_only_of_short_fits_that_do_not_ask_for_it(option, steps, compiles):
     model, used = ShotgunModel(heat(), steps=steps), []
     model.compile(jit_compile=option, steps_per_execution=1)

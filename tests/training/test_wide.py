@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from closed_forms import heat
+from keras import ops
+from problems.quasilinear import qlp1
 
-from keras_shotgun import ShotgunModel, ShotgunSolver
+from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.ansatz.thin import thin_product
 from keras_shotgun.pilot.step_sizes import planned_paths
 
@@ -58,3 +60,32 @@ def test_projections_are_quieter_only_where_many_coordinates_move_together():
     # With a correlation of one half, the variance along the diagonal is half of `dim`.
     ratio = gain(lambda dw: dw) / gain(lambda dw: dw + dw[:, :1])
     assert gain(lambda dw: 2 * dw) == 0.25 and 3 < ratio < 12
+
+
+def test_too_many_dimensions_are_refused_before_any_path_is_drawn(monkeypatch):
+    monkeypatch.setattr("keras_shotgun.training.path_model.survey", None)
+    with pytest.raises(ValueError, match="One path needs.*lower `dim`"):
+        ShotgunModel(pdes.HJB(1_000_000))
+    monkeypatch.setattr("keras_shotgun.training.memory._machine_memory", lambda: 2**30)
+    with pytest.raises(ValueError, match="`dim` = 500,000, studying the equation needs"):
+        ShotgunModel(pdes.HJB(500_000))
+
+
+def test_dear_features_bring_fewer_paths():
+    assert ShotgunModel(pdes.HJB(1000)).plan.paths == 64
+    assert ShotgunModel(qlp1(1000)).plan.paths == 16
+
+
+@pytest.mark.slow
+def test_a_sum_over_too_many_coordinates_is_one_tap(monkeypatch):
+    monkeypatch.setattr("keras_shotgun.pilot.tap_sets._MOST_TAPS", 256)
+    monkeypatch.setattr("keras_shotgun.training.profile_rounds._WIDE", 256)
+    weights = np.linspace(0.5, 1.5, 1000)
+    pde = PDE.from_functions(
+        1000, 1.0, 1.0, diffusion=lambda dw: dw,
+        terminal=lambda x: ops.sum(ops.cos(x) * weights, axis=1),
+        exact=lambda t, x: np.exp((t[:, 0] - 1) / 2) * (np.cos(x) @ weights),
+    )  # fmt: skip
+    solver = ShotgunSolver(pde, random_state=0, verbose=0).fit()
+    assert solver.plan_.profiles == 1
+    assert solver.error_table(paths=20, time_steps=5).attrs["unexplained"] < 5e-3

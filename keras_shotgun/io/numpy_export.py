@@ -1,0 +1,94 @@
+"""A Python module and its arrays, which answer queries with NumPy and SciPy alone."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.basics import Tensor, files, traced
+from keras_shotgun.io import numpy_runtime
+from keras_shotgun.io.numpy_source import NumpySource
+from keras_shotgun.io.serving import answers_at, for_each_unknown
+from keras_shotgun.problem import gradient_of
+
+_QUERIES = "predict", "predict_gradient", "predict_control", "predict_exercise"
+# Every intermediate value of a batch is kept, so a batch holds about so many coordinates.
+_BATCH_ENTRIES = 2**17
+
+
+def checked_paths(name: str, path: Any) -> tuple[str, str]:
+    """Returns those of the module and of its arrays. Only an earlier export may be there."""
+    module = files.writable(name, path, ".py")
+    arrays = files.writable(name, module.removesuffix(".py") + ".npz")
+    foreign = arrays if tf.io.gfile.exists(arrays) else None
+    if tf.io.gfile.exists(module):
+        with files.local_copy(module) as copy:
+            foreign = None if b"exported by keras-shotgun" in copy.read_bytes()[:80] else module
+    if foreign:
+        raise ValueError(f"`{name}` would replace {foreign}, which is no export. Choose another.")
+    return module, arrays
+
+
+def export(
+    solution: Solution,
+    is_far: Callable[[Tensor, Tensor], Tensor],
+    columns: Sequence[str] | None,
+    path: Any,
+) -> None:
+    equation, (module, arrays) = solution.inputs.equation, checked_paths("directory", path)
+    stated, width = equation.stated, equation.stated.dim + len(equation.ranges)
+    concrete = traced(lambda t, x: _outputs(solution, is_far, t, x)).get_concrete_function(
+        *(tf.TensorSpec((None, n), equation.dtype) for n in (1, width))
+    )
+    source, outputs = NumpySource(concrete, concrete.variables), concrete.structured_outputs
+    functions = "\n\n".join(source.function(f"_{name}", outputs[name]) for name in outputs)
+    noiseless = np.asarray(solution.inputs.findings.visited.noiseless)[: stated.dim]
+    facts = {
+        "dtype": equation.dtype,
+        "horizon": stated.horizon,
+        "start": float(equation.users_time(0.0)),
+        "ranges": equation.ranges,
+        "columns": columns,
+        "noiseless": np.flatnonzero(noiseless)[:10].tolist(),
+        "batch": max(_BATCH_ENTRIES // (equation.rows_per_point * (width + 50)), 1),
+        "constants": len(source.constants),
+    }
+    content = [
+        functions.encode(),
+        json.dumps(facts).encode(),
+        *(c.tobytes() for c in source.constants),
+    ]
+    digest = hashlib.sha256(b"".join(content)).hexdigest()
+    table = ", ".join(f"{name!r}: _{name}" for name in outputs)
+    parts = [
+        inspect.getsource(numpy_runtime),
+        "from scipy import special\n" * ("special." in functions),
+        functions,
+        f"_exported = Exported(__file__, {digest!r}, {{{table}}})",
+        "".join(f"{name} = _exported.{name}\n" for name in _QUERIES),
+    ]
+    with files.replacing(module) as text, files.replacing(arrays) as numbers:
+        text.write_text("\n\n".join(parts), encoding="utf-8")
+        np.savez(numbers, *source.constants, digest=digest, facts=json.dumps(facts), x0=stated.x0)
+
+
+def _outputs(
+    solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
+) -> dict[str, list[Tensor]]:
+    """Returns the outputs of each of the module's functions."""
+    equation, found = solution.inputs.equation, answers_at(solution, t, x)
+    outputs = {name: [found[name]] for name in ("u", *equation.output_widths)}
+    outputs["gradient"] = [found["grad_u"], *(found[f"du_d{name}"] for name in equation.ranges)]
+    t, x, by_point = for_each_unknown(equation, t, x)
+    far = tf.reshape(by_point(is_far(t, x)), (-1, equation.rows_per_point))
+    outputs["far"] = [tf.reduce_any(far, axis=1)]
+    if equation.timed:
+        slope = gradient_of(lambda t: solution.reported(t, x), t)[1][:, 0]
+        sign = equation.users_time(1.0) - equation.users_time(0.0)
+        outputs["by_time"] = [by_point(sign * slope)]
+    return outputs

@@ -1,0 +1,194 @@
+"""Writes a traced graph as Python source for NumPy, one line for each operation.
+
+The source holds nothing but the templates below, whole numbers and names of its own. Every value
+goes into a list of constants, so no text of a user's can become code.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.basics.tracing import called_graph, repeat_operation
+
+_NUMPY_NAMES = (
+    "Add:add AddV2:add BiasAdd:add Sub:subtract Mul:multiply RealDiv:divide Neg:negative Pow:power "
+    "FloorDiv:floor_divide FloorMod:mod Maximum:maximum Minimum:minimum Abs:abs Sign:sign Exp:exp "
+    "Square:square Sqrt:sqrt Reciprocal:reciprocal Expm1:expm1 Log:log Log1p:log1p Sin:sin Cos:cos "
+    "Tan:tan Asin:arcsin Acos:arccos Atan:arctan Atan2:arctan2 Sinh:sinh Cosh:cosh Tanh:tanh "
+    "Asinh:arcsinh Acosh:arccosh Atanh:arctanh Floor:floor Ceil:ceil Round:rint Rint:rint "
+    "Equal:equal NotEqual:not_equal Less:less LessEqual:less_equal Greater:greater IsNan:isnan "
+    "GreaterEqual:greater_equal LogicalAnd:logical_and LogicalOr:logical_or LogicalNot:logical_not "
+    "IsFinite:isfinite IsInf:isinf SelectV2:where ZerosLike:zeros_like OnesLike:ones_like "
+    "Reshape:reshape Transpose:transpose Tile:tile BroadcastTo:broadcast_to Fill:full Pad:pad "
+    "InvertPermutation:argsort ClipByValue:clip"
+)
+_SCIPY_NAMES = (
+    "Sigmoid:expit Erf:erf Erfc:erfc Erfinv:erfinv Ndtri:ndtri Lgamma:gammaln Digamma:digamma "
+    "Xlogy:xlogy Xlog1py:xlog1py"
+)
+_REDUCTIONS = "Sum:sum Mean:mean Prod:prod Max:max Min:min All:all Any:any"
+_MASKS = "{begin_mask}, {end_mask}, {ellipsis_mask}, {new_axis_mask}, {shrink_axis_mask}"
+
+
+def _calls(names: str, form: str) -> dict[str, str]:
+    pairs = (pair.split(":") for pair in names.split())
+    return {kind: form.replace("NAME", name) for kind, name in pairs}
+
+
+# {0} is the first input, {inputs} all of them, and {but_last} and {last} are parts of those. Any
+# other name is an attribute, and {dtype} that of the output.
+_TEMPLATES = {
+    **_calls(_NUMPY_NAMES, "np.NAME({inputs})"),
+    **_calls(_SCIPY_NAMES, "special.NAME({inputs})"),
+    **_calls(_REDUCTIONS, "{0}.NAME(axes({1}), keepdims={keep_dims})"),
+    **_calls("ArgMax:argmax ArgMin:argmin", "{0}.NAME({1})"),
+    **_calls("Softmax:softmax LogSoftmax:log_softmax", "special.NAME({0}, -1)"),
+    **_calls("UpperBound:right LowerBound:left", "ranks({0}, {1}, 'NAME')"),
+    "AddN": "sum([{inputs}])",
+    "SquaredDifference": "np.square({0} - {1})",
+    "DivNoNan": "np.where({1} == 0, {dtype}(0), {0} / {1})",
+    "MulNoNan": "np.where({1} == 0, {dtype}(0), {0} * {1})",
+    "Xdivy": "np.where({0} == 0, {dtype}(0), {0} / {1})",
+    "Rsqrt": "np.reciprocal(np.sqrt({0}))",
+    "Relu": "np.maximum({0}, {dtype}(0))",
+    "LeakyRelu": "np.where({0} > 0, {0}, {dtype}({alpha}) * {0})",
+    "Softplus": "np.logaddexp({0}, {dtype}(0))",
+    "Elu": "np.where({0} > 0, {0}, np.expm1({0}))",
+    "Select": "np.where({0}.T, {1}.T, {2}.T).T",
+    "Cast": "np.asarray({0}, {dtype})",
+    "MatMul": "turned({0}, {transpose_a}) @ turned({1}, {transpose_b})",
+    "BatchMatMulV2": "turned({0}, {adj_x}) @ turned({1}, {adj_y})",
+    "Einsum": "np.einsum({equation}, {inputs})",
+    "Cumsum": "running(np.add, {0}, {1}, {exclusive}, {reverse})",
+    # Shapes and indices.
+    "Shape": "np.array({0}.shape, int)",
+    "ShapeN": "[np.array(part.shape, int) for part in [{inputs}]]",
+    "Size": "np.array({0}.size)",
+    "Rank": "np.array({0}.ndim)",
+    "Range": "np.arange({inputs}, dtype={dtype})",
+    "BroadcastArgs": "np.array(np.broadcast_shapes({0}, {1}), int)",
+    "ExpandDims": "np.expand_dims({0}, axes({1}))",
+    "Squeeze": "np.squeeze({0}, axes({squeeze_dims}) or None)",
+    "Pack": "np.stack([{inputs}], {axis})",
+    "Unpack": "np.moveaxis({0}, {axis}, 0)",
+    "ConcatV2": "np.concatenate([{but_last}], {last})",
+    "Split": "np.split({1}, {num_split}, int({0}))",
+    "SplitV": "pieces({inputs})",
+    "Slice": "block({inputs})",
+    "StridedSlice": "{0}[strides({1}, {2}, {3}, " + _MASKS + ")]",
+    "GatherV2": "gathered({inputs}, {batch_dims})",
+    "GatherNd": "{0}[tuple(np.moveaxis({1}, -1, 0))]",
+    "TopKV2": "largest({inputs})",
+    "OneHot": "one_hot({inputs}, {axis})",
+    "PadV2": "np.pad({0}, {1}, constant_values={2})",
+    "Roll": "np.roll({0}, axes({1}), axes({2}))",
+    "ReverseV2": "np.flip({0}, axes({1}))",
+    # Those that gradients are made of.
+    "BroadcastGradientArgs": "broadcast_axes({inputs})",
+    "ListDiff": "left_over({inputs})",
+    "ScatterNd": "scattered({inputs})",
+    "Cumprod": "running(np.multiply, {0}, {1}, {exclusive}, {reverse})",
+    "ConcatOffset": "offsets({inputs})",
+    "DynamicStitch": "stitched({inputs})",
+    "StridedSliceGrad": "placed({0}, strides({1}, {2}, {3}, " + _MASKS + "), {4})",
+    "UnsortedSegmentSum": "segment_sums({inputs})",
+    "SigmoidGrad": "{1} * {0} * (1 - {0})",
+    "TanhGrad": "{1} * (1 - {0} * {0})",
+    "SqrtGrad": "np.where({1} == 0, {1}, {1} / (2 * {0}))",
+    "RsqrtGrad": "{1} * {0} ** 3 / -2",
+    "ReciprocalGrad": "-{1} * {0} * {0}",
+    "ReluGrad": "np.where({1} > 0, {0}, {dtype}(0))",
+    "LeakyReluGrad": "np.where({1} > 0, {0}, {dtype}({alpha}) * {0})",
+    "SoftplusGrad": "{0} * special.expit({1})",
+    "EluGrad": "np.where({1} > 0, {0}, {0} * ({1} + 1))",
+}
+# Each gives a list, even of one output.
+_LISTS = ("ShapeN", "Unpack", "Split", "SplitV", "BroadcastGradientArgs", "ConcatOffset")
+_UNCHANGED = ("Identity", "IdentityN", "StopGradient", "EnsureShape", "ReadVariableOp", "Snapshot")
+_CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+
+# The name of a variable in the source, or a value that is known beforehand.
+_Value = str | Array
+
+
+class NumpySource:
+    """For a traced function of `t` and `x`. All that it writes shares one list of `constants`."""
+
+    def __init__(self, concrete: Any, variables: Sequence[Any]) -> None:
+        values = {id(variable.handle): variable for variable in variables}
+        captured = [np.asarray(values.get(id(part), part)) for part in concrete.captured_inputs]
+        self.graph = concrete.graph
+        self._given: list[_Value] = ["t", "x", *captured]
+        self.constants: list[Array] = []
+        self._places: dict[Any, int] = {}
+        self._lines: list[str] = []
+
+    def function(self, name: str, outputs: Sequence[Tensor]) -> str:
+        """Returns a function of `t`, `x` and the constants, with only what the `outputs` need."""
+        self._lines = []
+        results = ", ".join(map(self._text, self._values(self.graph, self._given, outputs)))
+        return "\n    ".join([f"def {name}(t, x, c):", *self._lines, f"return [{results}]\n"])
+
+    def _values(
+        self, graph: Any, given: Sequence[_Value], outputs: Sequence[Tensor]
+    ) -> list[_Value]:
+        known = {tensor.name: value for tensor, value in zip(graph.inputs, given, strict=True)}
+        waiting = [tensor.op for tensor in outputs]
+        while waiting:
+            op = waiting.pop()
+            if op.outputs[0].name in known:
+                continue
+            if missing := [tensor.op for tensor in op.inputs if tensor.name not in known]:
+                waiting += [op, *missing]
+                continue
+            made = self._applied(op, [known[tensor.name] for tensor in op.inputs])
+            known |= zip((tensor.name for tensor in op.outputs), made, strict=True)
+        return [known[tensor.name] for tensor in outputs]
+
+    def _applied(self, op: tf.Operation, inputs: list[_Value]) -> Sequence[_Value]:
+        if op.type in _UNCHANGED:
+            return inputs[: len(op.outputs)]
+        if op.type in _CALLS:
+            inner = called_graph(op)
+            return self._values(inner, inputs, inner.outputs)
+        if op.type == "Const":
+            return [tf.make_ndarray(op.get_attr("value"))]
+        if op.type == "Shape" and op.inputs[0].shape.is_fully_defined():
+            return [np.array(op.inputs[0].shape, op.outputs[0].dtype.name)]
+        if op.type not in _TEMPLATES:
+            raise ValueError(
+                f"The solution uses TensorFlow's operation {op.type}, which cannot be written for "
+                "NumPy. It comes from a function of the equation, or from your own `network`. "
+                "Write that with simpler operations, or export a SavedModel."
+            )
+        if not any(isinstance(value, str) for value in inputs):
+            return [part.numpy() for part in repeat_operation(op)([*map(tf.constant, inputs)])]
+        names = [f"v{len(self._lines)}_{k}" for k in range(len(op.outputs))]
+        target = f"[{', '.join(names)}]" if op.type in _LISTS or names[1:] else names[0]
+        self._lines.append(f"{target} = {_expression(op, [*map(self._text, inputs)])}")
+        return names
+
+    def _text(self, value: _Value) -> str:
+        if isinstance(value, str):
+            return value
+        value = np.asarray(value)
+        key = value.dtype.name, value.shape, value.tobytes()
+        if self._places.setdefault(key, len(self.constants)) == len(self.constants):
+            self.constants.append(value)
+        return f"c[{self._places[key]}]"
+
+
+def _expression(op: tf.Operation, inputs: list[str]) -> str:
+    template = _TEMPLATES[op.type]
+    fields = {"inputs": ", ".join(inputs), "but_last": ", ".join(inputs[:-1]), "last": inputs[-1]}
+    fields["dtype"] = f"np.{np.dtype(op.outputs[0].dtype.as_numpy_dtype).name}"
+    for name in {*re.findall(r"\{(\D\w*)\}", template)} - fields.keys():
+        value = op.get_attr(name)
+        if isinstance(value, bytes):  # the subscripts of a product
+            value = re.sub(r"[^A-Za-z.,>-]", "", value.decode())
+        fields[name] = repr(value)
+    return template.format(*inputs, **fields).replace("np.bool)", "bool)")

@@ -1,0 +1,45 @@
+"""Compares a solver with its module for NumPy, in a process that cannot import TensorFlow."""
+
+import pickle
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+
+from keras_shotgun.evaluation.tables import fresh_points
+
+ASKING = """
+import pickle, sys, warnings
+sys.modules.update(dict.fromkeys(["tensorflow", "keras", "keras_shotgun", "pandas"]))
+warnings.simplefilter("ignore")
+import solution
+queries = pickle.load(sys.stdin.buffer)
+pickle.dump([getattr(solution, name)(**query) for name, query in queries], sys.stdout.buffer)
+"""
+
+
+def queries(model):
+    equation, dim = model.equation, model.equation.stated.dim
+    found = [(t, x.numpy()) for _, t, x, _ in fresh_points(model, 8, 4, 0)]
+    t, x = np.concatenate([np.full(len(x), t) for t, x in found]), np.vstack([x for _, x in found])
+    values = dict(zip(equation.ranges, x.T[equation.first_parameter :], strict=True))
+    query = {"X": x[:, :dim], "t": equation.users_time(t), "parameters": values}
+    asked = [("predict", {"parameters": values}), ("predict", query)]
+    asked += [(f"predict_{name}", query) for name in equation.output_widths]
+    names = ["x", *["t"] * equation.timed, *values]
+    return asked + [("predict_gradient", query | {"wrt": name}) for name in names]
+
+
+def assert_exported_alike(solver, folder):
+    solver.export(folder / "solution.py", format="numpy")
+    asked, command = queries(solver.model_), [sys.executable, "-c", ASKING]
+    answers = subprocess.check_output(command, input=pickle.dumps(asked), cwd=folder)
+    for (name, query), found in zip(asked, pickle.loads(answers), strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            own = getattr(solver, name)(**query)
+        assert (found.shape, found.dtype) == (own.shape, own.dtype)
+        # A derivative is a difference of larger terms.
+        rounding = np.finfo(solver.model_.dtype).eps * (1000 if "wrt" in query else 100)
+        np.testing.assert_allclose(1.0 * found, 1.0 * own, 0, rounding * np.abs(1.0 * own).max())
