@@ -1,12 +1,10 @@
 """The cost of a training step on HJB, and how it scales: results/benchmark.csv.
 
-Each row is measured in a fresh process, and its step on one core in another. It needs Linux, and
-an otherwise idle machine.
+Each row is measured in a fresh process. It needs an otherwise idle machine.
 """
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -105,25 +103,12 @@ def measure(options: sizes.Options, dim: int, **settings: int) -> dict[str, Any]
     }
 
 
-def step_on_one_core(options: sizes.Options, dim: int, **settings: int) -> float:
-    """TensorFlow counts its cores when it is imported, which is after this."""
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    model = shotgun.ShotgunModel(shotgun.pdes.HJB(dim), random_state=0, **settings)
-    return time_steps(model, 6, 20 if dim <= 100 else 3, jit=True)[1]
-
-
-def with_cores(options: sizes.Options, **case: int) -> dict[str, Any]:
-    row = sizes.isolated(measure)(options, **case)
-    if not options.smoke and case in (BASE, BASE | {"dim": 1_000}):
-        alone = sizes.isolated(step_on_one_core)(options, **case)
-        row["one_core_over_step"] = 1e3 * alone / row["step_ms"]
-    return row
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
     changes = [{"dim": 2, "paths": 2}] if options.smoke else CHANGES
-    sizes.sweep(options, "benchmark", [BASE | change for change in changes], with_cores)
+    sizes.sweep(
+        options, "benchmark", [BASE | change for change in changes], sizes.isolated(measure)
+    )
 
 
 if __name__ == "__main__":

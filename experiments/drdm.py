@@ -27,7 +27,7 @@ import keras_shotgun as shotgun
 FOLDER = "Subsection_4.2/QLP-1_and_2a_d1e4---m177"
 # For each dimension: the width, the iterations, and the power of 1 / dim in its rule for the rate.
 DRDM_RUNS = {100: (300, 2000, 0.5), 1000: (300, 500, 0.8)}
-OUR_RUNS = [(100, "default"), (1000, "time_limit=300"), (10_000, "time_limit=600")]
+OUR_RUNS = [(100, "default"), (1000, "default"), (10_000, "time_limit=540")]
 
 
 def scored(pde: Any, values: Any = None) -> dict[str, float]:

@@ -42,10 +42,10 @@ UN_EM_RUNS = {
     ],
 }
 OUR_STEPS = {
-    "HJB": ["40", "60", "300", "default"],
-    "BlackScholesBarenblatt": ["100", "700", "default"],
-    "AllenCahn": ["100", "200", "default"],
-    "DefaultRisk": ["200", "500", "default"],
+    "HJB": ["40", "60", "default"],
+    "BlackScholesBarenblatt": ["100", "default"],
+    "AllenCahn": ["60", "100", "default"],
+    "DefaultRisk": ["100", "200", "default"],
     "DifferentRates": ["200", "300", "500", "default"],
 }
 

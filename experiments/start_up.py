@@ -6,8 +6,12 @@ package. It needs an otherwise idle machine.
 
 from __future__ import annotations
 
+import inspect
+import runpy
 import sys
+import tempfile
 import time
+import timeit
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,22 +35,27 @@ def timed_fit(pde: Any, **settings: Any) -> tuple[Any, float, float]:
     return solver, time.perf_counter() - began, ends[0] - began - call
 
 
+def call_ms(options: sizes.Options, predict: Any, point: np.ndarray) -> float:
+    count = 3 if options.smoke else 1000
+    return 1e3 * np.median(timeit.repeat(lambda: predict(point, t=0.0), number=1, repeat=count))
+
+
 def measure(options: sizes.Options) -> dict[str, Any]:
     pde, steps = shotgun.pdes.HJB(2 if options.smoke else 100), options.steps or 200
     solver, fit, set_up = timed_fit(pde, steps=steps, random_state=0)
     second = timed_fit(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
-    calls = []
-    for _ in range(3 if options.smoke else 1000):
-        began = time.perf_counter()
-        solver.predict(pde.x0[None], t=0.0)
-        calls.append(time.perf_counter() - began)
+    predictions = {"predict_ms": call_ms(options, solver.predict, pde.x0), "numpy_ms": None}
+    if "format" in inspect.signature(solver.export).parameters:
+        with tempfile.TemporaryDirectory() as folder:
+            solver.export(path := Path(folder, "hjb.py"), format="numpy")
+            predictions["numpy_ms"] = call_ms(options, runpy.run_path(str(path))["predict"], pde.x0)
     errors = solver.error_table(time_steps=2 if options.smoke else 100).attrs
     return {
         "seed": 0,
         "fit_s": fit,
         "set_up_s": set_up,
         "second_set_up_s": second,
-        "predict_ms": 1e3 * np.median(calls),
+        **predictions,
         "value_error": errors["rel_l2_error"],
         "constant_error": errors["constant_rel_l2_error"],
         "terminal_error": errors["terminal_rel_l2_error"],

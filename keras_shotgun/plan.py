@@ -16,6 +16,7 @@ class Plan:
         time_scale: The horizon. Without one, the time to diffuse across the domain; or without
             that, how long training paths run.
         discount: On an infinite horizon, the mean rate at which the source discounts.
+        varied_noise: Whether each step of a training path has a noise level of its own.
         shot_dt: The length of a shot, in the equation's time units.
         substeps: Euler steps between two times of a coarse path.
         steps: Training steps in a fit's first round.
@@ -108,6 +109,7 @@ class Plan:
     network: str = "gated"
     network_options: tuple[tuple[str, float], ...] = ()
     discount: float = 0.0
+    varied_noise: bool = False
 
     @property
     def resolution(self) -> float:

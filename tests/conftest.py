@@ -49,7 +49,9 @@ def one_core(monkeypatch):
 def fitted():
     """Shared, so tests must not change it."""
     pde = keras_shotgun.pdes.HJB(dim=10, spread=0.3)
-    return keras_shotgun.ShotgunSolver(pde, steps=600, random_state=0, verbose=0).fit()
+    with pytest.MonkeyPatch.context() as patch:  # as with `one_core`
+        patch.setattr("keras_shotgun.training.compiling.cores", lambda: 1)
+        return keras_shotgun.ShotgunSolver(pde, steps=600, random_state=0, verbose=0).fit()
 
 
 @pytest.fixture(scope="session")

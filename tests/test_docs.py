@@ -70,6 +70,13 @@ def test_the_readme_solves_an_equation():
     assert solver.predict() == pytest.approx(math.exp(-0.55), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_first_page_ends_in_a_checked_answer():
+    page = run_page("docs/first-steps.md")
+    assert page["solver"].predict() == pytest.approx(page["black"], rel=1e-3)
+    assert page["printed"][-1] in code("docs/first-steps.md", "text")
+
+
 # Keras leaves the log open when a fit raises.
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -120,7 +127,7 @@ def test_the_growth_model_finds_its_saddle_path():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", gallery.PAGES)
 def test_an_example_of_the_gallery_passes_its_own_check(name, tmp_path):
-    assert "assert " in code(f"docs/gallery/{name}.md")
+    assert "assert " in code(f"docs/gallery/{name}.md") and code(f"docs/gallery/{name}.md", "text")
     page = run_page(f"docs/gallery/{name}.md")
     assert page["figure"].axes[0].has_data()
     plt.close("all")
@@ -142,6 +149,8 @@ def test_the_notebook_is_its_page():
 def test_a_family_of_puts_has_blacks_prices():
     page = run_page("docs/families.md")
     np.testing.assert_allclose(page["prices"], black_call(11, 9.5, np.r_[2:5] ** 2 / 100), 5e-3)
+    np.testing.assert_allclose(page["by_spot"], black_call(11, np.r_[9:10:5j], 0.09), 5e-3)
+    np.testing.assert_allclose(page["by_strike"], black_call(np.r_[10:12:5j], 9.5, 0.09), 5e-3)
 
 
 @pytest.mark.slow

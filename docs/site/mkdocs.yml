@@ -40,6 +40,7 @@ plugins:
 
 nav:
   - Start here: README.md
+  - docs/first-steps.md
   - Stating a problem:
       - docs/equations.md
       - docs/boundaries.md
@@ -62,6 +63,7 @@ nav:
       - docs/gallery/american.md
       - docs/gallery/barrier.md
       - docs/gallery/autocallable.md
+      - docs/gallery/heston.md
       - docs/gallery/regimes.md
       - docs/gallery/portfolio.md
       - docs/gallery/calibration.md

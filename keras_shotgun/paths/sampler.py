@@ -71,8 +71,8 @@ class Sampler:
 
     @property
     def stepper(self) -> Stepper:
-        bounds, substeps = self.findings.bounds, self.plan.substeps
-        return Stepper(self.equation, bounds, substeps, True, self.for_training, self.noise_factor)
+        law = self.for_training, self.noise_factor, self.plan.varied_noise
+        return Stepper(self.equation, self.findings.bounds, self.plan.substeps, True, *law)
 
     @property
     def memory_width(self) -> int:

@@ -40,6 +40,7 @@ class Stepper:
     rebounds: bool = True
     for_training: bool = True
     noise_factor: Tensor = None
+    varies_noise: bool = False
 
     def start(self, stream: Stream) -> Tensor:
         x = self._stated_start(stream)
@@ -65,6 +66,8 @@ class Stepper:
 
     def increment(self, stream: Stream, dt: Tensor) -> Tensor:
         size = tf.sqrt(dt) if self.noise_factor is None else self.noise_factor * tf.sqrt(dt)
+        if self.varies_noise and self.for_training:  # the variance is right on average
+            size *= tf.sqrt(2 * stream.fork(9).uniform(1, self.equation.dtype))
         return size * stream.normal(self.equation.noise_dim, self.equation.dtype)
 
     def step(self, state: State, dt: Tensor, dw: Tensor, shift: Tensor = None) -> Tensor:

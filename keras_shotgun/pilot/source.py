@@ -1,4 +1,4 @@
-"""How the source depends on u and on grad u."""
+"""How the coefficients depend on u and on grad u."""
 
 import numpy as np
 import tensorflow as tf
@@ -6,8 +6,11 @@ import tensorflow as tf
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import Scales
 from keras_shotgun.paths.sample import LEGS, Sample
-from keras_shotgun.problem import State
+from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.operator import source_slopes
+
+# With more, the spreads of paths differ by under a tenth.
+_MANY_NOISES = 256
 
 
 def needs_steering(scales: Scales, sample: Sample) -> bool:
@@ -38,3 +41,13 @@ def is_singular_at_zero_gradient(sample: Sample) -> bool:
 def slopes_where_flat(sample: Sample) -> tuple[Tensor, Tensor]:
     equation, t, x = sample.equation, sample.time_at(1), tf.constant(sample.paths[1])
     return source_slopes(equation, State(t, x, equation.initial_guess(t, x), tf.zeros_like(x)))
+
+
+def needs_varied_noise(equation: PDEAdapter) -> bool:
+    """Returns whether u sets the size of very many noises.
+
+    All paths from a point then spread alike, so none shows how u changes with that spread. But an
+    error in u moves them in just that direction.
+    """
+    reads_u = {"u", "grad_u"} & {*equation.names["diffusion"]}
+    return bool(reads_u) and equation.noise_dim > _MANY_NOISES

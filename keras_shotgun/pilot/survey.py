@@ -25,7 +25,11 @@ from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.rest_shape import has_rest_shape
 from keras_shotgun.pilot.sample import draw_sample, first_points
-from keras_shotgun.pilot.source import is_singular_at_zero_gradient, needs_steering
+from keras_shotgun.pilot.source import (
+    is_singular_at_zero_gradient,
+    needs_steering,
+    needs_varied_noise,
+)
 from keras_shotgun.pilot.step_sizes import (
     first_shot_dt,
     planned_paths,
@@ -100,6 +104,7 @@ def survey(
         steering=requests.steering and needs_steering(findings.scales, sample),
         singular_source=is_singular_at_zero_gradient(sample),
         framed_shots=requests.frames and requests.adaptive and equation.noise_dim == 2,
+        varied_noise=requests.adaptive and needs_varied_noise(equation),
     )
     inputs = Inputs(equation, plan, findings)
     plan = training_length(inputs, settings, requests.shots, requests.adaptive)

@@ -8,7 +8,6 @@ from keras_shotgun import ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics.randomness import Stream
 from keras_shotgun.training import loop
 from keras_shotgun.training.blocks import total_loss
-from keras_shotgun.training.loop import Loop
 
 
 def eager_steps(model, steps=3):
@@ -17,8 +16,8 @@ def eager_steps(model, steps=3):
     return losses, np.concatenate([np.ravel(weight) for weight in model.get_weights()])
 
 
-def test_the_step_is_one_xla_program_traced_once(fitted, one_core):
-    steps = Loop(fitted.model_, auto_jit=False).steps.function
+def test_the_step_is_one_xla_program_traced_once(fitted):
+    steps = fitted.model_.train_function.steps.function
     assert steps.get_concrete_function(tf.constant(1)).function_def.attr["_XlaMustCompile"].b
     assert steps.experimental_get_tracing_count() == 1
     program = steps.experimental_get_compiler_ir(tf.constant(1))(stage="hlo")

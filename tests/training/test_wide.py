@@ -1,5 +1,7 @@
 """What only an equation in hundreds of dimensions or more meets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,6 +11,7 @@ from problems.quasilinear import qlp1
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.ansatz.thin import thin_product
+from keras_shotgun.basics import Stream
 from keras_shotgun.pilot.step_sizes import planned_paths
 
 
@@ -71,9 +74,15 @@ def test_too_many_dimensions_are_refused_before_any_path_is_drawn(monkeypatch):
         ShotgunModel(pdes.HJB(500_000))
 
 
-def test_dear_features_bring_fewer_paths():
-    assert ShotgunModel(pdes.HJB(1000)).plan.paths == 64
-    assert ShotgunModel(qlp1(1000)).plan.paths == 16
+def test_dear_features_bring_fewer_paths_and_a_noise_set_by_u_is_varied():
+    plain, dear = ShotgunModel(pdes.HJB(1000)), ShotgunModel(qlp1(1000))
+    assert (plain.plan.paths, dear.plan.paths) == (64, 16)
+    stream, dt = Stream.start(0, 0, tf.range(500)), tf.ones((500, 1))
+    steppers = [model.sampler.stepper for model in (plain, dear)]
+    steppers.append(replace(steppers[1], for_training=False))
+    variances = np.var([each.increment(stream, dt) for each in steppers], axis=2)
+    np.testing.assert_allclose(variances.mean(axis=1), 1, atol=0.06)
+    np.testing.assert_allclose(variances.std(axis=1), np.sqrt([0.002, 1 / 3, 0.002]), rtol=0.1)
 
 
 @pytest.mark.slow

@@ -1,0 +1,66 @@
+"""A fit's time and memory at ten times the size, and on a second core: scaling.csv and cores.csv.
+
+Each row is one fresh process. It needs Linux, and for the second table an otherwise idle machine.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import common
+import sizes
+from catalogue import CASES
+
+import keras_shotgun as shotgun
+
+USUAL_SIZES = {"dimensions": 1000, "taps": 60, "dates": 25}
+ON_TWO_CORES = ["HJB", "AnisotropicHJB", "MaxCall"]
+
+
+def timed(options: sizes.Options, pde: Any, **settings: Any) -> dict[str, Any]:
+    settings |= {"steps": options.steps} if options.steps else {}
+    solver = shotgun.ShotgunSolver(pde, random_state=0, verbose=0, **settings)
+    idle, began = common.peak_memory_gib(), time.perf_counter()
+    solver.fit()
+    return {
+        "seed": 0,
+        "steps": solver.history_["step"].iloc[-1],
+        "seconds": time.perf_counter() - began,
+        "added_gib": common.peak_memory_gib() - idle,
+        "estimated_error": solver.error_,
+    }
+
+
+def at_size(options: sizes.Options, quantity: str, size: int) -> dict[str, Any]:
+    """Taps cost their time in least squares, which a default fit begins with."""
+    from problems import coupled, dated, quasilinear
+
+    if quantity == "taps":
+        return timed(options, coupled.waves(size))
+    if quantity == "dates":
+        return timed(options, dated.down_and_out(0.5, 0.2, size), steps=600)
+    return timed(options, quasilinear.qlp1(size), steps=100, paths=16)
+
+
+def on_cores(options: sizes.Options, equation: str, cores: int) -> dict[str, Any]:
+    """TensorFlow counts its cores when it is imported, which is after this."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    return timed(options, CASES[equation].build())
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    cases = [
+        {"quantity": k, "size": n * times} for k, n in USUAL_SIZES.items() for times in (1, 10)
+    ]
+    cases = [{"quantity": "taps", "size": 2}] if options.smoke else cases
+    sizes.sweep(options, "scaling", cases, sizes.isolated(at_size))
+    cases = [{"equation": name, "cores": count} for name in ON_TWO_CORES for count in (1, 2)]
+    sizes.sweep(options, "cores", [] if options.smoke else cases, sizes.isolated(on_cores))
+
+
+if __name__ == "__main__":
+    main()
