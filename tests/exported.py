@@ -35,11 +35,17 @@ def assert_exported_alike(solver, folder):
     solver.export(folder / "solution.py", format="numpy")
     asked, command = queries(solver.model_), [sys.executable, "-c", ASKING]
     answers = subprocess.check_output(command, input=pickle.dumps(asked), cwd=folder)
+    eps = np.finfo(solver.model_.dtype).eps
     for (name, query), found in zip(asked, pickle.loads(answers), strict=True):
+        x = query.get("X", solver.pde.x0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            own = getattr(solver, name)(**query)
+            own, moved = (getattr(solver, name)(**query | {"X": x * k}) for k in (1, 1 + 32 * eps))
         assert (found.shape, found.dtype) == (own.shape, own.dtype)
-        # A derivative is a difference of larger terms.
-        rounding = np.finfo(solver.model_.dtype).eps * (1000 if "wrt" in query else 100)
-        np.testing.assert_allclose(1.0 * found, 1.0 * own, 0, rounding * np.abs(1.0 * own).max())
+        if own.dtype == bool:
+            assert np.array_equal(found, own)
+            continue
+        # A derivative is a difference of larger terms. And a price passes through its logarithm,
+        # whose rounding is like a small change of x.
+        rounding = eps * (1000 if "wrt" in query else 100) * np.abs(own).max()
+        np.testing.assert_allclose(found, own, 0, rounding + np.abs(moved - own).max())

@@ -80,7 +80,8 @@ def test_the_first_page_ends_in_a_checked_answer():
 # Keras leaves the log open when a fit raises.
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_the_example_goes_from_a_crash_to_served_prices():
+def test_the_example_goes_from_a_crash_to_served_prices(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
     page = run_page("docs/keras.md")
     gc.collect()
     deltas = page["deltas"]

@@ -1,10 +1,10 @@
-"""The tables about early exercise and controls."""
+"""The tables of default fits with intervals, and of Longstaff and Schwartz's method."""
 
 from __future__ import annotations
 
 import pandas as pd
 from common import read
-from problems import dated, decisions
+from problems import dated, decisions, perpetual, systems
 
 from reporting.default_fits import in_order, interval, with_estimates
 
@@ -20,6 +20,21 @@ def with_dates() -> pd.DataFrame:
     truth = (runs["truth_low"] + runs["truth_high"]) / 2
     runs["corrected"] = (runs["value"] / truth - 1).abs()
     return with_estimates(runs, corrected="Corrected").drop(columns=["Value", "Constant", "g"])
+
+
+def of_systems() -> pd.DataFrame:
+    runs = in_order("systems", systems)
+    table = with_estimates(runs)
+    table.insert(1, "Unknown", runs["unknown"])
+    # The measures of the whole fit stand in its first row.
+    whole = ["Problem", "Value", "`error_`", "Constant", "g", "Fit, s", "Estimate, s"]
+    table[whole] = table[whole].mask(runs["equation"].duplicated(), axis=0)
+    return table
+
+
+def infinite_horizon() -> pd.DataFrame:
+    runs = in_order("infinite_horizon", perpetual)
+    return with_estimates(runs, control_error="Control").drop(columns=["g at x0", "g"])
 
 
 def touching_zero() -> pd.DataFrame:
@@ -52,6 +67,8 @@ def beside_longstaff_schwartz() -> pd.DataFrame:
 TABLES = {
     "decisions": own,
     "dates": with_dates,
+    "systems": of_systems,
+    "infinite_horizon": infinite_horizon,
     "touching_zero": touching_zero,
     "longstaff_schwartz": beside_longstaff_schwartz,
 }

@@ -89,7 +89,9 @@ def estimate_cost() -> pd.DataFrame:
 def start_up() -> pd.DataFrame:
     runs = read("start_up").groupby("version", sort=False).median(numeric_only=True)
     times = {"fit_s": "Fit, s", "set_up_s": "Set-up, s", "second_set_up_s": "Second set-up, s"}
-    times |= {"predict_ms": "One prediction, ms"}
+    times |= {"predict_ms": "One prediction, ms", "numpy_ms": "By the export to NumPy, ms"}
+    runs["ratio"] = runs["fit_s"] / runs["fit_s"].iloc[-1]
+    times = {"ratio": "Fit, over the last row's"} | times
     return picked(runs.reset_index(), version="Version", **times, **ALONG_PATHS)
 
 
@@ -101,12 +103,28 @@ def benchmark() -> pd.DataFrame:
         floor_ms="Products, ms",
         step_over_floor="Step over products",
         no_xla_over_step="Gain from XLA",
-        one_core_over_step="Gain from a second core",
         compile_s="Compiling, s",
         first_step_s="First step, s",
         peak_gib="Peak GiB",
         idle_gib="Idle GiB",
     )
+
+
+def scaling() -> pd.DataFrame:
+    runs = read("scaling").sort_values("size")
+    usual, large = (runs.groupby("quantity").nth(k).set_index("quantity") for k in (0, 1))
+    table = usual[["size", "seconds", "added_gib"]].set_axis(
+        ["Usual size", "Seconds", "GiB"], axis=1
+    )
+    table[["Tenfold: seconds", "Tenfold: GiB"]] = large[["seconds", "added_gib"]]
+    table["Time grows by"] = large["seconds"] / usual["seconds"]
+    return table.reset_index(names="Of")
+
+
+def cores() -> pd.DataFrame:
+    seconds = read("cores").pivot(index="equation", columns="cores", values="seconds")
+    seconds["Ratio"] = seconds[2] / seconds[1]
+    return seconds.rename(columns={1: "One core, s", 2: "Two, s"}).reset_index(names="Equation")
 
 
 def time_to_accuracy() -> pd.DataFrame:
@@ -123,6 +141,8 @@ TABLES = {
         estimate_cost,
         start_up,
         benchmark,
+        scaling,
+        cores,
         time_to_accuracy,
     )
 }

@@ -114,8 +114,17 @@ def time_to_deep_bsde() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Equation", "Our first fit as good", "Our time over its"])
 
 
+def more_peers() -> pd.DataFrame:
+    runs = read("more_peers").sort_values(["equation", "solver", "seconds"])
+    labels = {name: name.capitalize() for name in ("equation", "solver", "settings", "seconds")}
+    return picked(
+        runs, **labels, value_error="Error", constant_error="Constant", terminal_error="g"
+    )
+
+
 def drdm() -> pd.DataFrame:
-    labels = {"dim": "Dimensions", "solver": "Solver", "steps_taken": "Steps", "seconds": "Seconds"}
+    labels = {"dim": "Dimensions", "solver": "Solver", "settings": "Settings"}
+    labels |= {"steps_taken": "Steps", "seconds": "Seconds"}
     trivial = {name: ERRORS[name] for name in ("constant_error", "terminal_error")}
     runs = read("drdm").astype({"steps_taken": int}).sort_values(["dim", "solver", "seconds"])
     return picked(runs, **labels, diagonal_error="Error", **trivial)
@@ -131,6 +140,7 @@ TABLES = {
         ablation_without,
         peers,
         time_to_deep_bsde,
+        more_peers,
         drdm,
     )
 }
