@@ -1,5 +1,6 @@
 import io
 import re
+import runpy
 import subprocess
 import sys
 
@@ -51,6 +52,14 @@ def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):
     assert pd.read_csv(tmp_path / "e.csv")["t"].iloc[-1] == 2
     for name in ("s.keras", "serving/1/saved_model.pb", "fit.png"):
         assert (tmp_path / name).stat().st_size > 1000
+
+
+def test_an_export_that_ends_in_py_is_a_module(saved, tmp_path):
+    (points := tmp_path / "points.csv").write_text(",".join("0" * 10))
+    path = tmp_path / "hjb.py"
+    assert main(["--load", str(saved), "--predict", str(points), "--export", str(path)]) == 0
+    found = runpy.run_path(str(path))["predict"]()
+    assert found == pytest.approx(ShotgunSolver.load(saved).predict(), rel=1e-6)
 
 
 def test_predictions_keep_the_other_columns(saved, tmp_path, capsys):
