@@ -130,10 +130,10 @@ class NumpySource:
     def function(self, name: str, outputs: Sequence[Tensor]) -> str:
         """Returns a function of `t`, `x` and the constants, with only what the `outputs` need."""
         self._lines = []
-        results = ", ".join(map(self._text, self._values(self.graph, self._given, outputs)))
+        results = ", ".join(map(self._text, self._evaluated(self.graph, self._given, outputs)))
         return "\n    ".join([f"def {name}(t, x, c):", *self._lines, f"return [{results}]\n"])
 
-    def _values(
+    def _evaluated(
         self, graph: Any, given: Sequence[_Value], outputs: Sequence[Tensor]
     ) -> list[_Value]:
         known = {tensor.name: value for tensor, value in zip(graph.inputs, given, strict=True)}
@@ -154,7 +154,7 @@ class NumpySource:
             return inputs[: len(op.outputs)]
         if op.type in _CALLS:
             inner = called_graph(op)
-            return self._values(inner, inputs, inner.outputs)
+            return self._evaluated(inner, inputs, inner.outputs)
         if op.type == "Const":
             return [tf.make_ndarray(op.get_attr("value"))]
         if op.type == "Shape" and op.inputs[0].shape.is_fully_defined():
