@@ -78,7 +78,7 @@ def waves():
 @pytest.mark.slow
 def test_a_fitted_system_answers_everywhere(tmp_path, monkeypatch, capsys):
     pde, x, family = waves(), np.array([[0.0], [0.3], [0.6]]), {"parameters": {"rate": 1.2}}
-    solver = ShotgunSolver(pde, steps=500, random_state=0, verbose=0)
+    solver = ShotgunSolver(pde, steps=2000, random_state=0, verbose=0)
     solver.fit(callbacks=[TrueError(20, 4)])
     truth, u = pde.exact(1.0, x, 1.2), solver.predict(x, **family)
     np.testing.assert_allclose(u, truth, rtol=0.01)
@@ -103,9 +103,8 @@ def test_a_fitted_system_answers_everywhere(tmp_path, monkeypatch, capsys):
         plots.plot_paths(solver, unknown="other")
 
     solver.export(tmp_path / "served")
-    served = tf.saved_model.load(str(tmp_path / "served")).serve(
-        tf.ones(3), rows[:, :1], rows[:, 1]
-    )
+    module = tf.saved_model.load(str(tmp_path / "served"))
+    served = module.serve(tf.ones(3), rows[:, :1], rows[:, 1])
     for name, expected in (("u", u), ("grad_u", gradient), ("du_drate", by_rate)):
         np.testing.assert_allclose(served[name], expected, rtol=1e-4, atol=1e-9)
 
