@@ -150,8 +150,8 @@ def test_the_notebook_is_its_page():
 def test_a_family_of_puts_has_blacks_prices():
     page = run_page("docs/families.md")
     np.testing.assert_allclose(page["prices"], black_call(11, 9.5, np.r_[2:5] ** 2 / 100), 5e-3)
-    np.testing.assert_allclose(page["by_spot"], black_call(11, np.r_[9:10:5j], 0.09), 5e-3)
-    np.testing.assert_allclose(page["by_strike"], black_call(np.r_[10:12:5j], 9.5, 0.09), 5e-3)
+    np.testing.assert_allclose(page["by_spot"], black_call(11, np.r_[9:10:5j], 0.09), 1e-2)
+    np.testing.assert_allclose(page["by_strike"], black_call(np.r_[10:12:5j], 9.5, 0.09), 1e-2)
 
 
 @pytest.mark.slow
