@@ -130,7 +130,7 @@ def test_a_fit_resumes_exactly_and_ends_with_its_best_round(tmp_path, monkeypatc
     monkeypatch.setattr(ShotgunModel, "_measure_error", measure)
     monkeypatch.setattr(f"{ROUNDS}._ROUND", 3)
     monkeypatch.setattr(f"{ROUNDS}._START", 40)
-    monkeypatch.setattr(f"{ROUNDS}._START_WITH_POLICY", 40)
+    monkeypatch.setattr(f"{ROUNDS}._LONG_START", 40)
     monkeypatch.setattr("keras_shotgun.training.loop.steps_per_epoch", lambda steps: 20)
     monkeypatch.setattr(f"{ROUNDS}.first_round", lambda *_: 60)
     widths = []
