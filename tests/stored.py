@@ -93,6 +93,17 @@ class Crash(keras.callbacks.Callback):
             raise RuntimeError("power cut")
 
 
+def write_fits(folder, cases, fit):
+    """Saves `fit(name)` for each of the `cases` in a new folder, with the answers of all."""
+    warnings.simplefilter("ignore")
+    (folder := Path(folder)).mkdir(parents=True)
+    found = {}
+    for name in cases:
+        (fitted := fit(name)).save(folder / f"{name}.keras")
+        found[name] = answers(fitted)
+    (folder / "answers.json").write_text(json.dumps(found) + "\n")
+
+
 def write(folder):
     recorded = {}
     for name, case in SOLVERS.items():

@@ -3,10 +3,7 @@
 `python tests/stored_5.py FOLDER` writes it. Those in `fixtures/format-5` are never written again.
 """
 
-import json
 import sys
-import warnings
-from pathlib import Path
 
 import stored
 from keras import ops
@@ -30,12 +27,11 @@ CASES = {
     "tap_sums": (lambda: pdes.AnisotropicHJB(40), {"steps": 12}),
 }
 
+
+def fit(name):
+    build, settings = CASES[name]
+    return ShotgunSolver(build(), random_state=0, verbose=0, **stored.LIGHT | settings).fit()
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    (folder := Path(sys.argv[1])).mkdir(parents=True)
-    answers = {}
-    for name, (build, settings) in CASES.items():
-        solver = ShotgunSolver(build(), random_state=0, verbose=0, **stored.LIGHT | settings).fit()
-        solver.save(folder / f"{name}.keras")
-        answers[name] = stored.answers(solver)
-    (folder / "answers.json").write_text(json.dumps(answers) + "\n")
+    stored.write_fits(sys.argv[1], CASES, fit)

@@ -3,10 +3,7 @@
 `python tests/stored_6.py FOLDER` writes it. Those in `fixtures/format-6` are never written again.
 """
 
-import json
 import sys
-import warnings
-from pathlib import Path
 
 import stored
 from keras import ops
@@ -53,13 +50,13 @@ def note():
 
 CASES = {"negative_log": saver, "rest_shape": well, "dates": note}
 
+
+def fit(name):
+    pde = CASES[name]()
+    solver = ShotgunSolver(pde, steps=500, tolerance=1e-6, random_state=0, verbose=0).fit()
+    assert solver.plan_.transform in (name, "") and solver.plan_.start_steps
+    return solver
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    (folder := Path(sys.argv[1])).mkdir(parents=True)
-    answers = {}
-    for name, build in CASES.items():
-        solver = ShotgunSolver(build(), steps=500, tolerance=1e-6, random_state=0, verbose=0).fit()
-        assert solver.plan_.transform in (name, "") and solver.plan_.start_steps
-        solver.save(folder / f"{name}.keras")
-        answers[name] = stored.answers(solver)
-    (folder / "answers.json").write_text(json.dumps(answers) + "\n")
+    stored.write_fits(sys.argv[1], CASES, fit)

@@ -3,10 +3,7 @@
 `python tests/stored_7.py FOLDER` writes it. Those in `fixtures/format-7` are never written again.
 """
 
-import json
 import sys
-import warnings
-from pathlib import Path
 
 import numpy as np
 import stored
@@ -47,12 +44,10 @@ def dividends():
 
 CASES = {"system": regimes, "perpetual_control": saver, "perpetual": dividends}
 
+
+def fit(name):
+    return ShotgunSolver(CASES[name](), steps=40, random_state=0, verbose=0).fit()
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    (folder := Path(sys.argv[1])).mkdir(parents=True)
-    answers = {}
-    for name, build in CASES.items():
-        solver = ShotgunSolver(build(), steps=40, random_state=0, verbose=0).fit()
-        solver.save(folder / f"{name}.keras")
-        answers[name] = stored.answers(solver)
-    (folder / "answers.json").write_text(json.dumps(answers) + "\n")
+    stored.write_fits(sys.argv[1], CASES, fit)
