@@ -1,78 +1,63 @@
-"""From the paper's recipe to the defaults, one change at a time, at equal time: ablation.csv.
+"""What each part of the defaults adds, found by taking it out: two tables.
 
-A change can be hidden by a larger error that a later one removes, so ablation_without.csv takes
-the doubtful ones out of the defaults instead, at equal steps. The first table needs an otherwise
-idle machine.
+ablation.csv has whole default fits without the taps or without Gauss-Newton, to set beside those of
+defaults.csv. ablation_without.csv sets one setting back to the paper's, at equal steps.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import measures
 import sizes
-from catalogue import CASES
+from defaults import equation_named
+from fits import timed_fit
 
 import keras_shotgun as shotgun
 
-EQUATIONS = ["HJB", "AnisotropicHJB", "MaxCall"]
-BUDGETS = {"smoke": 1, "cpu": 8, "paper": 3_600}
-# Each stage gives these settings their default values, and keeps those of the stages before it.
-STAGES = {
-    "the paper's recipe": [],
-    "fewer shots and points": ["shots", "paths", "path_steps", "substeps"],
-    "scaling": ["scaling"],
-    "the small gated network": ["network"],
-    "pair products, with the network's u": ["loss", "coefficient_values"],
-    "sign shots": ["shot_distribution", "shot_dt"],
-    "features": ["features"],
-    "the terminal gradient": ["terminal_gradient"],
-    "SOAP and a cosine schedule": ["optimizer", "learning_rate", "schedule"],
-    "aligned shots": ["align_shots"],
-    "time weights and steering: the defaults": ["time_weights", "steering"],
+# For each part, equations that it was developed on, and then some that are held back.
+PARTS = {
+    "taps": ["waves", "option_book", "exchange_book"],
+    "Gauss-Newton": ["heston_one_week", "absorbed_cev", "bond_option", "rare_maximum"],
 }
-DOUBTFUL = ["nothing", "loss", "shot_distribution", "terminal_gradient", "time_weights", "steering"]
-EQUATIONS_WITHOUT = [
-    "AnisotropicHJB",
-    "MaxCall",
-    "GeometricBasket",
-    "ReactionDiffusion",
-    "HJB strength=50",
-]
-STEPS_WITHOUT = 1200
+SETTINGS = ["nothing", "features", "optimizer", "loss", "shot_distribution"]
+EQUATIONS, STEPS = ["AnisotropicHJB", "MaxCall"], 1200
 
 
-def settings_at(stage: str) -> dict:
-    names = list(STAGES)[: list(STAGES).index(stage) + 1]
-    defaults = shotgun.ShotgunSolver(None).get_params()
-    return {setting: defaults[setting] for name in names for setting in STAGES[name]}
+@contextmanager
+def without_taps() -> Iterator[None]:
+    """No setting does this, so the pilot is made to find nothing in the graphs."""
+    from keras_shotgun.pilot import survey
+
+    blind = mock.patch.object(survey, "find_structure", return_value=survey.Structure())
+    # Fits of one equation would otherwise share a pilot.
+    with blind, mock.patch("keras_shotgun.training.reuse._cache", {}):
+        yield
 
 
-def measure(options: sizes.Options, equation: str, stage: str, seed: int) -> dict:
-    settings = {"random_state": seed, "verbose": 0, **settings_at(stage)}
-    solver = shotgun.ShotgunSolver.paper(CASES[equation].sized(options.smoke), **settings)
-    (cost,) = measures.fits_within(solver, [BUDGETS[options.size]], options.steps)
-    return cost | measures.errors(solver, options.smoke)
+def measure_part(options: sizes.Options, without: str, equation: str, seed: int) -> dict:
+    settings = {"optimizer": "soap"} if without == "Gauss-Newton" else {}
+    with without_taps() if without == "taps" else nullcontext():
+        solver, row = timed_fit(options, equation_named(equation, options.smoke), seed, **settings)
+    return row | measures.errors(solver, options.smoke)
 
 
-def measure_without(options: sizes.Options, equation: str, without: str, seed: int) -> dict:
+def measure_setting(options: sizes.Options, equation: str, without: str, seed: int) -> dict:
     paper = shotgun.ShotgunSolver.paper(None).get_params()
-    settings = {"steps": options.steps or STEPS_WITHOUT, "random_state": seed, "verbose": 0}
-    settings |= {} if without == "nothing" else {without: paper[without]}
-    solver = shotgun.ShotgunSolver(CASES[equation].sized(options.smoke), **settings).fit()
-    return {"steps": settings["steps"], **measures.errors(solver, options.smoke)}
+    settings = {"steps": STEPS} | ({} if without == "nothing" else {without: paper[without]})
+    solver, row = timed_fit(options, equation_named(equation, options.smoke), seed, **settings)
+    return row | measures.errors(solver, options.smoke)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    options = sizes.parse(sizes.parser(__doc__), argv)
-    cases = [{"equation": e, "stage": stage, "seed": 0} for e in EQUATIONS for stage in STAGES]
-    sizes.sweep(options, "ablation", cases[3:4] if options.smoke else cases, measure)
-    cases = [
-        {"equation": e, "without": name, "seed": 0} for e in EQUATIONS_WITHOUT for name in DOUBTFUL
-    ]
-    sizes.sweep(
-        options, "ablation_without", cases[1:2] if options.smoke else cases, measure_without
-    )
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    cases = [{"without": part, "equation": e, "seed": 0} for part in PARTS for e in PARTS[part]]
+    sizes.sweep(options, "ablation", cases[2:3] if options.smoke else cases, measure_part)
+    cases = [{"equation": e, "without": name, "seed": 0} for e in EQUATIONS for name in SETTINGS]
+    chosen = cases[3:4] if options.smoke else cases
+    sizes.sweep(options, "ablation_without", chosen, measure_setting)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import sizes
 
 import keras_shotgun as shotgun
 
-RUNS = [(1_000, 1), (2_000, 1), (5_000, 1), (10_000, 1), (100, 10), (1_000, 10)]
+RUNS = [(1_000, 1), (10_000, 1), (100, 10), (1_000, 10)]
 
 
 def measure(options: sizes.Options, dim: int, horizon: int, seed: int) -> dict:

@@ -1,25 +1,24 @@
 """Whether `estimate`'s intervals hold: results/calibration.csv, one row an interval.
 
-Each equation is fitted with the default steps and with a tenth of them, and estimated at x0 and,
-where there is an exact solution, at 15 other points.
+Each built-in equation gets a default fit, and is estimated at x0 and, where there is an exact
+solution, at 15 other points.
 """
 
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import accuracy
 import numpy as np
 import sizes
+from accuracy import kept_path
 from catalogue import CASES
+from fits import timed_fit
 
 import keras_shotgun as shotgun
 
-SEED = 1
+SEED = 0
 EQUATIONS = [name for name in CASES if " " not in name] + ["HJB strength=50"]
 # Allowed for the last digits of the two quoted Monte Carlo values.
 QUOTED_UNCERTAINTY = 5e-4
@@ -47,17 +46,12 @@ def other_points(pde: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     return t[:, 0], known["x"] + call(pde.diffusion) + (t * call(pde.drift) if pde.drift else 0)
 
 
-def measure(options: sizes.Options, equation: str, training: str) -> list[dict[str, Any]]:
-    path = Path(options.kept or "", f"{equation}-{SEED}.keras")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", shotgun.ConvergenceWarning)
-        if training == "default" and options.kept and path.exists():
-            solver = shotgun.ShotgunSolver.load(path)
-        else:
-            default = shotgun.ShotgunModel(CASES[equation].sized(options.smoke)).plan.steps
-            steps = default if training == "default" else default // 10
-            solver = accuracy.fit(options, equation, SEED, steps)
-    warned = any(warning.category is shotgun.ConvergenceWarning for warning in caught)
+def measure(options: sizes.Options, equation: str) -> list[dict[str, Any]]:
+    path = kept_path(options.kept or "", equation, SEED)
+    if options.kept and path.exists():
+        solver = shotgun.ShotgunSolver.load(path)
+    else:
+        solver = timed_fit(options, CASES[equation].sized(options.smoke), SEED)[0]
 
     pde, rows = solver.pde, []
     queries = [(np.zeros(1), pde.x0[None], 2 if options.smoke else None)]
@@ -71,8 +65,7 @@ def measure(options: sizes.Options, equation: str, training: str) -> list[dict[s
         quoted = CASES[equation].quoted
         table["truth"] = quoted or pde.exact(t[:, None], x)
         table["truth_uncertainty"] = QUOTED_UNCERTAINTY * (quoted or 0)
-        labels = {"seed": SEED, "fit_warned": warned}
-        labels |= {"steps": solver.plan_.steps, "at_x0": not t.any()}
+        labels = {"seed": SEED, "at_x0": not t.any()}
         rows += [{**labels, **row} for row in table.assign(t=t).to_dict("records")]
     return rows
 
@@ -82,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--cases", nargs="+", choices=EQUATIONS, default=EQUATIONS)
     parser.add_argument("--kept", metavar="FOLDER", help="reuse the fits of accuracy.py --keep")
     options = sizes.parse(parser, argv)
-    cases = [{"equation": e, "training": t} for e in options.cases for t in ("default", "tenth")]
+    cases = [{"equation": name} for name in options.cases]
     sizes.sweep(options, "calibration", cases[:1] if options.smoke else cases, measure)
 
 

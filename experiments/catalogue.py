@@ -12,10 +12,9 @@ import keras_shotgun as shotgun
 
 
 class Case(NamedTuple):
-    """`shown` names the errors that the accuracy table shows. `quoted` is u(0, x0)."""
+    """`quoted` is u(0, x0)."""
 
     build: Callable[..., Any]
-    shown: tuple[str, ...] = ("value_error", "gradient_error")
     quoted: float | None = None
     settings: dict[str, Any] | None = None
 
@@ -75,7 +74,7 @@ CASES = {
     "HJB": Case(built_in("HJB")),
     "HJB T=10": Case(built_in("HJB", horizon=10.0)),
     "BlackScholesBarenblatt": Case(built_in("BlackScholesBarenblatt")),
-    "AllenCahn": Case(built_in("AllenCahn"), ("x0_error",)),
+    "AllenCahn": Case(built_in("AllenCahn")),
     "AnisotropicHJB": Case(built_in("AnisotropicHJB")),
     "LinearQuadratic": Case(built_in("LinearQuadratic")),
     "BenderZhang": Case(built_in("BenderZhang")),
@@ -85,20 +84,18 @@ CASES = {
     "GeometricBasket": Case(built_in("GeometricBasket")),
     "GeometricBasket correlation=0.5": Case(built_in("GeometricBasket", correlation=0.5)),
     # Multilevel Picard values from Han, Jentzen and E (2018) and E, Han and Jentzen (2017).
-    "DefaultRisk": Case(built_in("DefaultRisk"), ("x0_error",), quoted=57.300),
-    "DifferentRates": Case(built_in("DifferentRates"), ("x0_error",), quoted=21.299),
-    "HJB strength=50": Case(built_in("HJB", strength=50.0), ("x0_error",)),
+    "DefaultRisk": Case(built_in("DefaultRisk"), quoted=57.300),
+    "DifferentRates": Case(built_in("DifferentRates"), quoted=21.299),
+    "HJB strength=50": Case(built_in("HJB", strength=50.0)),
     **{
-        f"Laplace {name} shots=4": Case(
-            lambda name=name: laplace(name), ("max_abs_error",), settings={"shots": 4}
-        )
+        f"Laplace {name} shots=4": Case(lambda name=name: laplace(name), settings={"shots": 4})
         for name in ("x^2", "sin x", "exp(x/2)")
     },
-    "Poisson dim=50": Case(poisson_in_a_box, ("value_error",)),
+    "Poisson dim=50": Case(poisson_in_a_box),
 }
 
 LARGE_CASES = {
-    f"{name} dim={dim}": Case(built_in(name, dim=dim), ("value_error",))
+    f"{name} dim={dim}": Case(built_in(name, dim=dim))
     for name, dim in (
         ("HJB", 10_000),
         ("BlackScholesBarenblatt", 10_000),

@@ -16,14 +16,19 @@ from typing import Any
 
 import pandas as pd
 
+import keras_shotgun
+
 RESULTS = Path(__file__).resolve().parent.parent / "results"
 
 
 def _commit() -> str:
-    """The last commit that changed the package, with a + if it has been changed since."""
+    """The last commit that changed the imported package, with a + if it has been changed since."""
+    package = Path(keras_shotgun.__file__).parent
+    # An installed copy has no history, and is taken to be this checkout's.
+    checkout = package.parent if (package.parent / ".git").exists() else RESULTS.parent
 
     def git(*arguments: str) -> str:
-        command = ["git", "-C", str(RESULTS.parent), *arguments]
+        command = ["git", "-C", str(checkout), *arguments]
         return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
     commit = shutil.which("git") and git("log", "-1", "--abbrev=7", "--format=%h", "keras_shotgun")

@@ -1,13 +1,11 @@
 """Default fits of unlike equations, and whether they know their own error: results/defaults.csv.
 
-The equations are those of `problems`. Some, and those of the catalogue, are also given a short fit,
-which should be poor and say so.
+The equations are those of `problems`. The awkward ones are also given a short fit, which should be
+poor and say so.
 """
 
 from __future__ import annotations
 
-import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,14 +14,12 @@ import numpy as np
 import pandas as pd
 import sizes
 from catalogue import CASES
-
-import keras_shotgun as shotgun
+from fits import timed_fit
 
 SHORT_STEPS = 200
-SHORT_GROUPS = ("awkward", "coupled", "catalogue")
 BOUNDED_INTERVALS = 5
 # One seed says little about an interval whose bias is close to its width.
-ESTIMATE_SEEDS = {"heston_one_week": 20, "heston_two_days": 5, "heston_one_month": 5}
+ESTIMATE_SEEDS = {"heston_one_week": 5}
 
 
 def groups() -> dict[str, dict[str, Any]]:
@@ -34,12 +30,18 @@ def groups() -> dict[str, dict[str, Any]]:
         "coupled": coupled.PROBLEMS,
         "bounded": bounded.PROBLEMS,
         "densities": densities.PROBLEMS,
-        "catalogue": {name: case.build for name, case in CASES.items()},
         "awkward, held back": awkward.HELD_BACK,
         "coupled, held back": coupled.HELD_BACK,
         "bounded, held back": bounded.HELD_BACK,
         "densities, held back": densities.HELD_BACK,
     }
+
+
+def equation_named(name: str, smoke: bool) -> Any:
+    if name in CASES:
+        return CASES[name].sized(smoke)
+    (built,) = (members[name]() for members in groups().values() if name in members)
+    return built.pde if hasattr(built, "points") else built
 
 
 def at_points(solver: Any, problem: Any, seeds: int, places: int) -> dict[str, Any]:
@@ -71,26 +73,15 @@ def at_points(solver: Any, problem: Any, seeds: int, places: int) -> dict[str, A
 
 
 def measure(options: sizes.Options, group: str, equation: str, training: str, seed: int) -> dict:
-    built, case = groups()[group][equation](), CASES.get(equation)
-    settings = {"steps": options.steps or (SHORT_STEPS if training == "short" else None)}
-    settings |= (case and case.settings) or {}
-    solver = shotgun.ShotgunSolver(
-        built.pde if hasattr(built, "points") else built, random_state=seed, verbose=0, **settings
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        began = time.perf_counter()
-        solver.fit()
-        row = {"dim": solver.pde.dim, "steps": solver.history_["step"].iloc[-1]}
-        row["seconds"] = time.perf_counter() - began if training == "default" else None
-        row["warned"] = any(
-            w.category in (shotgun.ConvergenceWarning, RuntimeWarning) for w in caught
-        )
-        row |= measures.errors(solver, options.smoke, case and case.quoted)
-        if hasattr(built, "points"):
-            seeds = ESTIMATE_SEEDS.get(equation, 1) if training == "default" else 1
-            places = BOUNDED_INTERVALS if "bounded" in group else int(built.pde.domain is None)
-            row |= at_points(solver, built, 0 if options.smoke else seeds, places)
+    built = groups()[group][equation]()
+    steps = SHORT_STEPS if training == "short" else None
+    has_points = hasattr(built, "points")
+    solver, row = timed_fit(options, built.pde if has_points else built, seed, steps=steps)
+    row |= measures.errors(solver, options.smoke)
+    if has_points:
+        seeds = ESTIMATE_SEEDS.get(equation, 1) if training == "default" else 1
+        places = BOUNDED_INTERVALS if "bounded" in group else int(built.pde.domain is None)
+        row |= at_points(solver, built, 0 if options.smoke else seeds, places)
     counts = ["intervals", "covering", "reliable", "reliable_covering", "off_by_a_width"]
     return dict.fromkeys(["points_error", "corrected_error", "half_width", *counts]) | row
 
@@ -102,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for training in ("default", "short")
         for group, members in groups().items()
         for name in members
-        if (group in SHORT_GROUPS if training == "short" else group != "catalogue")
+        if training == "default" or group == "awkward"
     ]
     sizes.sweep(options, "defaults", cases[1:2] if options.smoke else cases, measure)
 

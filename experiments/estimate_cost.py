@@ -1,6 +1,6 @@
 """What `estimate` and the measuring of `error_` cost, beside the fit: results/estimate_cost.csv.
 
-For the two options it also runs plain Monte Carlo, one exact step a path in NumPy, and compares
+On two options. It also runs plain Monte Carlo, one exact step a path in NumPy, and compares
 variance times seconds. Give it a core of its own, with `taskset`.
 """
 
@@ -53,12 +53,8 @@ def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
     note("fitted")
     row = solver.estimate(paths=paths).iloc[0]
     note("estimated")
-    ratio = None
-    if equation in PAYOFFS:
-        variance = solver.estimate(paths=paths, seed=1)["std_error"][0] ** 2
-        ratio = (
-            variance * (time.perf_counter() - times["estimated"]) / plain_monte_carlo(equation, pde)
-        )
+    variance = solver.estimate(paths=paths, seed=1)["std_error"][0] ** 2
+    ratio = variance * (time.perf_counter() - times["estimated"]) / plain_monte_carlo(equation, pde)
     fit, truth = times["fitted"] - times["start"], pde.exact(np.zeros((1, 1)), pde.x0[None])[0]
     return {
         "seed": 0,
@@ -74,7 +70,7 @@ def measure(options: sizes.Options, equation: str) -> dict[str, Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
-    cases = [{"equation": name} for name in ("HJB", "BlackScholesBarenblatt", *PAYOFFS)]
+    cases = [{"equation": name} for name in PAYOFFS]
     sizes.sweep(
         options, "estimate_cost", cases[-1:] if options.smoke else cases, sizes.isolated(measure)
     )

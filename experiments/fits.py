@@ -34,8 +34,20 @@ def sweep_problems(
     sizes.sweep(options, name, cases, rows)
 
 
-def timed_fit(options: sizes.Options, pde: Any, seed: int) -> tuple[Any, dict[str, Any]]:
-    solver = shotgun.ShotgunSolver(pde, steps=options.steps, random_state=seed, verbose=0)
+def solved_by(solver: Any) -> str:
+    """The parts of the engine that the fit kept."""
+    plan = solver.plan_
+    optimizer = "Gauss-Newton" if plan.start_steps else "SOAP"
+    if not plan.profile_degrees:
+        return optimizer
+    return "profiles" + f" and {optimizer}" * bool(float(solver.model_.solution.profiles.gain))
+
+
+def timed_fit(
+    options: sizes.Options, pde: Any, seed: int, **settings: Any
+) -> tuple[Any, dict[str, Any]]:
+    settings |= {"steps": options.steps} if options.steps else {}
+    solver = shotgun.ShotgunSolver(pde, random_state=seed, verbose=0, **settings)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.perf_counter()
@@ -44,6 +56,7 @@ def timed_fit(options: sizes.Options, pde: Any, seed: int) -> tuple[Any, dict[st
     return solver, {
         "dim": pde.dim,
         "steps": solver.history_["step"].iloc[-1],
+        "solved_by": solved_by(solver),
         "fit_s": seconds,
         "warned": any(w.category is shotgun.ConvergenceWarning for w in caught),
     }

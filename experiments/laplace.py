@@ -119,12 +119,12 @@ def cells(size: str) -> list[tuple[str, str, int, int, bool]]:
         return [("x^2", "paper", 4, 3, True), ("x^2", "ours", 4, 3, False)]
     product, direct = itertools.product, [size == "paper"]
     shots = [4**k for k in range(1, 7 if size == "paper" else 5)]
-    chosen = list(product(FUNCTIONS, ["paper"], shots, POWERS, direct))
+    powers = POWERS if size == "paper" else (1, 2, 4, 6)
+    chosen = list(product(FUNCTIONS, ["paper"], shots, powers, direct))
     # In one dimension all ±1 shots are the same, so their number cannot matter.
-    chosen += product(FUNCTIONS, ["ours"], [4], POWERS, direct)
+    chosen += product(FUNCTIONS, ["ours"], [4], powers, direct)
     if size == "cpu":
-        chosen += product(["x^2"], ["paper"], [1024], POWERS, direct)
-        chosen += [("x^2", "paper", 4096, 4, False)]
+        chosen += product(["x^2"], ["paper"], [1024, 4096], [4], direct)
         chosen += [("x^2", "paper", 16, 4, True)]  # checks the cubics
     return chosen
 

@@ -1,6 +1,6 @@
 """Rewrites the tables in results/*.md and the README, and redraws the plots, from the CSV files.
 
-A table follows a comment with its name and, if that differs, its file's: <!-- awkward: defaults -->
+A table follows a comment with its name: <!-- misses -->
 """
 
 from __future__ import annotations
@@ -10,33 +10,32 @@ from pathlib import Path
 
 import common
 import pandas as pd
-from reporting import decisions, families, figures, own, paper, rivals, unlike
+from reporting import accuracy, figures, paper, speed, trust
 
 PAGES = [*sorted(common.RESULTS.glob("*.md")), common.RESULTS.parent / "README.md"]
-TABLES = (
-    own.TABLES | paper.TABLES | rivals.TABLES | unlike.TABLES | decisions.TABLES | families.TABLES
-)
-PLACE = re.compile(r"(<!-- (\w+)(?:: (\w+))? -->\n)(?:\|.*\n)*(?:\n\*For commit.*\n)?")
+TABLES = {
+    table.__name__: table for page in (accuracy, trust, speed, paper) for table in page.TABLES
+}
+PLACE = re.compile(r"<!-- (\w+) -->\n(?:\|.*\n)*(?:\n\*For commit.*\n)?")
+# A caption with more links than this points to the list of all files instead.
+_MOST_LINKS = 4
 
 
-def caption(file: str, table: pd.DataFrame) -> str:
-    """A table of some rows, from one file or several, has those `runs` in its `attrs`."""
-    runs = pd.DataFrame(table.attrs["runs"]) if "runs" in table.attrs else common.read(file)
-    commits = runs["versions"].str.extract(r"commit ([^;]+)")[0].value_counts().index
-    seeds = sorted(runs["seed"].dropna().astype(int).unique())
+def caption(table: pd.DataFrame) -> str:
     facts = (
         f"{name}{'s' * (len(values) > 1)} {', '.join(map(str, values))}"
-        for name, values in (("commit", commits), ("seed", seeds))
+        for name, values in (("commit", table.attrs["commits"]), ("seed", table.attrs["seeds"]))
     )
-    links = (f"[{Path(path).name}]({path})" for path in table.attrs.get("files", [f"{file}.csv"]))
+    links = [f"[{Path(path).name}]({path})" for path in table.attrs["files"]]
+    if len(links) > _MOST_LINKS:
+        links = [f"[{len(links)} files](README.md#the-data)"]
     return f"*For {'; '.join(facts)}. Data: {', '.join(links)}.*"
 
 
 def refreshed(page: str) -> str:
     def filled(found: re.Match[str]) -> str:
-        comment, name, file = found.groups()
-        table = TABLES[name]()
-        return f"{comment}{common.markdown(table)}\n\n{caption(file or name, table)}\n"
+        table = TABLES[found[1]]()
+        return f"<!-- {found[1]} -->\n{common.markdown(table)}\n\n{caption(table)}\n"
 
     return PLACE.sub(filled, page)
 

@@ -1,14 +1,11 @@
 """What a short fit of HJB, a second fit and one prediction cost: start_up.csv.
 
-Each row is one fresh process. With --before, they alternate with those of another checkout of this
-package. It needs an otherwise idle machine.
+Each row is one fresh process. It needs an otherwise idle machine.
 """
 
 from __future__ import annotations
 
-import inspect
 import runpy
-import sys
 import tempfile
 import time
 import timeit
@@ -18,7 +15,6 @@ from typing import Any
 
 import measures
 import numpy as np
-import peers
 import sizes
 
 import keras_shotgun as shotgun
@@ -40,15 +36,14 @@ def call_ms(options: sizes.Options, predict: Any, point: np.ndarray) -> float:
     return 1e3 * np.median(timeit.repeat(lambda: predict(point, t=0.0), number=1, repeat=count))
 
 
-def measure(options: sizes.Options) -> dict[str, Any]:
+def measure(options: sizes.Options, turn: int) -> dict[str, Any]:
     pde, steps = shotgun.pdes.HJB(2 if options.smoke else 100), options.steps or 200
     solver, fit, set_up = timed_fit(pde, steps=steps, random_state=0)
     second = timed_fit(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
-    predictions = {"predict_ms": call_ms(options, solver.predict, pde.x0), "numpy_ms": None}
-    if "format" in inspect.signature(solver.export).parameters:
-        with tempfile.TemporaryDirectory() as folder:
-            solver.export(path := Path(folder, "hjb.py"), format="numpy")
-            predictions["numpy_ms"] = call_ms(options, runpy.run_path(str(path))["predict"], pde.x0)
+    predictions = {"predict_ms": call_ms(options, solver.predict, pde.x0)}
+    with tempfile.TemporaryDirectory() as folder:
+        solver.export(path := Path(folder, "hjb.py"), format="numpy")
+        predictions["numpy_ms"] = call_ms(options, runpy.run_path(str(path))["predict"], pde.x0)
     errors = solver.error_table(time_steps=2 if options.smoke else 100).attrs
     return {
         "seed": 0,
@@ -63,20 +58,9 @@ def measure(options: sizes.Options) -> dict[str, Any]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = sizes.parser(__doc__, paper=False)
-    parser.add_argument("--before", type=Path, help="a checkout of an earlier commit")
-    options = sizes.parse(parser, argv)
-    paths = {"this": sys.path[:]}
-    if options.before:
-        paths[f"commit {peers.commit(options.before)[:7]}"] = [str(options.before), *sys.path]
-
-    def in_turn(_: sizes.Options, version: str, turn: int) -> dict[str, Any]:
-        sys.path[:] = paths[version]  # a fresh process inherits it
-        return sizes.isolated(measure)(options)
-
-    turns = range(1 if options.smoke else 3)
-    cases = [{"version": version, "turn": turn} for turn in turns for version in paths]
-    sizes.sweep(options, "start_up", cases, in_turn)
+    options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
+    cases = [{"turn": turn} for turn in range(1 if options.smoke else 3)]
+    sizes.sweep(options, "start_up", cases, sizes.isolated(measure))
 
 
 if __name__ == "__main__":

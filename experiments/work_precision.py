@@ -1,12 +1,11 @@
-"""Error against wall time for all seven methods: work_precision.csv and baseline_defaults.csv.
+"""Error against wall time for all seven methods: work_precision.csv.
 
-Each method has its default settings, and as many steps as fill the budget. The second table has
-whole default fits of an easy equation. Give it a core of its own, with `taskset`.
+Each method has its default settings, and as many steps as fill the budget. Give it a core of its
+own, with `taskset`.
 """
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +16,8 @@ from catalogue import CASES
 import keras_shotgun as shotgun
 
 METHODS = ["Shotgun", "DeepBSDE", "FBSNN", "SDEMatching", "DiffusionLoss", "DeepMartNet", "PINN"]
-EQUATIONS = ["HJB", "BlackScholesBarenblatt", "AnisotropicHJB", "MaxCall"]
-BUDGETS = {"smoke": [1], "cpu": [1, 4, 20], "paper": [20, 200, 2000]}
+EQUATIONS = ["HJB", "MaxCall"]  # one radial, one not
+BUDGETS = {"smoke": [1], "cpu": [1, 3, 10], "paper": [20, 200, 2000]}
 
 
 def build(method: str, pde: Any, seed: int) -> Any:
@@ -33,22 +32,10 @@ def measure(options: sizes.Options, equation: str, method: str, seed: int) -> li
     return [cost | measures.errors(solver, options.smoke) for cost in costs]
 
 
-def measure_default(options: sizes.Options, method: str, seed: int) -> dict:
-    solver = build(method, shotgun.pdes.AllenCahn(dim=10), seed).set_params(steps=options.steps)
-    began = time.perf_counter()
-    solver.fit()
-    cost = {"steps": solver.plan_.steps, "seconds": time.perf_counter() - began}
-    return cost | measures.errors(solver, options.smoke)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     options = sizes.parse(sizes.parser(__doc__), argv)
     cases = [{"equation": e, "method": m, "seed": 0} for e in EQUATIONS for m in METHODS]
     sizes.sweep(options, "work_precision", cases[1:2] if options.smoke else cases, measure)
-    cases = [{"method": method, "seed": 0} for method in METHODS[1:]]
-    sizes.sweep(
-        options, "baseline_defaults", cases[-1:] if options.smoke else cases, measure_default
-    )
 
 
 if __name__ == "__main__":

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import report
-from reporting import references
+import tensorflow as tf
+from reporting import references, runs
 
-from keras_shotgun import ShotgunSolver
+from keras_shotgun import ShotgunModel, pdes
+from keras_shotgun.evaluation.estimate import Corrector
 
 EXPERIMENTS = Path(report.__file__).parent
 SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "def main(argv" in p.read_text())
@@ -40,7 +42,23 @@ def test_every_table_has_a_script_that_is_run():
     assert all(f'"{table.stem}"' in names for table in common.RESULTS.glob("*.csv"))
 
 
+@pytest.fixture
+def traced_estimates(monkeypatch):
+    """A smoke run is eager, but the paths of `estimate` take too many steps for that."""
+
+    def correct(*arguments, original=Corrector.correct):
+        was_eager = tf.config.functions_run_eagerly()
+        tf.config.run_functions_eagerly(False)
+        try:
+            return original(*arguments)
+        finally:
+            tf.config.run_functions_eagerly(was_eager)
+
+    monkeypatch.setattr(Corrector, "correct", correct)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("traced_estimates")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_smoke_run_writes_its_rows_once(name, tmp_path, monkeypatch):
     if name == "longstaff_schwartz":
@@ -58,15 +76,17 @@ def test_a_smoke_run_writes_its_rows_once(name, tmp_path, monkeypatch):
     assert (tmp_path / f"{name}.csv").read_text() == written
 
 
-def test_the_ablation_ends_at_the_defaults():
-    last = ShotgunSolver.paper(None, steps=None, **ablation.settings_at(list(ablation.STAGES)[-1]))
-    assert last.get_params() == ShotgunSolver(None).get_params()
+def test_the_ablation_takes_the_taps_out():
+    pde = pdes.GeometricBasket(dim=5)
+    with ablation.without_taps():
+        assert ShotgunModel(pde).plan.taps == 0
+    assert ShotgunModel(pde).plan.taps > 0
 
 
 def test_the_published_tables_are_those_of_the_csv_files():
     pages = "".join(page.read_text() for page in report.PAGES)
     assert report.refreshed(pages) == pages
-    assert sorted(found[2] for found in report.PLACE.finditer(pages)) == sorted(report.TABLES)
+    assert sorted(found[1] for found in report.PLACE.finditer(pages)) == sorted(report.TABLES)
 
 
 def test_every_published_row_names_a_commit_that_was_not_changed():
@@ -75,7 +95,12 @@ def test_every_published_row_names_a_commit_that_was_not_changed():
 
 
 def test_no_error_is_claimed_below_its_reference():
-    runs = pd.DataFrame({"equation": "DifferentRates", "x0_value": [21.175, 21.299]})
-    runs = references.judged(runs)
-    inside, outside = map(references.resolved, runs["x0_error"], runs["resolution"])
-    assert inside.startswith("under 3.") and outside == "5.8e-03"
+    fits = pd.DataFrame({"equation": "DifferentRates", "x0_value": [21.175, 21.299]})
+    inside, outside = references.judged(fits)["x0_error"]
+    assert 3e-4 < inside < 4e-4 and outside == pytest.approx(5.8e-3, abs=5e-5)
+
+
+def test_no_error_is_claimed_below_a_published_interval(monkeypatch):
+    fits = pd.DataFrame({"truth_low": 99.0, "truth_high": 101.0, "x0_error": [1e-6, 0.03]})
+    monkeypatch.setattr(runs, "read", lambda name: fits)
+    assert set(runs.at_x0()["x0_error"]) == {0.01, 0.03}

@@ -8,12 +8,10 @@ from laplace import FUNCTIONS, STEPS
 from matplotlib.figure import Figure
 from work_precision import EQUATIONS, METHODS
 
-from reporting.unlike import timed_defaults
-
 
 def laplace() -> Figure:
     runs = read("laplace").query(f"not direct and shots <= 256 and steps == {STEPS}")
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
     for ax, f in zip(figure.subplots(1, 3, sharey=True), FUNCTIONS, strict=True):
         cells = runs[runs["f"] == f].pivot(index=["recipe", "shots"], columns="dt_power")
         errors = np.log10(cells["averaged_error"].loc[["paper", "ours"]].astype(float))
@@ -22,7 +20,7 @@ def laplace() -> Figure:
             colour = "k" if error > -1.5 else "w"
             ax.text(column, row, f"{error:.1f}", ha="center", va="center", color=colour)
         ax.axhline(len(errors) - 1.5, color="w", linewidth=3)
-        ax.set_xticks(range(6), [f"$4^{{-{power}}}$" for power in errors.columns])
+        ax.set_xticks(range(errors.shape[1]), [f"$4^{{-{power}}}$" for power in errors.columns])
         ax.set_yticks(range(len(errors)), [f"{who}, M = {m}" for who, m in errors.index])
         ax.set(title=f"f = {f}", xlabel="Δt")
     figure.colorbar(image, label="log10 of the largest error")
@@ -31,9 +29,9 @@ def laplace() -> Figure:
 
 def work_precision() -> Figure:
     runs = read("work_precision")
-    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
     for (top, bottom), equation in zip(
-        figure.subplots(2, 4, sharex=True).T, EQUATIONS, strict=True
+        figure.subplots(2, len(EQUATIONS), sharex=True).T, EQUATIONS, strict=True
     ):
         here = runs[runs["equation"] == equation]
         for index, method in enumerate(METHODS):
@@ -47,23 +45,9 @@ def work_precision() -> Figure:
         bottom.set_xticks(budgets := sorted({*here["budget_s"]}), map(str, budgets))
         bottom.set_xticks([], minor=True)
     figure.axes[0].set_ylabel("error along paths")
-    figure.axes[4].set_ylabel("error at x0")
-    figure.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=8)
+    figure.axes[len(EQUATIONS)].set_ylabel("error at x0")
+    figure.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
-def more_time() -> Figure:
-    defaults = timed_defaults()
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    ax = figure.subplots()
-    for equation, rounds in read("more_time").query("setting == 'time_limit'").groupby("equation"):
-        (line,) = ax.loglog(rounds["seconds"], rounds["unexplained"], ".-", label=equation)
-        ax.plot(*defaults.loc[equation, ["seconds", "unexplained"]], "x", color=line.get_color())
-    ax.set(xlabel="seconds (x: the default fit)", ylabel="unexplained")
-    ax.set_xticks(ticks := [30, 100, 300], map(str, ticks))
-    ax.set_xticks([], minor=True)
-    figure.legend(loc="outside right center")
-    return figure
-
-
-FIGURES = {"laplace": laplace, "more_time": more_time, "work_precision": work_precision}
+FIGURES = {"laplace": laplace, "work_precision": work_precision}

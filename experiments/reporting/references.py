@@ -19,14 +19,10 @@ def uncertain_truths() -> dict[str, tuple[float, float]]:
 
 
 def judged(runs: pd.DataFrame) -> pd.DataFrame:
-    """With `x0_error` against those, and the `resolution` below which it means nothing."""
-    runs = runs.assign(resolution=0.0)
+    """With `x0_error` against those, and never below their uncertainty."""
+    runs = runs.copy()
     for equation, (truth, uncertainty) in uncertain_truths().items():
         rows = runs["equation"] == equation
-        runs.loc[rows, "x0_error"] = (runs.loc[rows, "x0_value"] / truth - 1).abs()
-        runs.loc[rows, "resolution"] = uncertainty / truth
+        gaps = (runs.loc[rows, "x0_value"] - truth).abs()
+        runs.loc[rows, "x0_error"] = gaps.clip(lower=uncertainty) / truth
     return runs
-
-
-def resolved(error: float, resolution: float) -> str:
-    return f"{error:.1e}" if error >= resolution else f"under {resolution:.1e}"

@@ -1,0 +1,161 @@
+"""The tables of results/accuracy.md, and the README's."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from reporting.runs import (
+    KINDS,
+    TRIVIAL,
+    at_x0,
+    default_fits,
+    default_fits_of,
+    interval,
+    made_from,
+    picked,
+    read,
+    yes,
+)
+
+HEADLINE = {
+    "HJB": "`HJB`, which is radial",
+    "BlackScholesBarenblatt": "`BlackScholesBarenblatt`, radial",
+    "MaxCall": "`MaxCall`",
+    "waves": "Heat, from a wave along each coordinate",
+    "double_wells": "Controlled double wells",
+    "option_book": "A book of options",
+    "exchange_book": "A book of exchange options",
+    "factor_bond": "A bond under a short rate of many factors",
+    "long_knock_out": "A three-year knock-out call",
+    "rare_geometric": "A basket option far out of the money",
+}
+PRICES = {
+    "put": "American put",
+    "heston_put": "American put, Heston",
+    "geometric_call_100": "American geometric call, 100 assets",
+    "max_call_5": "Bermudan max-call, 5 assets",
+    "max_call_500": "Bermudan max-call, 500 assets",
+    "asian": "Asian option",
+    "barrier_250_dates": "Barrier on 250 dates",
+    "autocallable_10": "Autocallable, 10 assets",
+    "merton_basket_50": "Basket with jumps, 50 assets",
+}
+# A fit with any error above this is listed as a miss.
+MISS = 0.01
+
+
+def headline() -> pd.DataFrame:
+    runs = default_fits_of(list(HEADLINE))
+    runs["label"] = runs["equation"].map(HEADLINE) + runs["held_back"].map({True: " †", False: ""})
+    runs = runs.assign(file="results/" + runs["file"], fit_s=runs["fit_s"].round().astype(int))
+    columns = {"label": "Equation", "dim": "Dimensions", "error": "Error"}
+    columns |= {"unexplained": "Unexplained", "constant_error": "The best constant"}
+    return picked(runs, **columns, terminal_error="g itself", fit_s="Seconds")
+
+
+def _summary(name: str, runs: pd.DataFrame) -> dict[str, object]:
+    medians = runs[["error", *TRIVIAL, "fit_s"]].median()
+    return {
+        "Kind": name,
+        "Problems": len(runs),
+        "Median error": medians["error"],
+        "Worst": runs["error"].max(),
+        **{title: medians[column] for column, title in TRIVIAL.items()},
+        "Seconds": round(medians["fit_s"]),
+    }
+
+
+def overall() -> pd.DataFrame:
+    runs = default_fits()
+    groups = {"Used in development": ~runs["held_back"], "Held back": runs["held_back"]}
+    table = pd.DataFrame(_summary(name, runs[rows]) for name, rows in groups.items())
+    return made_from(runs, table.rename(columns={"Kind": "Equations"}))
+
+
+def by_kind() -> pd.DataFrame:
+    runs = default_fits()
+    groups = ((title, runs[runs["kind"] == kind]) for kind, title in KINDS.items())
+    rows = (_summary(f"[{title}]({group['file'].iloc[0]})", group) for title, group in groups)
+    return made_from(runs, pd.DataFrame(rows))
+
+
+def misses() -> pd.DataFrame:
+    runs = default_fits()
+    # A problem's own points include x0, where u may be too near zero for a relative error.
+    runs["point_error"] = runs["points_error"].fillna(runs["x0_error"])
+    runs = runs[(runs[["error", "point_error"]].max(axis=1) > MISS) | runs["warned"]]
+    runs = runs.assign(warned=yes(runs["warned"])).sort_values("error", ascending=False)
+    columns = {"label": "Problem", "dim": "dim", "error": "Error", "estimated_error": "`error_`"}
+    columns |= {"point_error": "At points", "unexplained": "Unexplained"}
+    return picked(runs, **columns, **TRIVIAL, warned="Warned")
+
+
+def built_in() -> pd.DataFrame:
+    runs = default_fits().query("kind == 'accuracy'")
+    columns = {"equation": "Equation", "dim": "dim", "error": "Error", "gradient_error": "Gradient"}
+    return picked(runs, **columns, **TRIVIAL, fit_s="Seconds", solved_by="Solved by")
+
+
+def prices() -> pd.DataFrame:
+    runs = at_x0().set_index("equation").loc[list(PRICES)]
+    runs = runs.assign(
+        name=pd.Series(PRICES),
+        truth=interval(runs["truth_low"], runs["truth_high"]),
+        ours=interval(runs["low"], runs["high"]),
+        network=runs["network"].map("{:.6g}".format),
+        seconds=runs["fit_s"] + runs["estimate_s"],
+    )
+    columns = {"name": "Contract", "truth": "Reference", "ours": "`estimate`"}
+    columns |= {"network": "`predict`", "x0_terminal_error": "Error of g"}
+    return picked(runs, **columns, seconds="Seconds")
+
+
+def greeks() -> pd.DataFrame:
+    runs = default_fits().query("kind == 'families'")
+    columns = {"label": "Family", "error": "Error", **TRIVIAL, "delta_error": "Delta"}
+    columns |= {"gamma_error": "Gamma", "theta_error": "Theta"}
+    return picked(runs, **columns, fit_s="Seconds")
+
+
+def recovered() -> pd.DataFrame:
+    runs = read("families").dropna(subset="calibration_s")
+    return picked(runs, calibration_errors="Relative error of each number", calibration_s="Seconds")
+
+
+def ablation() -> pd.DataFrame:
+    without = read("ablation")
+    whole = default_fits_of(without["equation"])
+    table = pd.DataFrame(
+        {
+            "Part": without["without"],
+            "Equation": whole["label"],
+            "dim": whole["dim"],
+            "Error with it": whole["error"],
+            "Without": without["value_error"],
+            "Seconds with it": whole["fit_s"],
+            "Seconds without": without["fit_s"],
+            **{title: whole[column] for column, title in TRIVIAL.items()},
+        }
+    )
+    return made_from(pd.concat([without, whole]), table)
+
+
+def different_rates() -> pd.DataFrame:
+    columns = {"lower": "Lower bound", "upper": "Upper bound", "std_error": "Standard error"}
+    runs = read("different_rates")
+    runs[list(columns)] = runs[list(columns)].map("{:.3f}".format)
+    return picked(runs, **columns)
+
+
+TABLES = [
+    headline,
+    overall,
+    by_kind,
+    misses,
+    built_in,
+    prices,
+    greeks,
+    recovered,
+    ablation,
+    different_rates,
+]
