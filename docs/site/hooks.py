@@ -27,8 +27,10 @@ def on_page_content(content: str, **_: Any) -> str:
 
     def typeset(found: re.Match[str]) -> str:
         display = "block" if found[2] == "[" else "inline"
-        return found[1] + convert(html.unescape(found[3]), display=display)
+        formulas = html.unescape(found[3]).split(r"\qquad")
+        return found[1] + "".join(convert(formula, display=display) for formula in formulas)
 
     # A browser would break 3.5e-02 at its minus sign.
     content = re.sub(r"<td>(?=[-\d.e]+</td>)", '<td class="number">', content)
+    content = re.sub(r"<td>(?=[^<]{60})", '<td class="sentence">', content)
     return re.sub(r'(class="arithmatex">)\\([(\[])(.*?)\\[)\]]', typeset, content, flags=re.DOTALL)

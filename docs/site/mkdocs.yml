@@ -9,7 +9,7 @@ extra_css: [extra.css]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, toc.integrate]
 
 validation:
   omitted_files: warn
@@ -36,7 +36,10 @@ plugins:
             show_root_full_path: false
             show_source: false
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options:
+              returns_multiple_items: false
+              warn_missing_types: false
+              warn_unknown_params: false
 
 nav:
   - Start here: README.md
