@@ -68,10 +68,12 @@ class PathBounds:
         share, floor = np.asarray(self.zero_limits)
         return bool(np.mean(np.any((x <= floor) & (share == 1), axis=1)) > 0.01)
 
+    def held(self, x: Tensor) -> Tensor:
+        """A policy may lead far below the floors, but not to NaN."""
+        return x if self.floors is None else tf.maximum(x, self.floors / 64)
+
     def confine(self, x: Tensor) -> Tensor:
-        x = self.reflect(x)
-        if self.floors is not None:  # a policy may lead far below them, but not to NaN
-            x = tf.maximum(x, self.floors / 64)
+        x = self.held(self.reflect(x))
         return x if self.box is None else tf.clip_by_value(x, self.box[0], self.box[1])
 
 

@@ -54,3 +54,20 @@ def test_only_the_stable_root_of_a_riccati_equation_is_accepted(root, monkeypatc
         assert error.relative < 1e-3 and not error.doubt()
     else:
         assert error.relative >= 1 and "not stable" in error.doubt()
+
+
+@pytest.mark.parametrize("spent", [0.25, 2.0])
+def test_a_root_whose_paths_leave_the_equations_region_is_not_accepted(spent, monkeypatch):
+    """u = x has no residual. But if much is spent, x runs below zero, where the drift is NaN."""
+
+    def drift(x):
+        return ops.sqrt(x) - x / 2 - spent
+
+    pde = rent(drift=drift, diffusion=lambda dw: 0 * dw, source=lambda x, u: u - x + drift(x))
+    model = ShotgunModel(pde)
+    monkeypatch.setattr(type(model.solution), "varying", lambda self, t, x: x - self.offset)
+    error = model.measured_error()
+    if spent < 0.5:
+        assert error.relative < 1e-3 and not error.doubt()
+    else:
+        assert error.relative >= 1 and error.doubt()

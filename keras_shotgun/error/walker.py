@@ -164,6 +164,13 @@ class Walker:
         u = self.solution.call(self.equation.final_times(x), x)
         return self.solution.inputs.terminal_gaps(self.equation.terminal(x), u)
 
+    def _floor_gain(self, state: State, span: Tensor, drift_change: Tensor) -> Tensor:
+        """Returns what u gains as a floor holds the drift back. The residual does not show that."""
+        if self.stepper.bounds.floors is None:
+            return tf.zeros_like(span)
+        free = state.x + span * (self.equation.drift(state) + drift_change)
+        return tf.reduce_sum(state.grad_u * (self.stepper.bounds.held(free) - free), 1, True)
+
     def _advance(self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor) -> tuple[Any, ...]:
         """Returns the node, u, the residuals and their rate, the step, a date's part, an offer."""
         equation, solution, steps = self.equation, self.solution, self.steps
@@ -195,7 +202,8 @@ class Walker:
         dw = tf.zeros((tf.shape(x)[0], equation.noise_dim), x.dtype)
         dw = steps.fold(add_noise, dw, node, at)
         moved = self.stepper.step(state, node.span, dw, node.span * drift_change)
-        step = Crossing(moved, moved, zeros > 0, zeros, zeros + 1)
+        gain = self._floor_gain(state, node.span, drift_change)
+        step = Crossing(moved, moved, zeros > 0, gain, zeros + 1)
         if equation.effects or equation.domain:
             step = steps.fold(meet, step, node, at)
         offer: tuple[Tensor, ...] = ()

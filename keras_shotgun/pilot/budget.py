@@ -1,4 +1,4 @@
-"""How long a fit trains. Work is counted and never timed, so a seed gives the same fit anywhere."""
+"""How long a fit trains. Work is counted and never timed, so that a seed repeats a fit."""
 
 import math
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """When a fit uses Gauss-Newton, on how wide a network, and for how long.
 
-Work is counted from the sizes and never timed, so a seed gives the same fit anywhere.
+Work is counted from the sizes and never timed, so that a seed repeats a fit.
 """
 
 import math
