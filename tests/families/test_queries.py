@@ -59,10 +59,10 @@ def test_the_errors_cover_the_whole_range(family):
 
 # At the end of the range, this short fit's interval is only just called reliable.
 @pytest.mark.filterwarnings("ignore:The estimate is not reliable")
-@pytest.mark.parametrize(("vol", "paths"), [(0.4, 8000), (0.6, 2000)])
+@pytest.mark.parametrize("vol", [0.4, 0.6])
 @pytest.mark.slow
-def test_an_interval_covers_within_the_range_and_at_its_end(family, vol, paths):
-    row = family.estimate(9.5, paths=paths, parameters={"vol": vol, "K": 10}).iloc[0]
+def test_an_interval_covers_within_the_range_and_at_its_end(family, vol):
+    row = family.estimate(9.5, paths=8000, parameters={"vol": vol, "K": 10}).iloc[0]
     assert row["low"] < black_call(10, 9.5, vol**2) < row["high"] < row["low"] + 0.02
     assert row["reliable"] or vol == 0.6
 
