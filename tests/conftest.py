@@ -1,8 +1,8 @@
-import gc
 import os
 import warnings
 
 import pytest
+import tracing
 from hypothesis import settings
 
 import keras_shotgun
@@ -18,12 +18,13 @@ os.environ.setdefault(
     "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
 )
 
-# Tracing makes many objects, and the collector would keep scanning all of TensorFlow's.
-gc.freeze()
-gc.set_threshold(20_000)
-
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_tracing():
+    tracing.skip_bookkeeping()
 
 
 @pytest.fixture

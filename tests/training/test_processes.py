@@ -22,6 +22,7 @@ def start(strategy, folder, kill_at="never", **environment):
     command = [sys.executable, script, strategy, folder, kill_at]
     # The processes compile the same programs, so they share XLA's cache.
     environment["TF_XLA_FLAGS"] = f"--tf_xla_persistent_cache_directory={folder.parent / 'xla'}"
+    environment["PYTHONPATH"] = str(script.parent.parent)
     return subprocess.Popen(command, env={**os.environ, **environment})
 
 

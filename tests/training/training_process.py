@@ -9,6 +9,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import tensorflow as tf
+import tracing
 
 from keras_shotgun import ShotgunSolver, pdes
 from keras_shotgun.training.model import ShotgunModel
@@ -68,4 +69,5 @@ def main(strategy, folder, kill_at):
 
 
 if __name__ == "__main__":
+    tracing.skip_bookkeeping()
     main(*sys.argv[1:])
