@@ -10,10 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
-import measures
 import sizes
-from defaults import equation_named
-from fits import timed_fit
+from defaults import measured_fit
 
 import keras_shotgun as shotgun
 
@@ -40,15 +38,13 @@ def without_taps() -> Iterator[None]:
 def measure_part(options: sizes.Options, without: str, equation: str, seed: int) -> dict:
     settings = {"optimizer": "soap"} if without == "Gauss-Newton" else {}
     with without_taps() if without == "taps" else nullcontext():
-        solver, row = timed_fit(options, equation_named(equation, options.smoke), seed, **settings)
-    return row | measures.errors(solver, options.smoke)
+        return measured_fit(options, equation, seed, **settings)
 
 
 def measure_setting(options: sizes.Options, equation: str, without: str, seed: int) -> dict:
     paper = shotgun.ShotgunSolver.paper(None).get_params()
     settings = {"steps": STEPS} | ({} if without == "nothing" else {without: paper[without]})
-    solver, row = timed_fit(options, equation_named(equation, options.smoke), seed, **settings)
-    return row | measures.errors(solver, options.smoke)
+    return measured_fit(options, equation, seed, **settings)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

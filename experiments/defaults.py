@@ -44,6 +44,12 @@ def equation_named(name: str, smoke: bool) -> Any:
     return built.pde if hasattr(built, "points") else built
 
 
+def measured_fit(options: sizes.Options, equation: str, seed: int, **settings: Any) -> dict:
+    """The time and the errors of one fit of the named equation."""
+    solver, row = timed_fit(options, equation_named(equation, options.smoke), seed, **settings)
+    return row | measures.errors(solver, options.smoke)
+
+
 def at_points(solver: Any, problem: Any, seeds: int, places: int) -> dict[str, Any]:
     """The largest error at its points, over the largest value; and intervals at so many of them."""
     t, x, truth = problem.points()

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import measures
 import sizes
-from defaults import equation_named
-from fits import timed_fit
+from defaults import measured_fit
 
 # The default fits of these are by SOAP and by Gauss-Newton.
 TIME_LIMITS = {"AnisotropicHJB": 240, "bond_option": 240}
@@ -15,9 +13,7 @@ TOLERANCES = {"HJB": 1e-4, "MaxCall": 5e-3, "option_book": 1e-3, "bond_option": 
 
 
 def measure(options: sizes.Options, equation: str, setting: str, limit: float, seed: int) -> dict:
-    pde = equation_named(equation, options.smoke)
-    solver, row = timed_fit(options, pde, seed, **{setting: limit})
-    return row | measures.errors(solver, options.smoke)
+    return measured_fit(options, equation, seed, **{setting: limit})
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -20,7 +20,7 @@ import sizes
 import keras_shotgun as shotgun
 
 
-def timed_fit(pde: Any, **settings: Any) -> tuple[Any, float, float]:
+def fit_with_set_up(pde: Any, **settings: Any) -> tuple[Any, float, float]:
     """The solver, its seconds, and those of them that came before the first step."""
     solver = shotgun.ShotgunSolver(pde, verbose=0, **settings)
     clock, ends = measures.batch_clock()
@@ -38,8 +38,8 @@ def call_ms(options: sizes.Options, predict: Any, point: np.ndarray) -> float:
 
 def measure(options: sizes.Options, turn: int) -> dict[str, Any]:
     pde, steps = shotgun.pdes.HJB(2 if options.smoke else 100), options.steps or 200
-    solver, fit, set_up = timed_fit(pde, steps=steps, random_state=0)
-    second = timed_fit(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
+    solver, fit, set_up = fit_with_set_up(pde, steps=steps, random_state=0)
+    second = fit_with_set_up(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
     predictions = {"predict_ms": call_ms(options, solver.predict, pde.x0)}
     with tempfile.TemporaryDirectory() as folder:
         solver.export(path := Path(folder, "hjb.py"), format="numpy")

@@ -114,7 +114,7 @@ def test_a_format_3_pickle_with_every_term_opens_and_trains_further():
 
 def test_a_format_3_backup_resumes_to_the_end_of_the_unbroken_fit(tmp_path):
     folder = shutil.copytree(stored_3_more.FOLDER / "backup", tmp_path / "backup")
-    tf.config.run_functions_eagerly(False)  # uncompiled, finding the first control is slow
+    tf.config.run_functions_eagerly(False)  # this fit takes longer uncompiled
     solver = stored.solver(stored_3_more.BACKUP, {"paths": 4})
     solver.fit(callbacks=[keras.callbacks.BackupAndRestore(folder)])
     assert solver.history_[["epoch", "step"]].values.tolist() == [[10, 204]]
