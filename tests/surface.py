@@ -1,16 +1,20 @@
-"""The public names, signatures and options. `python tests/surface.py` prints them as JSON."""
+"""The names, signatures and options that the manual shows. Run this to print them as JSON."""
 
 import argparse
 import importlib
 import inspect
 import json
+import re
+from pathlib import Path
 from unittest import mock
 
 import keras_shotgun
 from keras_shotgun.__main__ import main
 from keras_shotgun.plan import Plan
 
-MODULES = ("", ".pdes", ".domains", ".boundaries", ".terms", ".baselines", ".callbacks", ".plots")
+MODULES = ["", ".pdes", ".domains", ".curves", ".boundaries", ".terms", ".baselines", ".callbacks"]
+MODULES += [".plots"]
+DOCS = Path(__file__).parent.parent / "docs"
 METHODS = [
     "fit",
     "predict",
@@ -29,10 +33,11 @@ METHODS = [
     "paper",
     "from_functions",
     "compile",
-    "evaluate",
-    "save_weights",
     "load_weights",
     "exact",
+    "side",
+    "from_zero_rates",
+    "from_discounts",
 ]
 
 
@@ -65,10 +70,17 @@ def options():
     ]
 
 
+def plan_fields():
+    """Those that some page writes as `plan_.name`, or that the table of the plan lists."""
+    manual = "".join(page.read_text() for page in DOCS.rglob("*.md"))
+    table = re.search(r"\| In `plan_` .*?\n\n", manual, re.DOTALL)[0]
+    first_column = " ".join(row.split("|")[1] for row in table.strip().splitlines()[2:])
+    shown = {*re.findall(r"`(\w+)`", first_column), *re.findall(r"plan_\.(\w+)", manual)}
+    return [f"*{name}" for name in sorted(shown) if hasattr(Plan(1.0, 0.1, 1, 1, 1, True), name)]
+
+
 def surface():
-    plan = Plan(1.0, 0.1, 1, 1, 1, True)
-    fields = [name for name in plan.to_dict() if hasattr(plan, name)]
-    found = {"options": options(), "plan_": [f"*{name}" for name in fields]}
+    found = {"options": options(), "plan_": plan_fields()}
     for suffix in MODULES:
         module = importlib.import_module(keras_shotgun.__name__ + suffix)
         for name in module.__all__:
