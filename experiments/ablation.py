@@ -15,7 +15,7 @@ from defaults import measured_fit
 
 import keras_shotgun as shotgun
 
-# For each part, equations that it was developed on, and then some that are held back.
+# For each part, equations that it was developed on, and then some that it was not made for.
 PARTS = {
     "taps": ["waves", "option_book", "exchange_book"],
     "Gauss-Newton": ["heston_one_week", "absorbed_cev", "bond_option", "rare_maximum"],

@@ -68,14 +68,16 @@ class Table:
         self.path = path
 
     def read(self) -> pd.DataFrame:
-        return pd.read_csv(self.path) if self.path.exists() else pd.DataFrame()
+        return (
+            pd.read_csv(self.path, dtype={"package": str}) if self.path.exists() else pd.DataFrame()
+        )
 
     def has(self, **key: Any) -> bool:
         rows = self.read()
         return not rows.empty and bool((rows[list(key)] == pd.Series(key)).all(axis=1).any())
 
     def add(self, rows: Iterable[dict[str, Any]]) -> None:
-        new = pd.DataFrame([{**row, **provenance()} for row in rows])
+        new = pd.DataFrame([row if "versions" in row else row | provenance() for row in rows])
         self.path.parent.mkdir(parents=True, exist_ok=True)
         old = self.read()
         if old.empty or set(new) <= set(old):

@@ -279,6 +279,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "coated_ball": lambda: exit_time(
         3, 1.0, 0.8, 2.0, 0.1, [[0, 0, 0], [0.5, 0.5, 0], [0, 0, 0.9]]
     ),
+    "rare_geometric": lambda: Problem(pdes.GeometricBasket(10, strike=175.0, correlation=0.2)),
+    "rare_maximum": lambda: Problem(pdes.MaxCall(3, strike=165.0)),
 }
 HELD_BACK: dict[str, Callable[[], Problem]] = {
     "absorbed_cev": absorbed_cev,
@@ -290,6 +292,6 @@ HELD_BACK: dict[str, Callable[[], Problem]] = {
     "fast_reaction": fast_reaction,
     "reaction_layers": reaction_layers,
     "two_rods": lambda: exit_time(1, 1.0, 0.3, 0.05, 1.0, [0.0, 0.25, -0.4, 0.8]),
-    "rare_geometric": lambda: Problem(pdes.GeometricBasket(10, strike=175.0, correlation=0.2)),
-    "rare_maximum": lambda: Problem(pdes.MaxCall(3, strike=165.0)),
+    "far_geometric": lambda: Problem(pdes.GeometricBasket(6, strike=160.0, correlation=0.4)),
+    "far_maximum": lambda: Problem(pdes.MaxCall(5, strike=150.0)),
 }

@@ -367,6 +367,18 @@ def joint_survival(dim: int = 8) -> Any:
     )
 
 
+def joint_waves(dim: int = 16) -> Any:
+    """Heat, from a product of shallow waves, one along each coordinate."""
+    number, phase = np.linspace(0.5, 1.5, dim), np.linspace(0, 5, dim)
+    return brownian(
+        dim,
+        terminal=lambda x: ops.prod(1 + 0.3 * ops.cos(x * number + phase), axis=1),
+        exact=lambda t, x: np.prod(
+            1 + 0.3 * np.exp(number**2 * (t - 1) / 2) * np.cos(x * number + phase), axis=1
+        ),
+    )
+
+
 PROBLEMS: dict[str, Callable[..., Any]] = {
     "waves": waves,
     "double_wells": double_wells,
@@ -382,6 +394,7 @@ PROBLEMS: dict[str, Callable[..., Any]] = {
     "soft_controls": soft_controls,
     "long_chain": lambda dim=1000: chain(dim),
     "parting": parting,
+    "joint_survival": joint_survival,
 }
 HELD_BACK: dict[str, Callable[..., Any]] = {
     "exchange_book": exchange_book,
@@ -389,5 +402,5 @@ HELD_BACK: dict[str, Callable[..., Any]] = {
     "arithmetic_book": arithmetic_book,
     "bond_option": bond_option,
     "steered_string": steered_string,
-    "joint_survival": joint_survival,
+    "joint_waves": joint_waves,
 }

@@ -67,6 +67,14 @@ def uneven_wells() -> Problem:
     return Problem(pde, [1.0, 10.0, 30.0], [-1.0, 0.0, 1.0])
 
 
+def tilted_trap() -> Problem:
+    """A quartic trap with a steady push, from a cloud on its far side."""
+    pde = on_an_interval(
+        -2.0, 2.0, 3.0, lambda x, exp=None: 0.4 - x**3, lambda x: 0.5 + 0 * x, -0.8, 0.35
+    )
+    return Problem(pde, [0.5, 1.5, 3.0], [-0.8, 0.0, 0.8])
+
+
 def cloud(dim: int, width: float) -> Problem:
     """A narrow normal density, which is drawn to the middle of a box far wider than it gets."""
 
@@ -87,5 +95,6 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "two_wells": two_wells,
     "narrow_cloud_1": lambda: cloud(1, 0.01),
     "narrow_cloud_3": lambda: cloud(3, 0.05),
+    "uneven_wells": uneven_wells,
 }
-HELD_BACK: dict[str, Callable[[], Problem]] = {"uneven_wells": uneven_wells}
+HELD_BACK: dict[str, Callable[[], Problem]] = {"tilted_trap": tilted_trap}

@@ -129,6 +129,32 @@ def option_to_invest() -> Decision:
     return Decision(pde)
 
 
+def ball_and_beam() -> Decision:
+    """A ball rolls on a beam, whose angle the control turns."""
+    flow, noise = np.array([[0, 1, 0], [0, -0.1, 1], [0, 0, -0.5]]), np.array([0.05, 0.15, 0.1])
+    cost, push = np.diag([1, 0.3, 0.2]), np.array([0, 0, 1.0])
+    return regulator(flow, push, cost, noise, 0.4, [0.4, 0, 0], has_control=True)
+
+
+def option_to_abandon() -> Decision:
+    """A plant earns x, which moves geometrically, and may be scrapped for 10 at any time."""
+    power = min(np.roots([0.045, 0.01 - 0.045, -0.08]))
+    edge = 0.7 * power / (power - 1)
+
+    def exact(t, x):
+        return np.where(x > edge, x / 0.07 + (10 - edge / 0.07) * (x / edge) ** power, 10)[:, 0]
+
+    pde = PDE.from_functions(
+        1, None, 0.8,
+        drift=lambda x: 0.01 * x,
+        diffusion=lambda x, dw: 0.3 * x * dw,
+        source=lambda x, u: 0.08 * u - x,
+        terms=[EarlyExercise(10.0)],
+        exact=exact,
+    )  # fmt: skip
+    return Decision(pde)
+
+
 PROBLEMS = {
     build.__name__: build
     for build in (
@@ -138,6 +164,8 @@ PROBLEMS = {
         pendulum,
         perpetual_merton,
         growth,
+        levitation,
+        option_to_invest,
     )
 }
-HELD_BACK = {build.__name__: build for build in (levitation, option_to_invest)}
+HELD_BACK = {build.__name__: build for build in (ball_and_beam, option_to_abandon)}

@@ -17,17 +17,24 @@ from reporting.runs import (
     yes,
 )
 
+# The solver is at its best on the first kind, so the README shows as many of the second.
 HEADLINE = {
-    "HJB": "`HJB`, which is radial",
-    "BlackScholesBarenblatt": "`BlackScholesBarenblatt`, radial",
-    "MaxCall": "`MaxCall`",
-    "waves": "Heat, from a wave along each coordinate",
-    "double_wells": "Controlled double wells",
-    "option_book": "A book of options",
-    "exchange_book": "A book of exchange options",
-    "factor_bond": "A bond under a short rate of many factors",
-    "long_knock_out": "A three-year knock-out call",
-    "rare_geometric": "A basket option far out of the money",
+    "radial, or a sum of curves": {
+        "HJB": "`HJB`",
+        "BlackScholesBarenblatt": "`BlackScholesBarenblatt`",
+        "waves": "Heat, from a wave along each coordinate",
+        "double_wells": "Controlled double wells",
+        "option_book": "A book of options",
+        "exchange_book": "A book of exchange options",
+    },
+    "neither": {
+        "MaxCall": "`MaxCall`",
+        "AnisotropicHJB": "`AnisotropicHJB`",
+        "mixture": "The log density of a normal mixture",
+        "joint_survival": "The chance that eight firms all survive",
+        "rare_geometric": "A basket option far out of the money",
+        "arithmetic_book": "A book of options on arithmetic baskets",
+    },
 }
 PRICES = {
     "put": "American put",
@@ -45,8 +52,15 @@ MISS = 0.01
 
 
 def headline() -> pd.DataFrame:
-    runs = default_fits_of(list(HEADLINE))
-    runs["label"] = runs["equation"].map(HEADLINE) + runs["held_back"].map({True: " †", False: ""})
+    parts = []
+    for kind, labels in HEADLINE.items():
+        part = default_fits_of(list(labels))
+        marks = part["held_back"].map({True: " †", False: ""})
+        part["label"] = part["equation"].map(labels) + marks
+        medians = part[["error", "unexplained", *TRIVIAL, "fit_s"]].median().to_dict()
+        summary = part.tail(1).assign(**medians, label=f"**Median of these six: {kind}**", dim="")
+        parts += [part.astype({"dim": int}), summary]
+    runs = pd.concat(parts, ignore_index=True)
     runs = runs.assign(file="results/" + runs["file"], fit_s=runs["fit_s"].round().astype(int))
     columns = {"label": "Equation", "dim": "Dimensions", "error": "Error"}
     columns |= {"unexplained": "Unexplained", "constant_error": "The best constant"}
