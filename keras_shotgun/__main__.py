@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from keras_shotgun.cli import INTERRUPTED
+
 _EQUATIONS = (
     "hjb, allen-cahn, black-scholes-barenblatt, anisotropic-hjb, max-call, geometric-basket, "
     "default-risk, different-rates, reaction-diffusion, burgers, bender-zhang, linear-quadratic, "
@@ -51,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--predict", metavar="FILE", help="a CSV file of points: x1, x2, ... and optionally t")
     add("--output", metavar="FILE", help="write those predictions here, not to the screen")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the points' decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="that of the points, such as cp1252, if not Unicode")
     add("--quiet", action="store_true", help="show no progress")
     return parser
 
@@ -60,8 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     if not options.equation and not options.load:
         parser.error("name an equation, or pass --load")
-    if (options.output or options.decimal) and not options.predict:
-        parser.error("--output and --decimal need --predict")
+    if (options.output or options.decimal or options.encoding) and not options.predict:
+        parser.error("--output, --decimal and --encoding need --predict")
     if not options.equation and (options.dim is not None or options.horizon is not None):
         parser.error("--dim and --horizon need an equation: a saved solver keeps its own")
 
@@ -78,6 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
+        except KeyboardInterrupt:
+            return INTERRUPTED
 
 
 if __name__ == "__main__":

@@ -20,11 +20,12 @@ from keras_shotgun.io.pickling import Packed
 from keras_shotgun.problem import PDE
 from keras_shotgun.queries import Queries
 from keras_shotgun.training.path_model import PathModel
-from keras_shotgun.training.warm_start import continue_with, undone_on_error
+from keras_shotgun.training.snapshots import undone_on_error
+from keras_shotgun.training.warm_start import continue_with
 
 _Self = TypeVar("_Self", bound="Solver")
 _MORE_TRAINING = "Raise `steps`, or set a `tolerance` or a `time_limit`."
-_FITTED = ("model_", "history_", "_tools")
+_FITTED = ("model_", "history_", "_tools", "_was_interrupted")
 
 
 @dataclass(eq=False, repr=False)
@@ -67,7 +68,7 @@ class Solver(Queries):
             except KeyboardInterrupt:
                 finished = False
         self._adopt(model, history + record.rows)
-
+        self._was_interrupted = True
         if not finished:
             taken = int(model.progress.numpy()[0]) - model.record.start
             message = (
@@ -76,7 +77,13 @@ class Solver(Queries):
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             return self
-        error = model.measured_error()
+        try:
+            error = model.measured_error()
+        except KeyboardInterrupt:
+            message = "The fit is complete, but its error was not measured. `error_` measures it."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            return self
+        self._was_interrupted = False
         if record.show:
             print(f"Estimated relative error: {error.relative:.1e}")
         if doubt := error.doubt():
@@ -121,7 +128,8 @@ class Solver(Queries):
 
         A SavedModel maps `t` (n,) and `x` (n, dim) to `u` and `grad_u`, and with the terms for them
         to `control` and `exercise`. Each of the equation's `parameters` is a further input (n,),
-        and `du_d` and its name a further output.
+        and `du_d` and its name a further output. The booleans `far` mark points that are far from
+        the trained ones, and `outside` those outside the `domain` or a range, which get NaN.
 
         Args:
             directory: Where to write: a folder, or for "numpy" a name that ends in `.py`. An
@@ -129,14 +137,13 @@ class Solver(Queries):
             format: "savedmodel", which needs TensorFlow. Or "numpy", for a module with `predict`
                 and `predict_gradient`, and an `.npz` file beside it. They need NumPy and SciPy.
         """
-        model = self._model
+        model, is_far = self._model, self._model.sampler.is_untrained
         if arguments.one_of("format", format, ("savedmodel", "numpy")) == "numpy":
             self._refuse_start_only()
             if is_chief(model.distribute_strategy):
-                is_far, names = model.sampler.is_untrained, model.column_names
-                numpy_export.export(model.solution, is_far, names, directory)
+                numpy_export.export(model.solution, is_far, model.column_names, directory)
         elif is_chief(model.distribute_strategy):
-            serving.export(model.solution, directory)
+            serving.export(model.solution, is_far, directory)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, as in scikit-learn.
@@ -190,6 +197,11 @@ class Solver(Queries):
         state = {name: value for name, value in vars(self).items() if name not in _FITTED}
         state["_packed"] = Packed.of(state.pop("network"), state.pop("optimizer"))
         if self.__sklearn_is_fitted__():
+            if changed := self.model_.changes_since_fit():
+                raise ValueError(
+                    f"The equation has changed since the fit, in {', '.join(changed)}, so a pickle "
+                    "or a copy would hold the wrong one. Restore it first, or use `save`."
+                )
             with tempfile.TemporaryDirectory() as folder:
                 archive.save(self.model_, self._notes(), path := Path(folder, "solver.keras"))
                 state["_saved"] = path.read_bytes(), self.model_.equation.stated

@@ -24,3 +24,17 @@ class ExtrapolationWarning(UserWarning):
 
 class NotFittedError(_NotFitted):
     """A solver was used before `fit`. It is scikit-learn's error too, if that is installed."""
+
+
+class OtherEquationError(ValueError):
+    """Stored weights were trained on another equation, which differs in these `parts`."""
+
+    def __init__(self, parts: list[str]) -> None:
+        super().__init__(parts)
+        self.parts = parts
+
+    def __str__(self) -> str:
+        return (
+            f"These weights were trained on another equation: it differs in "
+            f"{', '.join(self.parts)}. Make the model from the original, or fit a new one."
+        )

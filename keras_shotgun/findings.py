@@ -120,7 +120,17 @@ class Fingerprint:
     column_sums: Tensor = None  # from format 4: one number for each column of each part
 
 
-_RECORDS: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges
+@dataclass(frozen=True)
+class Scan:
+    """From format 8: what the equation's functions returned along some straight lines."""
+
+    scan_ends: Tensor = None  # (2, lines, dim)
+    scan_sizes: Tensor = None  # the level and the scale of u, and the unit of each coordinate
+    scan_places: Tensor = None  # each is a line's number plus a share of its length
+    scan_values: Tensor = None  # (functions, places)
+
+
+_RECORDS: Any = Scales, PathBounds, Visited, Fingerprint, Summaries, Ridges, Scan
 
 
 @dataclass(frozen=True)
@@ -133,6 +143,7 @@ class Findings:
     identity: Fingerprint
     summaries: Summaries = Summaries()
     ridges: Ridges = Ridges()
+    scan: Scan = Scan()
     rotation: Tensor = None  # the factors (A, B) of the shots' axes, I - A B^T
     # If g does not meet the surface's conditions: how far the noise moves the gap to each piece.
     gap_scales: Tensor = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-from keras_shotgun.legacy.modules import RELEASED_TERM_OPTIONS
+from keras_shotgun.legacy.modules import ABSENT_TERM_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Plan:
         absorption: How much the domain's sides hold u: 1 if it has values there, 0 if none does.
         term_options: What the terms have decided, as (name, value) pairs. Each is an attribute too.
         doubts: What the pilot could not make sure of. `estimate` repeats it.
+        refusals: Why no fit may begin from this plan. `fit` raises the first.
+        needs_float64: Whether x is so much larger than it varies that float32 would not do.
         positive_coordinates: How many coordinates cannot cross zero.
         fast_coordinates: How many coordinates revert to a level many times within the horizon.
         noiseless_coordinates: How many coordinates are the same on every path.
@@ -110,6 +112,8 @@ class Plan:
     network_options: tuple[tuple[str, float], ...] = ()
     discount: float = 0.0
     varied_noise: bool = False
+    refusals: tuple[str, ...] = ()
+    needs_float64: bool = False
 
     @property
     def resolution(self) -> float:
@@ -121,7 +125,7 @@ class Plan:
         return replace(self, term_options=tuple(sorted(merged.items())))
 
     def __getattr__(self, name: str) -> Any:
-        options = RELEASED_TERM_OPTIONS | dict(vars(self).get("term_options", ()))
+        options = {"barrier_form": "none"} | dict(vars(self).get("term_options", ()))
         if name not in options:
             raise AttributeError(f"A plan has no {name!r}.")
         return options[name]
@@ -129,13 +133,13 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """Returns the fields as files hold them, with the terms' options among the others."""
         own = asdict(self)
-        return RELEASED_TERM_OPTIONS | dict(own.pop("term_options")) | own
+        return dict(own.pop("term_options")) | own
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Plan:
         left = {name: _tuples(value) for name, value in stored.items()}
         plan = cls(**{f.name: left.pop(f.name) for f in fields(cls) if f.name in left})
-        decided = {k: v for k, v in left.items() if v != RELEASED_TERM_OPTIONS.get(k)}
+        decided = {k: v for k, v in left.items() if v != ABSENT_TERM_OPTIONS.get(k)}
         return plan.with_term_options(**decided)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

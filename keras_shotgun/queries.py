@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from keras_shotgun.basics import Array, arguments, files, full_precision
-from keras_shotgun.basics.spreadsheets import as_text
+from keras_shotgun.ansatz.answers import still_coordinates
+from keras_shotgun.basics import Array, arguments, full_precision
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
@@ -15,6 +15,7 @@ from keras_shotgun.evaluation.hessian import Hessian
 from keras_shotgun.evaluation.prediction import Predictor, by_point, query_points
 from keras_shotgun.evaluation.score import total_error
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning, NotFittedError
+from keras_shotgun.io import table_files
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem.parameters import middles
 from keras_shotgun.training.path_model import PathModel
@@ -29,6 +30,8 @@ class Queries:
 
     def predict(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """The solution at some points. Far from the trained ones, it warns.
+
+        A point outside the `domain`, or outside a parameter's range, gets NaN.
 
         Args:
             X: Points (n, dim), one point (dim,), or None for `x0`.
@@ -88,8 +91,8 @@ class Queries:
         if not arguments.flag("diagonal", diagonal):
             self._tool(Hessian).check_size(len(points[1]))
         self._warn_of_noiseless()
-        self._predicted(points, "u")  # which checks the points, and warns of far ones
-        return by_point(self._model.equation, self._tool(Hessian)(*points, diagonal))
+        known = ~np.isnan(self._tool(Predictor)(*points, "u")[:, 0])  # and it warns of far points
+        return by_point(self._model.equation, self._tool(Hessian)(*points, known, diagonal))
 
     def predict_control(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """The best control, for an equation with a `Control`.
@@ -115,7 +118,13 @@ class Queries:
         Returns:
             Booleans, shape (n,).
         """
-        return self._term_output("exercise", "`EarlyExercise`", X, t, parameters)[..., 0] > 0
+        stops = self._term_output("exercise", "`EarlyExercise`", X, t, parameters)[..., 0]
+        if np.isnan(stops).any():
+            raise ValueError(
+                f"Row {np.argwhere(np.isnan(stops))[0, 0]} of `X` lies "
+                f"{self.model_.equation.outside_in_words}, so it has no decision. Leave it out."
+            )
+        return stops > 0
 
     def _term_output(self, name: str, term: str, *query: Any) -> Array:
         if name not in self._model.equation.output_widths:
@@ -165,7 +174,7 @@ class Queries:
         """Residuals on fresh paths, and the errors where the equation has an `exact`.
 
         Args:
-            path: A CSV file to write the table to, or None.
+            path: A CSV file to write the table to, or None. Only a table is replaced.
             paths: How many paths to follow.
             time_steps: Into how many steps to cut the horizon.
             seed: Seeds the paths.
@@ -175,7 +184,7 @@ class Queries:
             system has a row for each time and `unknown`, and in `attrs` the worst of each measure.
         """
         model = self._model
-        target = None if path is None else files.writable("path", path)
+        target = None if path is None else table_files.checked_path("path", path)
         with full_precision():
             table = tables.error_table(
                 model,
@@ -184,8 +193,7 @@ class Queries:
                 arguments.whole_number("seed", seed, minimum=0),
             )
         if target and is_chief(model.distribute_strategy):
-            with files.replacing(target) as scratch:
-                as_text(table).to_csv(scratch, index=False)
+            table_files.write(table, target)
         return table
 
     def score(self, X: Any = None, y: Any = None) -> float:
@@ -200,6 +208,8 @@ class Queries:
         """
         usual = middles(self._model.equation.ranges)  # each path then draws its own
         starts = None if X is None else query_points(self._model, X, None, usual)[1]
+        if starts is not None and not len(starts):
+            raise ValueError("`X` has no rows. Pass start points, or None for those of the fit.")
         return -total_error(self._model, starts)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -209,13 +219,6 @@ class Queries:
     def _model(self) -> PathModel:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call `fit` first.")
-        if self.model_.equation.variable_values() != self.model_.equation_values:
-            warnings.warn(
-                "A variable that the equation reads has changed since the fit, so the answers may "
-                "be wrong. Assign its old value, or fit again.",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
         return self.model_
 
     @property
@@ -252,10 +255,10 @@ class Queries:
 
     def _warn_of_noiseless(self) -> None:
         if self.plan_.noiseless_coordinates:
-            which = np.flatnonzero(self.model_.findings.visited.noiseless[: self.n_features_in_])
+            which = np.flatnonzero(still_coordinates(self.model_.solution))
             warnings.warn(
-                f"Coordinates {which[:10].tolist()} are the same on every path, so the gradient "
-                "along them was not trained. Give them a `spread` to get it.",
+                f"Coordinates {which[:10].tolist()} are the same on every path, so the derivatives "
+                "along them were not trained, and are NaN. Give them a `spread` to get those.",
                 ExtrapolationWarning,
                 stacklevel=3,
             )

@@ -70,7 +70,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
             each quarter, or None.
         memory_limit: Bytes for one batch. A larger step is split, with the same result; least
             squares then takes its rows in turns.
-        dtype: "float32" or "float64".
+        dtype: "float32" or "float64". A state that float32 would round away gets float64.
         random_state: An integer makes the fit repeatable. None draws one from NumPy's global
             generator, which `keras.utils.set_random_seed` seeds.
         verbose: 0 for silence, 1 for progress bars.

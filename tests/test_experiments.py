@@ -19,6 +19,7 @@ EXPERIMENTS = Path(report.__file__).parent
 SCRIPTS = sorted(p.stem for p in EXPERIMENTS.glob("*.py") if "def main(argv" in p.read_text())
 # What a script measures, where that is not the error at x0 beside the best constant's.
 MEASURES = {
+    "panel": ["error", "constant_error"],
     "laplace": ["last_error", "constant_error"],
     "benchmark": ["step_ms", "floor_ms"],
     "drdm": ["diagonal_error", "constant_error"],

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from keras import ops
 
-from keras_shotgun import ExtrapolationWarning, ShotgunModel, ShotgunSolver, pdes
+from keras_shotgun import ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics import full_precision, tracing
 from keras_shotgun.basics.graphs import Graph
 from keras_shotgun.problem import adapted, gradient_of
@@ -49,13 +49,15 @@ def test_a_transform_keeps_the_attributes_that_it_read():
 
 
 @pytest.mark.usefixtures("eager")
-def test_a_changed_variable_is_reported():
+def test_a_changed_variable_changes_no_answer():
     height = tf.Variable(1.0)
-    solver = ShotgunSolver(heat(1, terminal=lambda x: height * x**2), **TINY).fit()
-    solver.predict()
+    solver = ShotgunSolver(
+        heat(1, terminal=lambda x: height * x**2), terminal_form="hard", **TINY
+    ).fit()
+    before = solver.predict(0.7, [0.5, 1.0])
     height.assign(2.0)
-    with pytest.warns(ExtrapolationWarning, match="variable.*has changed"):
-        solver.predict()
+    np.testing.assert_array_equal(solver.predict(0.7, [0.5, 1.0]), before)
+    assert before[1] == pytest.approx(0.49)
 
 
 @tf.custom_gradient

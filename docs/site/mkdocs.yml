@@ -87,6 +87,7 @@ nav:
       - results/paper.md
   - Reference:
       - docs/api.md
+      - CHANGELOG.md
       - docs/reference/equations.md
       - docs/reference/solver.md
       - docs/reference/pdes.md

@@ -49,6 +49,8 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
 
 def finite_array(name: str, value: Any) -> Array:
     """`value` as floats. A float32 array is kept as it is, since it may be huge."""
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Remove or fill them.")
     try:
         array = np.asarray(value)
         if array.dtype.kind in "cmM":
@@ -67,7 +69,13 @@ def finite_array(name: str, value: Any) -> Array:
 
 
 def years(name: str, value: Any) -> Array:
-    """`value` as float64. Calendar dates are refused, since they do not say when today is."""
+    """`value` as finite float64 numbers, such as times."""
+    refuse_calendar_dates(name, value)
+    return finite_array(name, value).astype(float)
+
+
+def refuse_calendar_dates(name: str, value: Any) -> None:
+    """They do not say when today is, and NumPy would turn them into numbers in silence."""
     first = next(iter(np.ravel(np.asarray(value, object))), None)
     is_date = isinstance(first, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
     is_date |= getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
@@ -76,7 +84,6 @@ def years(name: str, value: Any) -> Array:
             f"`{name}` holds calendar dates or spans, where numbers are expected. Count them in "
             "the units of `horizon` from the start, as in `(dates - today).days / 365`."
         )
-    return finite_array(name, value).astype(float)
 
 
 def vector(name: str, value: Any, dim: int) -> Array:

@@ -38,6 +38,9 @@ CURVES = ROOTS | _names(
 # These have a kink or a jump where their input is zero, or where their two inputs are equal.
 SWITCHES = _names("Relu LeakyRelu Abs Sign Maximum Minimum Greater GreaterEqual Less LessEqual")
 KNOWN = SHAPES | LINEAR | PRODUCTS | CURVES | SWITCHES | _names("Prod SquaredDifference SelectV2")
+# The search of a long table, which jumps at each of its knots.
+SEARCHES = _names("UpperBound")
+KNOWN |= SEARCHES
 # These are read, so that a caller can stand in for them, but never run.
 EXTREMES = _names("Min Max")
 TIME, POINT = 0, 1

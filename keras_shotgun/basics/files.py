@@ -4,16 +4,13 @@ import contextlib
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
 SCRATCH_PREFIX = ".partial-"
-# What TensorFlow Serving's users add to a SavedModel. A new export keeps it.
-SERVING_EXTRAS = "assets.extra"
-_SAVED_MODEL = {"saved_model.pb", "fingerprint.pb", "variables", "assets", "debug", SERVING_EXTRAS}
 
 
 def is_url(path: Any) -> bool:
@@ -25,31 +22,34 @@ def resolved(path: Any) -> str:
 
 
 def writable(name: str, path: Any, suffix: str | None = None, directory: bool = False) -> str:
-    """Checks an output path, so that it can be refused before any work is done."""
+    """Checks an output path, so that it can be refused before any work is done.
+
+    What is there already must be a plain file, or with `directory` a folder.
+    """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f"`{name}` must be a path, got {path!r}.")
     target = resolved(path)
     if suffix and not target.endswith(suffix):
         raise ValueError(f"`{name}` must end in {suffix}, got {os.fspath(path)!r}.")
     with _file_system(name, path):
-        is_folder = tf.io.gfile.isdir(target)
-        entries = {e.strip("/") for e in tf.io.gfile.listdir(target)} if is_folder else set()
-        is_file = not is_folder and tf.io.gfile.exists(target)
+        exists, is_folder = tf.io.gfile.exists(target), tf.io.gfile.isdir(target)
     if is_folder and not directory:
         raise ValueError(f"`{name}` is a folder, {target}. Add a file name.")
-    foreign = (
-        entries - _SAVED_MODEL or entries - {SERVING_EXTRAS} and "saved_model.pb" not in entries
-    )
-    if directory and (is_file or foreign):
-        raise ValueError(
-            f"`{name}` would replace {target}, which holds something other than a "
-            "SavedModel. Choose a new or empty folder."
-        )
+    if exists and directory and not is_folder:
+        raise ValueError(f"`{name}` is a file, {target}. Choose a new or empty folder.")
     if not is_url(target):
-        existing = next(parent for parent in Path(target).parents if parent.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise ValueError(f"`{name}` cannot be written: {existing} is not a writable folder.")
+        _check_local(name, Path(path).expanduser(), Path(target))
     return target
+
+
+def _check_local(name: str, given: Path, target: Path) -> None:
+    if given.exists() and not (given.is_file() or given.is_dir()):
+        raise ValueError(f"`{name}` is a pipe or a device, {given}. Name a plain file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"`{name}` is read-only, {target}. Choose another name.")
+    existing = next(parent for parent in target.parents if parent.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(f"`{name}` cannot be written: {existing} is not a writable folder.")
 
 
 @contextlib.contextmanager
@@ -83,37 +83,84 @@ def local_copy(path: Any) -> Iterator[Path]:
 @contextlib.contextmanager
 def replacing(target: Any) -> Iterator[Path]:
     """A local scratch path that becomes `target` if the block ends well."""
+    with replacing_together([target]) as (written,):
+        yield written
+
+
+@contextlib.contextmanager
+def replacing_together(targets: Sequence[Any]) -> Iterator[list[Path]]:
+    """As `replacing`, for several targets. On a local disk, all are replaced or none is."""
+    with contextlib.ExitStack() as stack:
+        written = [stack.enter_context(_scratch_for(target)) for target in targets]
+        yield written
+        if is_url(targets[0]):
+            for new, target in zip(written, targets, strict=True):
+                with _file_system("path", target):
+                    _upload(new, target)
+        else:
+            _move(written, [Path(target) for target in targets])
+
+
+@contextlib.contextmanager
+def _scratch_for(target: Any) -> Iterator[Path]:
+    """A path in a private folder beside `target`, so that a rename can put it in place."""
     parent = None if is_url(target) else Path(target).parent
     if parent:
         parent.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=parent))
     try:
-        written = scratch / Path(target).name
-        yield written
-        if parent:
-            _move(written, Path(target))
-        else:
-            with _file_system("path", target):
-                _upload(written, target)
+        yield scratch / Path(target).name
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _move(written: Path, target: Path) -> None:
-    # Without this, a power cut could keep the new name and lose the content.
-    for part in (*written.rglob("*"), written):
-        _sync(part)
-    if target.is_dir():
-        # A rename cannot replace a folder, so the old one steps aside first.
-        aside = target.rename(written.with_name(f"{target.name}.old"))
-        try:
-            written.rename(target)
-        except OSError:
-            aside.rename(target)
-            raise
-    else:
-        written.replace(target)
-    _sync(target.parent)
+def _move(written: Sequence[Path], targets: Sequence[Path]) -> None:
+    pairs = list(zip(written, targets, strict=True))
+    for new, target in pairs:
+        if target.is_dir() and not new.is_dir():
+            raise IsADirectoryError(f"{target} is a folder, and a file cannot take its place.")
+        for part in (*new.rglob("*"), new):
+            _sync(part)  # without this, a power cut could keep the new name and lose the content
+            _copy_permissions(target / part.relative_to(new), part)
+    try:
+        for new, target in pairs:
+            if target.is_dir():  # a rename cannot replace a folder, so the old one steps aside
+                target.rename(_aside(new))
+                new.rename(target)
+            else:
+                if target.exists() and len(pairs) > 1:
+                    shutil.copy2(target, _aside(new))
+                new.replace(target)
+    except BaseException:  # Ctrl-C too
+        if any(new.exists() for new in written):
+            _move_back(pairs)
+        raise
+    _sync(targets[0].parent)
+
+
+def _aside(new: Path) -> Path:
+    return new.with_name(f"{new.name}.old")
+
+
+def _move_back(pairs: Sequence[tuple[Path, Path]]) -> None:
+    """Undoes a `_move` that has put only some of the new files in place."""
+    for new, target in pairs:
+        is_moved = not new.exists()
+        if is_moved:
+            target.rename(new)
+        if _aside(new).exists() and not target.exists():
+            _aside(new).rename(target)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """A private file stays private, as it would if it were written in place."""
+    if not old.exists():
+        return
+    if hasattr(os, "chown"):
+        with contextlib.suppress(PermissionError):  # only root may give a file away
+            os.chown(new, -1, old.stat().st_gid)
+            os.chown(new, old.stat().st_uid, -1)
+    shutil.copymode(old, new)
 
 
 def _sync(path: Path) -> None:

@@ -1,4 +1,4 @@
-"""A function as the graph of its operations, which later changes to Python values cannot reach."""
+"""A function as the graph of its operations, which no later change to a variable reaches."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_shotgun.basics.arguments import Tensor
-from keras_shotgun.basics.tracing import repeat_operation, traced
+from keras_shotgun.basics.tracing import repeat_operation, traced, with_constant_variables
 
 
 class Graph:
@@ -17,10 +17,10 @@ class Graph:
     """
 
     def __init__(self, function: Callable[..., Tensor], specs: Sequence[tf.TensorSpec]) -> None:
-        self.concrete = traced(function).get_concrete_function(*specs)
+        self.concrete = with_constant_variables(traced(function).get_concrete_function(*specs))
         operations = self.concrete.graph.get_operations()
         self._operations = [op for op in operations if op.type not in ("Placeholder", "NoOp")]
-        self._is_plain = not self.concrete.variables and all(map(_is_plain, self._operations))
+        self._is_plain = all(map(_is_plain, self._operations))
         self._repeaters = [repeat_operation(op) for op in self._operations if self._is_plain]
 
     def __call__(self, *given: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ class Graph:
         return values[graph.outputs[0].name]
 
     def content(self) -> tuple[bytes, list[Any]] | None:
-        """Returns the operations and their constants, or None if the graph reads a variable."""
+        """Returns the operations and their constants, or None if it reads a lookup table."""
         captured = self.concrete.captured_inputs
         if any(tensor.dtype == tf.resource for tensor in captured):
             return None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+from keras.src.trainers import trainer
 
 BACKUP_WEIGHTS = "latest.weights.h5"
 BACKUP_METADATA = "training_metadata.json"
@@ -25,6 +26,11 @@ def drop_loss_tracker(model: keras.Model) -> None:
 def set_first_epoch(model: keras.Model, epoch: int | None) -> None:
     """Overrides the `initial_epoch` of a `fit` that is beginning."""
     model._initial_epoch = epoch
+
+
+def supports_xla(model: keras.Model) -> bool:
+    """False where Keras rules XLA out, as on an Apple GPU or under op determinism."""
+    return bool(trainer.model_supports_jit(model))
 
 
 def untrack(layer: keras.Layer, part: Any) -> None:

@@ -20,7 +20,7 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 def clean(cell: str) -> str:
     return (
-        unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("\ufeff\u200b' ").lower()
+        unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("\ufeff\u200b' \t").lower()
     )
 
 

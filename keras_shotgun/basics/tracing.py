@@ -8,6 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager import context, execute
+from tensorflow.python.framework import convert_to_constants
 
 from keras_shotgun.basics.arguments import Tensor
 
@@ -29,9 +30,19 @@ def direct_call(concrete: Any, captures: Sequence[Any]) -> Callable[..., Any]:
     return lambda *given: concrete.inference_fn.call_with_captures(given, {}, captures)
 
 
-def called_graph(op: tf.Operation) -> tf.Graph:
-    """Returns the graph of the function that `op` calls."""
-    return op.graph._get_function(op.get_attr("f").name).graph
+def with_constant_variables(concrete: Any) -> Any:
+    """Returns a concrete function of one tensor, with its variables' present values built in."""
+    if not concrete.variables:
+        return concrete
+    frozen = convert_to_constants.convert_variables_to_constants_v2(
+        concrete, lower_control_flow=False
+    )
+    return frozen.prune(frozen.inputs, frozen.outputs[0])
+
+
+def called_graph(op: tf.Operation, attribute: str) -> tf.Graph:
+    """Returns the graph of the function that an `attribute` of `op` names."""
+    return op.graph._get_function(op.get_attr(attribute).name).graph
 
 
 def is_under_xla() -> bool:

@@ -29,7 +29,7 @@ def read_numbers(
 
     cells = []
     for row in rows:
-        if any(row.cells[len(header) :]):
+        if len(row.cells) > len(header):
             raise ValueError(
                 f"row {row.line} has {len(row.cells)} cells and the header {len(header)}. If the "
                 "numbers have decimal commas, save the file with semicolons."

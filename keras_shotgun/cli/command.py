@@ -5,7 +5,6 @@ import importlib
 import os
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import keras
@@ -15,16 +14,18 @@ import tensorflow as tf
 from keras_shotgun import baselines, pdes
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.basics import files
-from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_WEIGHTS
 from keras_shotgun.basics.spreadsheets import clean
+from keras_shotgun.cli import INTERRUPTED
+from keras_shotgun.cli.outputs import check_outputs, exports_module, unused_name
 from keras_shotgun.cli.points_file import PointsFile, read_points
 from keras_shotgun.cli.report import print_report, write_predictions
 from keras_shotgun.evaluation.prediction import check_at_start
-from keras_shotgun.io import archive, numpy_export
+from keras_shotgun.io import archive
 from keras_shotgun.problem import PDE
+from keras_shotgun.problem.parameters import is_outside_range
 from keras_shotgun.solver import ShotgunSolver
+from keras_shotgun.training.backups import remove_backup
 
-_INTERRUPTED = 130
 _EXTENT = ("steps", "tolerance", "time_limit")
 _SOLVERS: dict[str, Any] = {
     solver.__name__.lower(): solver
@@ -33,7 +34,7 @@ _SOLVERS: dict[str, Any] = {
 
 
 def run(options: Namespace) -> int:
-    _check_outputs(options)
+    check_outputs(options)
     pde = _equation(options) if options.equation else None
     method = _method(options)
     solver = (
@@ -45,13 +46,16 @@ def run(options: Namespace) -> int:
     # When the predictions go to standard output, nothing else may.
     with contextlib.redirect_stdout(sys.stderr if points and not options.output else sys.stdout):
         further = any(getattr(options, name) is not None for name in _EXTENT)
-        finished = _train(solver, options) if further or not options.load else True
+        trains = further or not options.load
+        is_interrupted = trains and not _train(solver, options)
         if options.save:
-            solver.save(options.save)
-        if not finished:
-            return _INTERRUPTED
+            _save(solver, options.save, not is_interrupted or solver.model_.record.finished)
+        if is_interrupted:
+            return INTERRUPTED
+        if options.save:  # which may be where the fit began, so that the backup no longer fits it
+            _remove_backup(options)
         if options.export:
-            solver.export(options.export, "numpy" if _exports_module(options) else "savedmodel")
+            solver.export(options.export, "numpy" if exports_module(options) else "savedmodel")
         if not (options.load and points):
             print_report(solver)
         if options.csv:
@@ -61,40 +65,21 @@ def run(options: Namespace) -> int:
                 importlib.import_module("keras_shotgun.plots").overview(solver).savefig(scratch)
     if points:
         write_predictions(solver, points, options.output)
+    _remove_backup(options)
     return 0
 
 
-def _exports_module(options: Namespace) -> bool:
-    """A SavedModel's folder may have such a name too."""
-    return str(options.export).endswith(".py") and not Path(options.export).is_dir()
+def _save(solver: Solver, path: str, is_finished: bool) -> None:
+    """An unfinished fit never replaces a file, which may hold a finished one."""
+    if not is_finished:
+        path = unused_name(path)
+        print(f"The unfinished solver is in {path}.", file=sys.stderr)
+    solver.save(path)
 
 
-def _check_outputs(options: Namespace) -> None:
-    if _exports_module(options):
-        numpy_export.checked_paths("--export", options.export)
-    suffixes = {"csv": None, "save": ".keras", "export": None, "plot": None, "output": None}
-    taken = {files.resolved(options.predict): "predict"} if options.predict else {}
-    for name, suffix in suffixes.items():
-        if (path := getattr(options, name)) is not None:
-            is_folder = name == "export" and not _exports_module(options)
-            target = files.writable(f"--{name}", path, suffix, directory=is_folder)
-            if taken.setdefault(target, name) != name:
-                raise ValueError(f"--{name} and --{taken[target]} are the same file. Change one.")
-            if name != "save" and options.load and target == files.resolved(options.load):
-                raise ValueError(f"--{name} would overwrite the solver given to --load.")
-    if options.plot:
-        importlib.import_module("keras_shotgun.plots")
-        if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise ValueError("`--plot` must end in .png, .pdf or .svg.")
+def _remove_backup(options: Namespace) -> None:
     if options.resume:
-        # Keras deletes the whole folder when the fit ends.
-        folder = files.resolved(options.resume)
-        files.writable("--resume", f"{folder}/{BACKUP_WEIGHTS}")
-        backup = (BACKUP_WEIGHTS, BACKUP_METADATA, files.SCRATCH_PREFIX)
-        entries = tf.io.gfile.listdir(folder) if tf.io.gfile.isdir(folder) else []
-        others = any(not entry.startswith(backup) for entry in entries)
-        if others or any(Path(target).is_relative_to(folder) for target in taken):
-            raise ValueError("`--resume` needs a folder of its own: it is deleted after the fit.")
+        remove_backup(files.resolved(options.resume))
 
 
 def _method(options: Namespace) -> Any:
@@ -149,7 +134,9 @@ def _look_up(name: str) -> Any:
 
 def _points(options: Namespace, solver: Solver) -> PointsFile:
     pde = solver.pde
-    points = read_points(options.predict, pde.dim, options.decimal, list(pde._ranges))
+    points = read_points(
+        options.predict, pde.dim, options.decimal, [*pde._ranges], options.encoding
+    )
     names = list(getattr(solver, "feature_names_in_", ()))
     if points.by_position and names:
         found = [clean(name) for name in points.coordinates]
@@ -161,29 +148,39 @@ def _points(options: Namespace, solver: Solver) -> PointsFile:
         points = points._replace(x=points.x[:, [found.index(clean(name)) for name in names]])
     elif points.by_position:
         print(f"Taking as x, in this order: {', '.join(points.coordinates)}", file=sys.stderr)
-    if points.t is not None and pde.horizon is not None:
-        outside = (points.t < 0) | (points.t > pde.horizon)
-        if outside.any():
-            raise ValueError(
-                f"{options.predict}: row {points.cells.index[outside.argmax()]}, column t: "
-                f"{points.t[outside][0]:g} is outside [0, {pde.horizon:g}]."
-            )
+    _refuse_points_outside(options.predict, pde, points)
     if isinstance(solver, baselines.DeepBSDESolver):
         start = pde._original._clock(np.zeros(1))
         check_at_start(pde, start if points.t is None else points.t, points.x)
     return points
 
 
+def _refuse_points_outside(path: str, pde: PDE, points: PointsFile) -> None:
+    """Names the first row that lies outside the horizon, a parameter's range or the domain."""
+    columns = {name: (points.parameters[name], ends) for name, ends in pde._ranges.items()}
+    if points.t is not None and pde.horizon is not None:
+        columns["t"] = points.t, (0.0, pde.horizon)
+    for name, (values, (low, high)) in columns.items():
+        if (outside := is_outside_range(values, (low, high))).any():
+            raise ValueError(
+                f"{path}: row {points.cells.index[outside.argmax()]}, column {name}: "
+                f"{values[outside][0]:g} is outside [{low:g}, {high:g}]."
+            )
+    if pde.domain is not None and pde.domain.has_boundary:
+        outside = np.asarray(pde.domain.excludes(tf.constant(points.x)))
+        if outside.any():
+            row = points.cells.index[outside.argmax()]
+            raise ValueError(f"{path}: row {row} is outside the `domain`.")
+
+
 def _train(solver: Solver, options: Namespace) -> bool:
-    """Whether the fit ran to its end."""
-    backup = (
-        [keras.callbacks.BackupAndRestore(files.resolved(options.resume), double_checkpoint=True)]
-        if options.resume
-        else []
-    )
+    """Returns whether the fit ran to its end. Any backup stays until the results are written."""
+    callbacks = []
+    if options.resume:
+        folder, kept = files.resolved(options.resume), {"delete_checkpoint": False}
+        callbacks.append(keras.callbacks.BackupAndRestore(folder, double_checkpoint=True, **kept))
     solver.set_params(
         **{name: getattr(options, name) for name in _EXTENT}, warm_start=bool(options.load)
-    ).fit(callbacks=backup)
+    ).fit(callbacks=callbacks)
     solver.set_params(warm_start=False)
-    step, _, last = solver.model_.progress.numpy()
-    return bool(step == last)
+    return not solver._was_interrupted

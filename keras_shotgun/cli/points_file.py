@@ -1,6 +1,5 @@
 """Finds the times, coordinates and parameters in a table of points."""
 
-import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,10 +11,12 @@ import pandas as pd
 from keras_shotgun.basics import files
 from keras_shotgun.basics.spreadsheets import clean
 from keras_shotgun.cli.cells import looks_numeric, read_numbers
-from keras_shotgun.cli.rows import Row, read_rows
+from keras_shotgun.cli.rows import Row, note_skipped, read_rows
 
 _TIME_NAMES = ("t", "time")
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum"}
+# What spreadsheets and statistics packages write for a value that is missing.
+_MISSING = re.compile(r"#[a-z/0]+[!?]|#?n/?a|null|none|-+")
 _COORDINATE = re.compile(r"x[ _\[(-]?(\d+)[\])]?")
 
 
@@ -35,19 +36,26 @@ class PointsFile(NamedTuple):
 
 
 def read_points(
-    path: str | Path, dim: int, decimal: str | None = None, parameters: Sequence[str] = ()
+    path: str | Path,
+    dim: int,
+    decimal: str | None = None,
+    parameters: Sequence[str] = (),
+    encoding: str | None = None,
 ) -> PointsFile:
     """Columns named x1, x2, ... are the coordinates; without such names, all but `t` are.
+
+    Every row below the header is a point, or else the file is refused.
 
     Args:
         path: A CSV file, with or without a header.
         dim: The number of coordinates.
         decimal: "." or ",", where the file leaves it open.
         parameters: The names of further columns that the file must have.
+        encoding: That of the text, unless it is Unicode.
     """
     try:
         with files.local_copy(path) as local:
-            separator, rows = read_rows(local.read_bytes(), dim + len(parameters))
+            separator, rows = read_rows(local.read_bytes(), dim + len(parameters), encoding)
         header, rows = _find_header(rows, dim, parameters)
         if {clean(cell).rstrip(":") for cell in rows[-1].cells} & _SUMMARY_LABELS:
             raise ValueError(f"row {rows[-1].line} is a total, not a point. Remove it.")
@@ -56,17 +64,17 @@ def read_points(
         time_column, columns = _choose_columns(others, dim)
         wanted = [index for index in (time_column, *named, *columns) if index is not None]
         values = read_numbers(rows, header, wanted, separator, decimal)
-    except (ValueError, csv.Error) as error:
+    except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    cells = pd.DataFrame([(row.cells + [""] * len(header))[: len(header)] for row in rows])
+    cells = pd.DataFrame([row.cells + [""] * (len(header) - len(row.cells)) for row in rows])
+    is_used = [bool(name) or any(cells[index]) for index, name in enumerate(header)]
     cells[wanted] = values
     cells.columns, cells.index = header, [row.line for row in rows]
-    cells = cells.loc[:, [bool(name) or index in wanted for index, name in enumerate(header)]]
     return PointsFile(
         None if time_column is None else values[:, 0],
         values[:, -dim:],
-        cells,
-        [header[i] for i in columns],
+        cells.loc[:, is_used],
+        [header[i].strip() for i in columns],
         {name: values[:, wanted.index(i)] for name, i in zip(parameters, named, strict=True)},
     )
 
@@ -74,41 +82,68 @@ def read_points(
 def _find_header(
     rows: list[Row], dim: int, parameters: Sequence[str]
 ) -> tuple[list[str], list[Row]]:
-    """The header is the last row before the numbers. Titles above it are dropped."""
-    rows = [
-        row
-        for row in rows
-        if not row.cells[0].startswith("#")
-        or any(map(looks_numeric, row.cells[1:]))
-        or row is rows[0]
-    ]
-    for index, row in enumerate(rows):
-        if sum(bool(_COORDINATE.fullmatch(clean(cell))) for cell in row.cells) >= dim:
-            return _with_data(row.cells, rows[index + 1 :])
-    counts = [sum(map(looks_numeric, row.cells)) for row in rows]
-    first = next(
-        (
-            i
-            for i, count in enumerate(counts)
-            if count and 2 * count >= sum(map(bool, rows[i].cells))
-        ),
-        None,
-    )
-    if first is None:
+    """The header names x1, x2, ..., or else is the last row before the numbers."""
+    names = (sum(_coordinate_number(cell) is not None for cell in row.cells) for row in rows)
+    place = next((index for index, count in enumerate(names) if count >= dim), None)
+    if place is not None:
+        header, titles, points = rows[place].cells, rows[:place], rows[place + 1 :]
+        doubtful = [row for row in titles if _numbers_in(row) >= max(dim, row.width)]
+    else:
+        first = next((index for index, row in enumerate(rows) if _is_numbers(row)), len(rows))
+        titles, points = rows[:first], rows[first:]
+        above = titles[-1] if titles else Row(0, [])
+        if (
+            points
+            and above.width >= dim
+            and (dim > 1 or len(above.cells) >= _numbers_in(points[0]))
+        ):
+            header = titles.pop().cells
+            _refuse_missing_values(above)
+        else:
+            header = _implied_header(points, dim, parameters)
+        # Without numbered names, a title as wide as the table may be the header of a faulty row.
+        doubtful = [
+            row
+            for row in titles[-1:]
+            if row.width >= dim and row.line + 1 == rows[len(titles)].line
+        ]
+    if not points:
         raise ValueError("there is no row of numbers. Put one point in each row.")
-    above = rows[first - 1].cells if first else []
-    if sum(map(bool, above)) >= dim and (dim > 1 or len(above) >= counts[first]):
-        return above, rows[first:]
+    if doubtful:
+        raise ValueError(
+            f"row {doubtful[0].line} is no plain title, so the table may begin there or in row "
+            f"{rows[len(titles)].line}. Begin the file with a header, x1 to x{dim}."
+        )
+    if titles:
+        note_skipped([row.line for row in titles], "above the table")
+    return header, points
+
+
+def _numbers_in(row: Row) -> int:
+    return sum(map(looks_numeric, row.cells))
+
+
+def _is_numbers(row: Row) -> bool:
+    return 2 * _numbers_in(row) >= row.width
+
+
+def _refuse_missing_values(header: Row) -> None:
+    for column, cell in enumerate(header.cells, start=1):
+        if _MISSING.fullmatch(clean(cell)):
+            raise ValueError(
+                f"row {header.line}, column {column}: {cell!r} is neither a name nor a number."
+            )
+
+
+def _implied_header(rows: list[Row], dim: int, parameters: Sequence[str]) -> list[str]:
+    """Returns x1, x2, ... for the columns of a table that has no header."""
+    if not rows:
+        return []
     if parameters:
         raise ValueError(
             f"there is no header. Add one that names x1 to x{dim} and {', '.join(parameters)}."
         )
-    rows = rows[first:]
-    used = [
-        i
-        for i in range(max(len(row.cells) for row in rows))
-        if any(row.cells[i : i + 1] not in ([], [""]) for row in rows)
-    ]
+    used = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell.strip()})
     if len(used) != dim:
         raise ValueError(
             f"there are {len(used)} columns and no header, but dim is {dim}. Add a header row "
@@ -118,13 +153,7 @@ def _find_header(
         raise ValueError(
             f"line {rows[0].line} could be a point or column numbers. Add a header, x1 to x{dim}."
         )
-    return [f"x{used.index(i) + 1}" if i in used else "" for i in range(used[-1] + 1)], rows
-
-
-def _with_data(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
-    if not rows:
-        raise ValueError("there is a header but no row of numbers. Put one point in each row.")
-    return header, [row for row in rows if row.cells != header]
+    return [f"x{used.index(i) + 1}" if i in used else "" for i in range(used[-1] + 1)]
 
 
 def _coordinate_number(name: str) -> int | None:
@@ -147,7 +176,13 @@ def _parameter_column(header: list[str], name: str, parameters: Sequence[str]) -
 
 def _choose_columns(header: list[str], dim: int) -> tuple[int | None, list[int]]:
     names = [clean(name).lstrip("# ") for name in header]
-    times = [i for i, name in enumerate(names) if re.split(r"[ _(\[]", name)[0] in _TIME_NAMES]
+    times = [i for i, name in enumerate(names) if name in _TIME_NAMES]
+    alike = [i for i, name in enumerate(names) if re.split(r"[- _(\[]", name)[0] in _TIME_NAMES]
+    if alike and not times:  # it may be the time that is left, or be counted in other units
+        raise ValueError(
+            f"the column {header[alike[0]]!r} may or may not be the time t, counted from the start "
+            "in the units of the horizon. If it is, call it t; if not, rename it or add a column t."
+        )
     if len(times) > 1:
         raise ValueError("two columns are named as the time. Keep one, called t.")
     numbered = sorted(

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from keras_shotgun.base_solver import Solver
-from keras_shotgun.basics import Array, files
+from keras_shotgun.basics import Array
 from keras_shotgun.basics.spreadsheets import as_text
 from keras_shotgun.cli.points_file import PointsFile
 from keras_shotgun.evaluation.prediction import query_points
 from keras_shotgun.evaluation.tables import exact_values
+from keras_shotgun.io import table_files
 from keras_shotgun.problem.parameters import middles
 
 
@@ -94,13 +95,9 @@ def write_predictions(solver: Solver, points: PointsFile, output: str | None) ->
     table = points.cells.iloc[np.arange(len(points.x)).repeat(equation.rows_per_point)]
     if equation.unknowns:
         results = {"unknown": np.array(equation.unknowns.names * len(points.x), object), **results}
-    table = as_text(pd.concat([table.reset_index(drop=True), pd.DataFrame(results)], axis=1))
+    table = pd.concat([table.reset_index(drop=True), pd.DataFrame(results)], axis=1)
     if output is None:
         # The stream turns each "\n" into the platform's line end itself.
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
-        return
-    with (
-        files.replacing(files.writable("--output", output)) as scratch,
-        scratch.open("w", newline="", encoding="utf-8") as file,
-    ):
-        table.to_csv(file, index=False)
+        as_text(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+    else:
+        table_files.write(table, table_files.checked_path("--output", output))

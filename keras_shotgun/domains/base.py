@@ -58,7 +58,7 @@ class Domain:
         return x
 
     def excludes(self, x: Tensor) -> Tensor:
-        """Which rows of `x` lie outside, if the domain knows its extent."""
+        """Which rows of `x` are sure to lie beyond the surface."""
         raise NotImplementedError
 
     def get_config(self) -> dict[str, Any]:

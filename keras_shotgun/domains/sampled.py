@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,23 @@ class Sampled(Domain):
     @property
     def roughness(self) -> float:  # type: ignore[override]
         return self._outline[0] if self.has_boundary else 0.0
+
+    @functools.cached_property
+    def _margin(self) -> float:
+        """Twice as far as the outline cuts off any point of the region, and a little more."""
+
+        def gaps_in(name: str) -> Array:
+            pool = self._pools[name]
+            return self.gaps(tf.constant(pool[_some(len(pool), seed=1)], "float64")).numpy()
+
+        # Another thread is outside any trace. So is `tf.init_scope`, but it stops all tapes.
+        with ThreadPoolExecutor(1) as thread:
+            depths, offsets = thread.map(gaps_in, ("interior", "boundary"))
+        return float(2 * max(-depths.min(), np.abs(offsets).max()) + 0.02 * np.abs(depths).mean())
+
+    def excludes(self, x: Tensor) -> Tensor:
+        margin = self._margin  # first, since it makes the outline outside any trace
+        return self.gaps(x)[:, 0] < -margin
 
     def gaps(self, x: Tensor) -> Tensor:
         return self._outline[1].gaps(x)

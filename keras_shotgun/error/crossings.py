@@ -26,6 +26,7 @@ class Crossing(NamedTuple):
     stopped: Tensor
     gain: Tensor  # what it adds to the error
     factor: Tensor  # what multiplies the path's weight
+    pushed: Tensor  # how far a flux has pushed it back
 
 
 def at_surface(
@@ -47,7 +48,8 @@ def at_surface(
     mean_weight = tf.where(tf.abs(growth) > 1e-6, tf.math.expm1(growth) / growth, 1 + growth)
     pushed_back = domain.confine(x + gradient_of(lambda x: depth * domain.gaps(x), x)[1])
     gain = gap * tf.where(stopped, 1 + growth, pushed * mean_weight)
-    return Crossing(pushed_back, x, stopped, gain, tf.exp(growth))
+    reflected = tf.where(stopped, 0 * pushed, pushed)
+    return Crossing(pushed_back, x, stopped, gain, tf.exp(growth), reflected)
 
 
 def bridge_depths(

@@ -9,6 +9,7 @@ where X has the drift `drift + dr/d grad u`, and the weight w grows at the rate 
 `score`, `estimate` and the bounds on an exercise right all use these sums.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -27,11 +28,14 @@ from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import Steps, Tick
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Sampler
+from keras_shotgun.paths.tails import unseen_mean
 from keras_shotgun.problem import State
 
 # A path that counts for less than this adds less than the others' noise, and is dropped. One that
 # counts for more is split, since where errors grow a few heavy paths would be all the noise.
 _LIGHT, _HEAVY = 2e-3, 2.0
+# Fewer points at the horizon say nothing of the tails beyond them.
+_FEWEST_ENDS = 16
 
 
 class StoppingRule(Protocol):
@@ -63,6 +67,9 @@ class PathSums(NamedTuple):
     surplus: Array  # what the best stopping could add to `errors`, which are the policy's
     # On an infinite horizon: the weighted size of u where the paths end, over that at their starts.
     unfaded: float
+    pushed: float  # the mean of the weighted distances by which fluxes pushed a path back
+    ends: Array  # the points at which paths reached the horizon
+    end_weight: float  # the mean weight there, with zero for a path that ended sooner
 
 
 class Walker:
@@ -102,6 +109,7 @@ class Walker:
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
         most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
         first, at_start, at_end = np.ravel(equation.envelope(x)) * weight, 0.0, 0.0
+        pushed = 0.0
         if rule:
             rule.start(*total.shape)
         if rule or equation.dates_of:
@@ -127,6 +135,7 @@ class Walker:
             added = node.share * residuals.clip(-cap, cap)
             added = added * (1 if steps.precise else special.exprel(exponent))
             np.add.at(total, owner, weight[:, None] * (added + step.gain * np.exp(exponent / 2)))
+            pushed += float(np.abs(weight) @ step.pushed[:, 0]) / count
             t, x, carry = node.t + node.span, step.x, node.carry
             weight = weight * (np.exp(exponent) * step.factor)[:, 0]
             if steps.in_lockstep and index < most - 1:
@@ -158,7 +167,36 @@ class Walker:
         # u may be zero at a start.
         at_start += 0.01 * count * float(self.solution.scale[0])
         unfaded = float(at_end / at_start) if equation.is_perpetual else 0.0
-        return PathSums(total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded)
+        ends = x, float(np.abs(weight).sum() / count)
+        return PathSums(
+            total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded, pushed, *ends
+        )
+
+    def local_error(self, t: float, x: Array) -> Array:
+        """Returns about what a path adds that stays near each point from `t` to the horizon."""
+        equation, times = self.equation, np.full_like(x[:, :1], t)
+        given = map(tf.constant, (times, x, np.zeros((len(x), 2), x.dtype)))
+        residuals = self._step(*given, tf.constant([0, 0, 1]))[2].numpy().mean(axis=1)
+        points = tf.constant(x)
+        errors = self._terminal_gaps(points).numpy()[:, 0] + (equation.horizon - t) * residuals
+        return np.where(
+            equation.is_alive(equation.final_times(points), points)[:, 0], errors, np.nan
+        )
+
+    def unseen_error(self, start: float, sums: PathSums, paths: int) -> float:
+        """Returns about how much of the error comes from where none of so many `paths` went."""
+        equation = self.equation
+        if not (equation.has_paths and equation.timed) or len(sums.ends) < _FEWEST_ENDS:
+            return 0.0
+        # A path that ends far out has been about there for the last tenth of its time.
+        late = equation.horizon - (equation.horizon - start) / 10
+        function, findings = (
+            functools.partial(self.local_error, late),
+            self.solution.inputs.findings,
+        )
+        return sums.end_weight * unseen_mean(
+            function, sums.ends, findings, equation.stated.dim, paths
+        )
 
     def _terminal_gaps(self, x: Tensor) -> Tensor:
         u = self.solution.call(self.equation.final_times(x), x)
@@ -203,7 +241,7 @@ class Walker:
         dw = steps.fold(add_noise, dw, node, at)
         moved = self.stepper.step(state, node.span, dw, node.span * drift_change)
         gain = self._floor_gain(state, node.span, drift_change)
-        step = Crossing(moved, moved, zeros > 0, gain, zeros + 1)
+        step = Crossing(moved, moved, zeros > 0, gain, zeros + 1, zeros)
         if equation.effects or equation.domain:
             step = steps.fold(meet, step, node, at)
         offer: tuple[Tensor, ...] = ()

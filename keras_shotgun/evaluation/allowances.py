@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.walker import PathSums
-from keras_shotgun.problem import State, dates
+from keras_shotgun.problem import PDEAdapter, State, dates, surface
 from keras_shotgun.problem.operator import steering
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
@@ -29,15 +29,9 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
     envelope = equation.envelope(state.x)
     long_shot = max(dt, left / 64)  # less rounding, and the curvature is the same
 
-    def shifted(shift: float) -> State:
-        moved = state._replace(u=state.u + shift * envelope)
-        if state.all_u is None:
-            return moved
-        return moved._replace(all_u=state.all_u + shift * equation.term_state["unknown_sizes"])
-
     def residual(shift: float, change: Tensor) -> Array:
         """Returns the part of the residual that need not be linear, with u and grad u changed."""
-        moved = shifted(shift)._replace(grad_u=state.grad_u + change)
+        moved = _shifted(equation, state, shift)._replace(grad_u=state.grad_u + change)
         if shots is None:
             return -equation.source(moved).numpy()[:, 0].astype(float)
         moved = moved._replace(t=equation.shot_start(t, long_shot))
@@ -47,7 +41,7 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
         def field(t: Tensor, x: Tensor) -> Tensor:
             return model.solution.extended(t, x) + shift * equation.envelope(x)
 
-        moved, there = shifted(shift), centre + shift * envelope
+        moved, there = _shifted(equation, state, shift), centre + shift * envelope
         return np.asarray(equation.generator(field, moved, there, stream, 1, False), float)
 
     middle = residual(0.0, 0.0) + of_terms(0.0) - (of_terms(size) + of_terms(-size)) / 2
@@ -57,6 +51,61 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
             curvature = (residual(shift, change) + residual(-shift, -change)) / 2 - middle
             worst = max(worst, abs(np.mean(sample.weight * curvature)) * left)
     return worst
+
+
+def flux_remainder(model: PathModel, sample: PathSums, size: float) -> float:
+    """Returns the like term for a flux that is not linear in u. It acts while it pushes a path."""
+    equation, solution = model.equation, model.solution
+    if not (equation.has_flux and sample.pushed):
+        return 0.0
+    paths = tf.range(min(64, rows_in_memory(model, 32)))
+    edge = model.sampler.draw(Stream.start(0, 0, paths)).edge
+    assert edge is not None
+    state = solution.state(edge.t, edge.x, True)[0]
+    above, middle, below = (
+        surface.mismatch(equation, _shifted(equation, state, shift), edge.normal).numpy()
+        for shift in (size, 0.0, -size)
+    )
+    curvature = np.abs((above.astype(float) + below) / 2 - middle)
+    on_flux = ~surface.stops(equation, edge.t, edge.x).numpy()
+    # The paths may meet any part of the surface, so nearly the worst part counts.
+    return sample.pushed * float(np.quantile(curvature[on_flux], 0.9)) if on_flux.any() else 0.0
+
+
+def diffusion_remainder(
+    model: PathModel, sample: PathSums, size: float, spread: float, left: float
+) -> float:
+    """Returns the like term for a diffusion that reads u: its error times the error's curvature.
+
+    Along a path, that curvature adds up to about the error itself. So the term is the error times
+    the share by which that error changes the variance of the noise.
+    """
+    equation = model.equation
+    if left <= 0 or not {"u", "grad_u"} & {*equation.names["diffusion"]}:
+        return 0.0
+    t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
+    state = model.solution.state(t, x, True)[0]
+    dw = Stream.start(0, 1, tf.range(len(x))).signs(equation.noise_dim, model.dtype)
+    units = model.findings.scales.units(x)
+
+    def variances(moved: State) -> Array:
+        return np.square(equation.diffusion(moved, dw) / units, dtype=float)
+
+    plain = variances(state)
+    changes = [
+        np.abs(variances(moved._replace(grad_u=state.grad_u + error)) - plain).sum()
+        for error in _gradient_errors(model, state, spread, left)
+        for moved in (_shifted(equation, state, size), _shifted(equation, state, -size))
+    ]
+    return size * float(np.mean(equation.envelope(x))) * max(changes) / (plain.sum() + 1e-300)
+
+
+def _shifted(equation: PDEAdapter, state: State, shift: float) -> State:
+    """Returns `state` with an error of the size `shift` in u, and in a system's other unknowns."""
+    moved = state._replace(u=state.u + shift * equation.envelope(state.x))
+    if state.all_u is None:
+        return moved
+    return moved._replace(all_u=state.all_u + shift * equation.term_state["unknown_sizes"])
 
 
 def date_remainder(model: PathModel, start: float, size: float) -> float:

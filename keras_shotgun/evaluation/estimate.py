@@ -93,14 +93,13 @@ class Corrector:
         tick: Callable[[int], None],
     ) -> Estimate:
         """Corrects `network` at `t` (1,) and `x` (dim,), with the random streams of `key`."""
-        model, equation, domain = self.model, self.model.equation, self.model.equation.domain
+        model, equation = self.model, self.model.equation
         t, x = t.astype(model.dtype), x.astype(model.dtype)
+        if equation.excludes(tf.constant(x[None]))[0]:
+            doubt = f"the point is {equation.outside_in_words}."
+            return Estimate(np.nan, np.nan, np.nan, np.inf, (doubt,))
         if not model.sampler.is_alive(t[None], x[None])[0]:
             return Estimate(network, network, 0.0, 0.0, ())
-        if domain and domain.knows_its_extent and domain.excludes(x[None])[0]:
-            return Estimate(
-                network, np.nan, np.nan, np.inf, ("the point is outside the `domain`.",)
-            )
         x = np.asarray(equation.wrap(tf.constant(x[None])))
         # Strides that share their noise need few paths to show the bias of the steps.
         probe_every = 4 if self.walker.steps.in_lockstep else 1
@@ -132,6 +131,8 @@ class Corrector:
         std_error, value = correction.error, network + correction.mean
         remainder = allowances.remainder(model, sums, size / envelope, spread, left)
         remainder += envelope * allowances.date_remainder(model, float(t[0]), size / envelope)
+        remainder += allowances.flux_remainder(model, sums, size / envelope)
+        remainder += allowances.diffusion_remainder(model, sums, size / envelope, spread, left)
         rounding = allowances.rounding(model, sums, value, left)
         bias = step_bias(by_steps, by_longer)
         if model.findings.bounds.touches_zero(sums.x):
@@ -141,6 +142,10 @@ class Corrector:
         half_width = 1.96 * std_error + bias.size + 2 * remainder + rounding + missed
 
         doubts = self._doubts(sums, correction, by_steps, size, remainder)
+        unseen = self.walker.unseen_error(float(t[0]), sums, correction.count)
+        if unseen > half_width + self._least_error(sums):
+            doubts.append("much of the error may lie where no path went. Pass more `paths`.")
+        half_width += 2 * unseen
         if not bias.known and by_steps.size > std_error + rounding:
             doubts.append("the order of the steps' bias is unknown. Raise `substeps`.")
         doubts += model.plan.doubts
@@ -152,12 +157,15 @@ class Corrector:
         below, above = max(-shortfall, 0), max(shortfall, 0) + surplus.mean + 1.96 * surplus.error
         return Estimate(network, value, std_error, half_width, tuple(doubts), below, above)
 
+    def _least_error(self, sums: PathSums) -> float:
+        """Smaller errors are mostly rounding."""
+        return 1e-4 * float(np.min(self.model.solution.scale_at(sums.x)))
+
     def _doubts(
         self, sums: PathSums, correction: Moments, by_steps: Moments, size: float, remainder: float
     ) -> list[str]:
         """Returns the assumptions that fail by more than the interval's margins allow for."""
-        # Smaller errors are mostly rounding.
-        floor = 1e-4 * float(np.min(self.model.solution.scale_at(sums.x)))
+        floor = self._least_error(sums)
         weights = np.abs(sums.weight) * np.ravel(self.model.equation.envelope(sums.x))
         strayed = np.mean(self.model.sampler.is_far(tf.constant(sums.t), tf.constant(sums.x)))
         tests = {

@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.answers import still_coordinates
 from keras_shotgun.basics import Array, Tensor, full_precision, traced
 from keras_shotgun.problem import evaluate, gradient_of
 from keras_shotgun.training.memory import rows_in_memory
@@ -35,7 +36,9 @@ class Hessian:
                 "`diagonal=True`, or fewer points at a time."
             )
 
-    def __call__(self, t: Array, x: Array, diagonal: bool) -> Array:
+    def __call__(self, t: Array, x: Array, known: Array, diagonal: bool) -> Array:
+        """Points that are not `known` get NaN, as do coordinates that no path moves along."""
+        still = still_coordinates(self.model.solution)[: self.dim]
         dim, dtype, total = self.dim, self.model.dtype, len(x) * self.dim
         result = np.empty(total if diagonal else (total, dim), dtype)
         batch = min(rows_in_memory(self.model, 16), 2**14)
@@ -47,11 +50,14 @@ class Hessian:
                 given = (tf.constant(part[points].astype(dtype)) for part in (t, x))
                 rows = self._rows(*given, axes).numpy()
             rows = rows[np.arange(len(axes)), axes] if diagonal else rows
-            if len(faults := np.argwhere(~np.isfinite(rows))):
-                row = points[faults[0, 0]] // self.model.equation.rows_per_point
+            faulty = ~np.isfinite(rows).reshape(len(points), -1).all(axis=1) & known[points]
+            if faulty.any():
+                row = points[faulty.argmax()] // self.model.equation.rows_per_point
                 raise ValueError(
                     f"The Hessian is not finite at row {row} of `X`. The point is "
                     "on the edge of the equation's states, or too large for the dtype."
                 )
             result[first : first + batch] = rows
-        return result.reshape((len(x), dim) if diagonal else (len(x), dim, dim))
+        result = result.reshape((len(x), dim) if diagonal else (len(x), dim, dim))
+        result[~known] = result[:, still] = result[..., still] = np.nan
+        return result

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz import answers
 from keras_shotgun.basics import Array, Tensor, arguments, column_names, full_precision, traced
 from keras_shotgun.basics.tracing import direct_call
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
-from keras_shotgun.problem import PDE, PDEAdapter, evaluate, gradient_of
-from keras_shotgun.problem.parameters import checked_values, warn_if_outside
+from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem.parameters import checked_values
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -27,7 +28,6 @@ def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tu
     x, times = _one_each(x, "t", equation.users_time(0.0) if t is None else t)
     for name, given in values.items():
         x, column = _one_each(x, name, given)
-        warn_if_outside(equation.ranges, name, column)
         x = np.column_stack([x, np.broadcast_to(column, len(x)).astype(model.dtype)])
     # The slack forgives a horizon that was rounded to float32.
     outside = (times < 0) | (times > equation.horizon * (1 + 1e-6))
@@ -86,22 +86,20 @@ class Predictor:
         self._batch = min(rows_in_memory(model, 8), 2**14)
         self._functions: dict[str, Callable[..., Any]] = {}
 
-    def _output(self, name: str, t: Tensor, x: Tensor) -> Tensor:
-        solution, clock = self.model.solution, self.model.equation.users_time
-        if name == "u":
-            return solution.reported(t, x)
-        if name == "grad_u":
-            return evaluate(solution.reported, t, x, gradient=True).grad_u
-        if name == "by_time":
-            return gradient_of(lambda t: solution.reported(t, x), t)[1] * (clock(1.0) - clock(0.0))
-        return tf.cast(solution.outputs(t, x)[name], x.dtype)
-
     def _function(self, name: str) -> Callable[[Tensor, Tensor], list[Tensor]]:
-        """Gives the output, and which rows are far."""
+        """Gives the output, and which rows are outside the equation, not finite, and far."""
+        model = self.model
+
+        def answer(t: Tensor, x: Tensor) -> list[Tensor]:
+            values = tf.cast(answers.output(model.solution, name, t, x), x.dtype)
+            outside = model.equation.excludes(x)
+            faulty = ~tf.reduce_all(tf.math.is_finite(values), axis=1) & ~outside
+            far = model.sampler.is_untrained(t, x) & ~outside
+            flags = tf.stack([outside, faulty, far])
+            return [answers.where_known(model.solution, name, values, outside), flags]
+
         if name not in self._functions:
-            model = self.model
-            both = traced(lambda t, x: [self._output(name, t, x), model.sampler.is_untrained(t, x)])
-            concrete = both.get_concrete_function(
+            concrete = traced(answer).get_concrete_function(
                 *(tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim))
             )
             self._functions[name] = direct_call(concrete, concrete.captured_inputs)
@@ -110,24 +108,31 @@ class Predictor:
     def __call__(self, t: Array, x: Array, name: str) -> Array:
         """One row of the output `name` for each point."""
         model, dtype, function = self.model, self.model.dtype, self._function(name)
-        result, far = np.empty((len(x), self._widths[name]), dtype), 0
-        each = model.equation.rows_per_point
+        result, flags = np.empty((len(x), self._widths[name]), dtype), np.empty((3, len(x)), bool)
         for first in range(0, len(x), self._batch):
             rows = slice(first, first + self._batch)
             with full_precision(), np.errstate(over="ignore"):
-                values, untrained = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
-            result[rows], far = values.numpy(), far + untrained.numpy().sum()
-            if not (finite := np.isfinite(result[rows]).all(axis=1)).all():
-                row = (first + finite.argmin()) // each
-                raise ValueError(
-                    f"The solution is not finite at row {row} of `X`. The point is outside the "
-                    "equation's states, or too large for the dtype."
-                )
-        if far:
+                values, marks = function(*(tf.constant(a[rows].astype(dtype)) for a in (t, x)))
+            result[rows], flags[:, rows] = values.numpy(), marks.numpy()
+        each = model.equation.rows_per_point
+        outside, faulty, far = np.asarray(flags.reshape(3, -1, each).any(axis=2))
+        if faulty.any():
+            raise ValueError(
+                f"The solution is not finite at row {faulty.argmax()} of `X`. The point is outside "
+                "the equation's states, or too large for the dtype."
+            )
+        if outside.any():
             warnings.warn(
-                f"{-(-far // each)} of {len(x) // each} points lie far from anywhere the solver "
-                f"was trained, so its answer there may be wrong. {model.sampler.cure_when_far}",
+                f"{outside.sum()} of {len(outside)} points lie {model.equation.outside_in_words}, "
+                f"so they have no answer, and get NaN. The first is row {outside.argmax()}.",
                 ExtrapolationWarning,
-                stacklevel=3,
+                stacklevel=4,
+            )
+        if far.any():
+            warnings.warn(
+                f"{far.sum()} of {len(far)} points lie far from anywhere the solver was trained, "
+                f"so its answer there may be wrong. {model.sampler.cure_when_far}",
+                ExtrapolationWarning,
+                stacklevel=4,
             )
         return result

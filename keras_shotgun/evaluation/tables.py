@@ -9,8 +9,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import TEST_STEP
 from keras_shotgun.paths.shots import pair_products
-from keras_shotgun.pilot.fingerprint import differences
-from keras_shotgun.problem import PDEAdapter, adapted, evaluate
+from keras_shotgun.problem import PDEAdapter, evaluate
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -33,8 +32,7 @@ def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
 
 def check_exact(model: PathModel) -> None:
     """Raises if `exact`, which is not traced, may now be the solution of another equation."""
-    stated = model.equation.stated
-    if stated.exact and (changed := differences(adapted(stated, model.dtype), model.findings)):
+    if model.equation.stated.exact and (changed := model.changes_since_fit()):
         raise ValueError(
             f"The equation has changed since the fit, in {', '.join(changed)}, so `exact` may be "
             "of another one. Restore what its functions read, or bind it: `lambda x, k=k: ...`."

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,10 +12,11 @@ import keras
 import tensorflow as tf
 
 from keras_shotgun.basics import files
+from keras_shotgun.exceptions import OtherEquationError
 from keras_shotgun.findings import Findings
-from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE
 
+HEADER = "header"  # its name among the model's own variables
 _NOTES, _WEIGHTS = "solver.json", "model.weights.h5"
 _PACKAGE = "keras_shotgun>"
 
@@ -40,28 +42,38 @@ def load(
     if pde is not None:
         _check_sizes(config, pde)
     model = model_class.from_config(config, pde, optimizer)
-    try:
-        with files.local_copy(path) as local, zipfile.ZipFile(local) as archive:
-            findings = stored_findings(io.BytesIO(archive.read(_WEIGHTS)), config["statistics"])
-    except (OSError, ValueError, KeyError) as error:
-        raise _damaged(path) from error
-    # Before the weights load, since another equation may need a network of another shape.
-    if changed := differences(model.equation, findings):
-        raise _other_equation(config, changed)
     if description.get("compile_config"):
         model.compile_from_config(description["compile_config"])
     elif optimizer is not None:
         model.compile()
     try:
-        with files.local_copy(path) as local:
-            model.load_weights(local)
+        model.load_weights(path)
+    except OtherEquationError as error:
+        raise _other_equation(config, error.parts) from None
     except (OSError, ValueError, KeyError) as error:
         raise _damaged(path) from error
     return model, notes
 
 
-def stored_findings(weights: Any, names: Iterable[str]) -> Findings:
-    """The pilot's numbers in a file of weights, which holds them in the order of their `names`."""
+def stored_header(weights: Any) -> dict[str, Any] | None:
+    """Returns the header of a file of weights. Those of formats 1 and 2 have none."""
+    with h5py.File(weights, "r") as file:
+        header = file["vars"].get(HEADER)
+        return None if header is None else json.loads(header[()].tobytes())
+
+
+def stored_findings(path: Path) -> Findings | None:
+    """Returns the pilot's numbers in a saved model or a file of weights, if it names them."""
+    if path.suffix == ".keras" and path.is_file():
+        with zipfile.ZipFile(path) as archive:
+            names = json.loads(archive.read("config.json"))["config"]["statistics"]
+            return _findings_in(io.BytesIO(archive.read(_WEIGHTS)), names)
+    header = stored_header(path) if path.suffix == ".h5" else None
+    return _findings_in(path, header["statistics"]) if header else None
+
+
+def _findings_in(weights: Any, names: Iterable[str]) -> Findings:
+    """A file of weights holds the pilot's numbers in the order of their `names`."""
     with h5py.File(weights, "r") as file:
         for layer in file["layers"].values():
             if "statistics" in layer:

@@ -16,7 +16,7 @@ from keras_shotgun.io.recipes import equation_recipe, rebuilt_equation
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, PDEAdapter
 
-FORMAT = 7
+FORMAT = 8
 
 
 def shapes_of(findings: Findings) -> dict[str, list[int]]:

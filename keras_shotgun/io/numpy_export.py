@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz import answers
 from keras_shotgun.ansatz.solution import Solution
-from keras_shotgun.basics import Tensor, files, traced
+from keras_shotgun.basics import Tensor, column_names, files, traced
 from keras_shotgun.io import numpy_runtime
 from keras_shotgun.io.numpy_source import NumpySource
 from keras_shotgun.io.serving import answers_at, for_each_unknown
-from keras_shotgun.problem import gradient_of
 
 _QUERIES = "predict", "predict_gradient", "predict_control", "predict_exercise"
 # Every intermediate value of a batch is kept, so a batch holds about so many coordinates.
@@ -47,14 +47,14 @@ def export(
     )
     source, outputs = NumpySource(concrete, concrete.variables), concrete.structured_outputs
     functions = "\n\n".join(source.function(f"_{name}", outputs[name]) for name in outputs)
-    noiseless = np.asarray(solution.inputs.findings.visited.noiseless)[: stated.dim]
     facts = {
         "dtype": equation.dtype,
         "horizon": stated.horizon,
         "start": float(equation.users_time(0.0)),
         "ranges": equation.ranges,
         "columns": columns,
-        "noiseless": np.flatnonzero(noiseless)[:10].tolist(),
+        "noiseless": np.flatnonzero(answers.still_coordinates(solution)).tolist(),
+        "outside": equation.outside_in_words,
         "batch": max(_BATCH_ENTRIES // (equation.rows_per_point * (width + 50)), 1),
         "constants": len(source.constants),
     }
@@ -67,12 +67,13 @@ def export(
     table = ", ".join(f"{name!r}: _{name}" for name in outputs)
     parts = [
         inspect.getsource(numpy_runtime),
+        inspect.getsource(column_names),
         "from scipy import special\n" * ("special." in functions),
         functions,
-        f"_exported = Exported(__file__, {digest!r}, {{{table}}})",
+        f"_exported = Exported(__file__, {digest!r}, {{{table}}}, check_names)",
         "".join(f"{name} = _exported.{name}\n" for name in _QUERIES),
     ]
-    with files.replacing(module) as text, files.replacing(arrays) as numbers:
+    with files.replacing_together([module, arrays]) as (text, numbers):
         text.write_text("\n\n".join(parts), encoding="utf-8")
         np.savez(numbers, *source.constants, digest=digest, facts=json.dumps(facts), x0=stated.x0)
 
@@ -81,14 +82,13 @@ def _outputs(
     solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
 ) -> dict[str, list[Tensor]]:
     """Returns the outputs of each of the module's functions."""
-    equation, found = solution.inputs.equation, answers_at(solution, t, x)
+    equation, found = solution.inputs.equation, answers_at(solution, is_far, t, x)
     outputs = {name: [found[name]] for name in ("u", *equation.output_widths)}
     outputs["gradient"] = [found["grad_u"], *(found[f"du_d{name}"] for name in equation.ranges)]
-    t, x, by_point = for_each_unknown(equation, t, x)
-    far = tf.reshape(by_point(is_far(t, x)), (-1, equation.rows_per_point))
-    outputs["far"] = [tf.reduce_any(far, axis=1)]
+    outputs["flags"] = [found["outside"], found["far"]]
     if equation.timed:
-        slope = gradient_of(lambda t: solution.reported(t, x), t)[1][:, 0]
-        sign = equation.users_time(1.0) - equation.users_time(0.0)
-        outputs["by_time"] = [by_point(sign * slope)]
+        t, x, by_point = for_each_unknown(equation, t, x)
+        slope = answers.output(solution, "by_time", t, x)
+        slope = answers.where_known(solution, "by_time", slope, equation.excludes(x))
+        outputs["by_time"] = [by_point(slope[:, 0])]
     return outputs

@@ -23,7 +23,13 @@ class ExtrapolationWarning(UserWarning):
 class Exported:
     """`functions` map times (n, 1), points with their parameters, and the constants to answers."""
 
-    def __init__(self, module: str, digest: str, functions: dict[str, Function]) -> None:
+    def __init__(
+        self,
+        module: str,
+        digest: str,
+        functions: dict[str, Function],
+        check_names: Callable[[Any, Any, int], None],
+    ) -> None:
         path = os.path.splitext(module)[0] + ".npz"
         with np.load(path, allow_pickle=False) as stored:
             if "digest" not in stored or str(stored["digest"]) != digest:
@@ -31,7 +37,7 @@ class Exported:
             self.facts = json.loads(str(stored["facts"]))
             self.x0 = stored["x0"]
             self.constants = [stored[f"arr_{k}"] for k in range(self.facts["constants"])]
-        self.functions = functions
+        self.functions, self._check_names = functions, check_names
 
     def predict(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """u at the points `X` (n, dim) and the time or times `t`."""
@@ -48,7 +54,7 @@ class Exported:
             names += ["t"] * ("by_time" in self.functions)
             raise ValueError(f"`wrt` must be one of {names}, got {wrt!r}.")
         if wrt == "x" and (noiseless := self.facts["noiseless"]):
-            message = f"Coordinates {noiseless} never moved, so their gradient was not trained."
+            message = f"Coordinates {noiseless[:10]} never moved, so their gradient is NaN."
             warnings.warn(message, ExtrapolationWarning, stacklevel=2)
         return self._answer("gradient", names.index(wrt), X, t, parameters)
 
@@ -63,22 +69,34 @@ class Exported:
     def _answer(self, name: str, place: int, X: Any, t: Any, parameters: Any) -> Array:
         if name not in self.functions:
             raise ValueError(f"This equation has no term that gives `predict_{name}` an answer.")
-        batch, parts, far = self.facts["batch"], [], 0
+        batch, parts, flags = self.facts["batch"], [], []
         with np.errstate(all="ignore"):  # as in TensorFlow, a branch that is not taken may overflow
             t, x = self._query(X, t, parameters)
             for first in range(0, len(x) or 1, batch):
                 rows = slice(first, first + batch)
                 times, points = (t[rows], x[rows]) if len(x) else self._usual_row()
                 parts.append(self.functions[name](times, points, self.constants)[place][: len(x)])
-                far += int(self.functions["far"](times, points, self.constants)[0][: len(x)].sum())
-        found = np.concatenate(parts)
-        if not np.isfinite(found).all():
+                flags.append(self.functions["flags"](times, points, self.constants))
+        found, (outside, far) = np.concatenate(parts), np.concatenate(flags, axis=1)[:, : len(x)]
+        faulty = ~np.isfinite(found)
+        faulty[outside] = False
+        if (name, place) == ("gradient", 0):
+            faulty[..., self.facts["noiseless"]] = False
+        if faulty.any():
             raise ValueError(
-                f"The solution is not finite at row {np.argwhere(~np.isfinite(found))[0, 0]} of "
-                "`X`. The point is outside the equation's states, or too large for the dtype."
+                f"The solution is not finite at row {np.argwhere(faulty)[0, 0]} of `X`. The point "
+                "is outside the equation's states, or too large for the dtype."
             )
-        if far:
-            message = f"{far} of {len(x)} points lie far from anywhere the solver was trained."
+        if outside.any():
+            message = (
+                f"{outside.sum()} of {len(x)} points lie {self.facts['outside']}, so they have no "
+                f"answer. The first is row {outside.argmax()}."
+            )
+            if found.dtype == bool:  # which has no NaN
+                raise ValueError(message)
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        if count := np.sum(far & ~outside):
+            message = f"{count} of {len(x)} points lie far from anywhere the solver was trained."
             warnings.warn(message, ExtrapolationWarning, stacklevel=3)
         return found
 
@@ -87,7 +105,7 @@ class Exported:
 
     def _query(self, X: Any, t: Any, parameters: Any) -> tuple[Array, Array]:
         facts, x = self.facts, self._points(X)
-        given = {} if parameters is None else {k: parameters[k] for k in parameters}
+        given = {} if parameters is None else dict(parameters)
         if given.keys() != facts["ranges"].keys():
             raise ValueError(
                 f"`parameters` must have a value for each of {list(facts['ranges'])}, and no "
@@ -106,21 +124,15 @@ class Exported:
             raise ValueError(f"`t` must lie in [0, {horizon:g}]; got {t[outside][0]:g}.")
         rows = np.empty((sizes.pop() if sizes else 1, x.shape[1] + len(given)), facts["dtype"])
         rows[:, : x.shape[1]] = x
-        for place, (name, (low, high)) in enumerate(facts["ranges"].items(), x.shape[1]):
-            rows[:, place], slack = columns[name], 2e-7 * max(abs(low), abs(high))
-            if np.any((columns[name] < low - slack) | (columns[name] > high + slack)):
-                message = f"`{name}` is outside its range, [{low:g}, {high:g}]."
-                warnings.warn(message, ExtrapolationWarning, stacklevel=4)
+        for place, name in enumerate(facts["ranges"], x.shape[1]):
+            rows[:, place] = columns[name]
         times = np.empty((len(rows), 1), rows.dtype)
         times[:, 0] = np.abs(facts["start"] - np.minimum(t, horizon)) if horizon else 0
         return times, rows
 
     def _points(self, X: Any) -> Array:
-        dim, fitted = len(self.x0), self.facts["columns"]
-        names: Any = getattr(X, "columns", getattr(X, "index", None) if dim > 1 else None)
-        is_named = fitted and names is not None and not callable(names)
-        if is_named and all(isinstance(k, str) for k in names) and list(names) != fitted:
-            raise ValueError(f"`X` must have the columns {fitted}, in that order.")
+        dim = len(self.x0)
+        self._check_names(X, self.facts["columns"], dim)
         x = _finite("X", self.x0 if X is None else X)
         x = x.reshape(-1, dim) if x.shape == (dim,) or (dim == 1 and x.ndim < 2) else x
         if x.ndim != 2 or x.shape[1] != dim:
@@ -129,6 +141,8 @@ class Exported:
 
 
 def _finite(name: str, values: Any) -> Array:
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(f"`{name}` has masked entries. Remove or fill them.")
     array = np.asarray(values)
     if array.dtype.kind not in "biufO":
         raise TypeError(f"`{name}` must hold real numbers, got {array.dtype}.")

@@ -5,7 +5,7 @@ goes into a list of constants, so no text of a user's can become code.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ _NUMPY_NAMES = (
     "GreaterEqual:greater_equal LogicalAnd:logical_and LogicalOr:logical_or LogicalNot:logical_not "
     "IsFinite:isfinite IsInf:isinf SelectV2:where ZerosLike:zeros_like OnesLike:ones_like "
     "Reshape:reshape Transpose:transpose Tile:tile BroadcastTo:broadcast_to Fill:full Pad:pad "
-    "InvertPermutation:argsort ClipByValue:clip"
+    "InvertPermutation:argsort ClipByValue:clip TruncateMod:fmod Mod:fmod BitwiseAnd:bitwise_and "
+    "BitwiseOr:bitwise_or BitwiseXor:bitwise_xor RightShift:right_shift LeftShift:left_shift"
 )
 _SCIPY_NAMES = (
     "Sigmoid:expit Erf:erf Erfc:erfc Erfinv:erfinv Ndtri:ndtri Lgamma:gammaln Digamma:digamma "
@@ -58,6 +59,10 @@ _TEMPLATES = {
     "LeakyRelu": "np.where({0} > 0, {0}, {dtype}({alpha}) * {0})",
     "Softplus": "np.logaddexp({0}, {dtype}(0))",
     "Elu": "np.where({0} > 0, {0}, np.expm1({0}))",
+    "Relu6": "np.clip({0}, {dtype}(0), {dtype}(6))",
+    "Selu": "np.where({0} > 0, 1.0507009873554805 * {0}, 1.7580993408473768 * np.expm1({0}))",
+    "Softsign": "{0} / (1 + np.abs({0}))",
+    "Bitcast": "np.asarray({0}).view({dtype})",
     "Select": "np.where({0}.T, {1}.T, {2}.T).T",
     "Cast": "np.asarray({0}, {dtype})",
     "MatMul": "turned({0}, {transpose_a}) @ turned({1}, {transpose_b})",
@@ -104,12 +109,21 @@ _TEMPLATES = {
     "ReluGrad": "np.where({1} > 0, {0}, {dtype}(0))",
     "LeakyReluGrad": "np.where({1} > 0, {0}, {dtype}({alpha}) * {0})",
     "SoftplusGrad": "{0} * special.expit({1})",
+    "Relu6Grad": "np.where(({1} > 0) & ({1} < 6), {0}, {dtype}(0))",
+    "SeluGrad": "{0} * np.where({1} < 0, {1} + 1.7580993408473768, 1.0507009873554805)",
+    "SoftsignGrad": "{0} / np.square(1 + np.abs({1}))",
     "EluGrad": "np.where({1} > 0, {0}, {0} * ({1} + 1))",
 }
 # Each gives a list, even of one output.
 _LISTS = ("ShapeN", "Unpack", "Split", "SplitV", "BroadcastGradientArgs", "ConcatOffset")
-_UNCHANGED = ("Identity", "IdentityN", "StopGradient", "EnsureShape", "ReadVariableOp", "Snapshot")
+_UNCHANGED = (
+    *("Identity", "IdentityN", "StopGradient", "EnsureShape", "ReadVariableOp", "Snapshot"),
+    *("CheckNumerics", "CheckNumericsV2", "PreventGradient"),
+    # A branch hands what its gradient needs on in these wrappers, each with one tensor.
+    *("OptionalFromValue", "OptionalGetValue"),
+)
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+_BRANCHES = ("If", "StatelessIf")
 
 # The name of a variable in the source, or a value that is known beforehand.
 _Value = str | Array
@@ -136,37 +150,62 @@ class NumpySource:
     def _evaluated(
         self, graph: Any, given: Sequence[_Value], outputs: Sequence[Tensor]
     ) -> list[_Value]:
-        known = {tensor.name: value for tensor, value in zip(graph.inputs, given, strict=True)}
-        waiting = [tensor.op for tensor in outputs]
-        while waiting:
-            op = waiting.pop()
-            if op.outputs[0].name in known:
-                continue
-            if missing := [tensor.op for tensor in op.inputs if tensor.name not in known]:
-                waiting += [op, *missing]
-                continue
-            made = self._applied(op, [known[tensor.name] for tensor in op.inputs])
-            known |= zip((tensor.name for tensor in op.outputs), made, strict=True)
-        return [known[tensor.name] for tensor in outputs]
+        """Writes only what the `outputs` need: a called graph may give gradients as well."""
+        return list(map(self._evaluator(graph, lambda place: given[place]), outputs))
+
+    def _evaluator(self, graph: Any, given: Callable[[int], _Value]) -> Callable[[Tensor], _Value]:
+        """Returns the value of any tensor of a graph, whose inputs are `given` by their place."""
+        places = {tensor.name: place for place, tensor in enumerate(graph.inputs)}
+        known: dict[str, _Value] = {}
+        calls: dict[str, tuple[Any, Callable[[Tensor], _Value]]] = {}
+
+        def value_of(wanted: Tensor) -> _Value:
+            waiting = [wanted]
+            while waiting:
+                op = (tensor := waiting.pop()).op
+                if tensor.name in known:
+                    continue
+                if tensor.name in places:
+                    known[tensor.name] = given(places[tensor.name])
+                elif op.type in _CALLS + _BRANCHES:
+                    if op.name not in calls:
+                        calls[op.name] = self._entered(op, value_of)
+                    inner, inner_value_of = calls[op.name]
+                    known[tensor.name] = inner_value_of(inner.outputs[tensor.value_index])
+                elif missing := [part for part in op.inputs if part.name not in known]:
+                    waiting += [tensor, *missing]
+                else:
+                    made = self._applied(op, [known[part.name] for part in op.inputs])
+                    known.update(zip((part.name for part in op.outputs), made, strict=True))
+            return known[wanted.name]
+
+        return value_of
+
+    def _entered(
+        self, op: tf.Operation, value_of: Callable[[Tensor], _Value]
+    ) -> tuple[Any, Callable[[Tensor], _Value]]:
+        """Returns the graph that `op` calls, and its evaluator. A condition must be constant."""
+        attribute, arguments = "f", op.inputs
+        if op.type in _BRANCHES:
+            if isinstance(condition := value_of(op.inputs[0]), str):
+                raise _refusal(op)
+            attribute, arguments = "then_branch" if condition else "else_branch", op.inputs[1:]
+        inner = called_graph(op, attribute)
+        return inner, self._evaluator(inner, lambda place: value_of(arguments[place]))
 
     def _applied(self, op: tf.Operation, inputs: list[_Value]) -> Sequence[_Value]:
         if op.type in _UNCHANGED:
             return inputs[: len(op.outputs)]
-        if op.type in _CALLS:
-            inner = called_graph(op)
-            return self._evaluated(inner, inputs, inner.outputs)
         if op.type == "Const":
             return [tf.make_ndarray(op.get_attr("value"))]
         if op.type == "Shape" and op.inputs[0].shape.is_fully_defined():
             return [np.array(op.inputs[0].shape, op.outputs[0].dtype.name)]
-        if op.type not in _TEMPLATES:
-            raise ValueError(
-                f"The solution uses TensorFlow's operation {op.type}, which cannot be written for "
-                "NumPy. It comes from a function of the equation, or from your own `network`. "
-                "Write that with simpler operations, or export a SavedModel."
-            )
-        if not any(isinstance(value, str) for value in inputs):
+        if op.type == "Rank" and op.inputs[0].shape.rank is not None:
+            return [np.array(op.inputs[0].shape.rank, "int32")]
+        if not (op.op_def.is_stateful or any(isinstance(value, str) for value in inputs)):
             return [part.numpy() for part in repeat_operation(op)([*map(tf.constant, inputs)])]
+        if op.type not in _TEMPLATES:
+            raise _refusal(op)
         names = [f"v{len(self._lines)}_{k}" for k in range(len(op.outputs))]
         target = f"[{', '.join(names)}]" if op.type in _LISTS or names[1:] else names[0]
         self._lines.append(f"{target} = {_expression(op, [*map(self._text, inputs)])}")
@@ -180,6 +219,14 @@ class NumpySource:
         if self._places.setdefault(key, len(self.constants)) == len(self.constants):
             self.constants.append(value)
         return f"c[{self._places[key]}]"
+
+
+def _refusal(op: tf.Operation) -> ValueError:
+    return ValueError(
+        f"The solution uses TensorFlow's operation {op.type}, which cannot be written for NumPy. "
+        "It comes from a function of the equation, or from your own `network`. Write that with "
+        "simpler operations, or export a SavedModel."
+    )
 
 
 def _expression(op: tf.Operation, inputs: list[str]) -> str:

@@ -8,10 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+from google.protobuf.message import DecodeError
+from tensorflow.core.protobuf import saved_model_pb2
 
+from keras_shotgun.ansatz.answers import where_known
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor, files
 from keras_shotgun.problem import PDEAdapter, evaluate
+
+# What TensorFlow Serving's users add to a SavedModel. A new export keeps it.
+_EXTRAS = "assets.extra"
+_GRAPH = "saved_model.pb"
+_PARTS = {_GRAPH, "fingerprint.pb", "variables", "assets", "debug"}
 
 
 def for_each_unknown(
@@ -23,24 +31,55 @@ def for_each_unknown(
     return tf.tile(t, (len(unknowns), 1)), unknowns.each(unknowns.with_room(x)), unknowns.by_point
 
 
-def answers_at(solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+def answers_at(
+    solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
+) -> dict[str, Tensor]:
     """Returns all that is served, at the solver's times and at points with their parameters."""
     equation = solution.inputs.equation
     t, x, by_point = for_each_unknown(equation, t, x)
-    state = evaluate(solution.reported, t, x, gradient=True)
-    found = {
-        "u": state.u,
-        "grad_u": state.grad_u[:, : equation.stated.dim],
-        **solution.outputs(t, x),
-    }
+    state, outside = evaluate(solution.reported, t, x, gradient=True), equation.excludes(x)
+    found = {"u": state.u, "grad_u": state.grad_u, **solution.outputs(t, x)}
+    found = {k: where_known(solution, k, v, outside) for k, v in found.items()}
     found = {k: v[:, 0] if k == "u" or v.dtype == tf.bool else v for k, v in found.items()}
     for column, name in enumerate(equation.ranges, equation.first_parameter):
-        found[f"du_d{name}"] = state.grad_u[:, column]
-    return {k: by_point(v) for k, v in found.items()}
+        found[f"du_d{name}"] = found["grad_u"][:, column]
+    found["grad_u"] = found["grad_u"][:, : equation.stated.dim]
+    flags = {"outside": outside, "far": is_far(t, x) | outside}
+    each = equation.rows_per_point
+    return {k: by_point(v) for k, v in found.items()} | {
+        k: tf.reduce_any(tf.reshape(by_point(v), (-1, each)), axis=1) for k, v in flags.items()
+    }
 
 
-def export(solution: Solution, directory: Any) -> None:
+def checked_folder(name: str, path: Any) -> str:
+    """Returns where to write a SavedModel. Only an earlier export of ours may be there."""
+    target = files.writable(name, path, directory=True)
+    listed = tf.io.gfile.listdir(target) if tf.io.gfile.isdir(target) else []
+    entries = {entry.strip("/") for entry in listed} - {_EXTRAS}
+    if entries and not (entries <= _PARTS and _is_our_export(target, entries)):
+        raise ValueError(
+            f"`{name}` would replace {target}, which holds something other than a SavedModel "
+            "that a solver exported. Choose a new or empty folder."
+        )
+    return target
+
+
+def _is_our_export(folder: str, entries: set[str]) -> bool:
+    """Every release has served these names, and none has written any assets."""
+    if _GRAPH not in entries or ("assets" in entries and tf.io.gfile.listdir(f"{folder}/assets")):
+        return False
+    try:
+        with files.local_copy(f"{folder}/{_GRAPH}") as local:
+            graphs = saved_model_pb2.SavedModel.FromString(local.read_bytes()).meta_graphs
+    except DecodeError:
+        return False
+    served = [graph.signature_def["serving_default"] for graph in graphs]
+    return any({"t", "x"} <= {*s.inputs} and {"u", "grad_u"} <= {*s.outputs} for s in served)
+
+
+def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], directory: Any) -> None:
     equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
+    target = checked_folder("directory", directory)
     signature = [
         tf.TensorSpec((None,), equation.dtype, "t"),
         tf.TensorSpec((None, dim), equation.dtype, "x"),
@@ -61,7 +100,7 @@ def export(solution: Solution, directory: Any) -> None:
         with tf.control_dependencies(checks):
             times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
             x = tf.concat([x, *(column[:, None] for column in values)], axis=1)
-        return answers_at(solution, times, x)
+        return answers_at(solution, is_far, times, x)
 
     # So that `serve` takes each input by the user's name for it.
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -70,12 +109,11 @@ def export(solution: Solution, directory: Any) -> None:
     serve = tf.function(answers, input_signature=signature, autograph=False)
     module = tf.Module()
     module.serve = serve
-    # Whatever the graph reads, be it a weight of the network or of the equation.
+    # Only what the graph reads, which leaves out the start points and the steered paths.
     module.weights = list(serve.get_concrete_function().variables)
-    target = files.writable("directory", directory, directory=True)
     with files.replacing(target) as scratch:
         tf.saved_model.save(module, str(scratch), signatures={"serving_default": serve})
-        if not files.is_url(target) and (extras := Path(target, files.SERVING_EXTRAS)).is_dir():
+        if not files.is_url(target) and (extras := Path(target, _EXTRAS)).is_dir():
             shutil.copytree(extras, scratch / extras.name)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.findings import Scan
 from keras_shotgun.io.model_config import FORMAT
 
 _FORMAT_2_NETWORK = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
@@ -52,4 +53,5 @@ def inputs_of_bare_weights(model: Any) -> Inputs:
     starts = model.findings.bounds.starts
     inputs = model._survey(None if starts is None else starts.numpy(), requests)
     identity = replace(inputs.findings.identity, further_parts=None, outline=None, column_sums=None)
-    return replace(inputs, findings=replace(inputs.findings, identity=identity))
+    findings = replace(inputs.findings, identity=identity, scan=Scan())
+    return replace(inputs, plan=replace(inputs.plan, refusals=()), findings=findings)

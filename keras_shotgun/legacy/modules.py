@@ -1,4 +1,4 @@
-"""Released names that have moved. Pickles name a class by its module, so those still import."""
+"""What stored pickles and plans name. Pickles name a class by the module that it was in then."""
 
 import importlib.abc
 import importlib.util
@@ -8,28 +8,20 @@ from typing import Any
 
 # Where the names of each old module are now.
 _MOVED = {
-    "facade": ["base_solver"],
-    "model": ["training.model"],
-    "path_model": ["training.path_model"],
-    "residual": ["paths.shots", "paths.residual"],
-    "soap": ["training.soap"],
     "pdes.base": ["problem.pde"],
-    "pdes.equation": ["problem.adapter", "problem.state"],
     "pdes.log_transform": ["problem.transforms.log"],
     "problem.terms": [],
     **{
         f"problem.terms.{name}": ["terms"]
         for name in ("barrier", "control", "early_exercise", "jumps")
     },
-    "sampling": [],
-    "sampling.residual": ["paths.residual"],
     "storage": [],
     "storage.optimizers": ["io.optimizers"],
     "storage.pickling": ["io.pickling"],
 }
-_RENAMED = {"PDEAdapter": "Equation", "OptimizerSpec": "Blueprint"}
-# These were fields of every plan, and `plan_` still has them for an equation without their terms.
-RELEASED_TERM_OPTIONS: dict[str, Any] = {
+_RENAMED = {"OptimizerSpec": "Blueprint"}
+# Up to format 7, a stored plan held these for an equation without their terms.
+ABSENT_TERM_OPTIONS: dict[str, Any] = {
     "barrier_form": "none",
     "exercise_rate": 0.0,
     "jump_pools": (),

@@ -13,7 +13,7 @@ from keras_shotgun.problem.surface import Edge
 
 
 class RegionSampler(Sampler):
-    cure_when_far = "They are outside the `domain`."
+    cure_when_far = "Let the `domain` reach them."
 
     @property
     def domain(self) -> Domain:

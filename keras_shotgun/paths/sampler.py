@@ -155,8 +155,11 @@ class Sampler:
 
     def is_far(self, t: Tensor, x: Tensor) -> Tensor:
         """Marks rows well beyond every trained point at about their time: shape (n,)."""
-        visited, (means, spreads) = self.findings.visited, tf.unstack(self.findings.visited.region)
-        ranges = *self._core(means), tf.maximum(spreads[:-1], spreads[1:])
+        visited = self.findings.visited
+        # A trace keeps only the ranges, and not the steered paths, which hold rows of `fit(X)`.
+        with tf.init_scope():
+            means, spreads = tf.unstack(visited.region)
+            ranges = tf.stack([*self._core(means), tf.maximum(spreads[:-1], spreads[1:])])
         low, high, spread = tf.unstack(tf.gather(ranges, self._leg_of(t[:, 0]), axis=1))
         warped = self.findings.scales.warp(x)
         scores = tf.nn.relu(tf.maximum(low - warped, warped - high)) / spread
@@ -165,7 +168,14 @@ class Sampler:
         # The margins leave room for more paths than the pilot drew.
         margins = np.array([1.15 + 0.6 / self.equation.dim**0.5, 1.6], self.equation.dtype)
         limit = tf.where(farthest_overall < 2, *margins) * farthest_overall + 0.1
-        return (tf.reduce_max(scores, axis=1) > 2 * farthest + 0.5) | (overall > limit)
+        most = 2 * farthest + 0.5
+        if self.plan.noiseless_coordinates and not self.plan.steering:
+            # Nothing is known of u off the one value of such a coordinate. Its spread is 5 % of
+            # how far it travels, which leaves room for a curved course, or else of its size.
+            travels = tf.reduce_max(means, axis=0) > tf.reduce_min(means, axis=0)
+            room = tf.cast(tf.where(travels, 1.0, 2e-3), most.dtype)
+            most = tf.where(visited.noiseless > 0, room, most)
+        return tf.reduce_any(scores > most, axis=1) | (overall > limit)
 
     def _core(self, means: Tensor) -> tuple[Tensor, Tensor]:
         """The range of the points' `means` during each leg of the pilot."""

@@ -3,23 +3,23 @@
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream, notices
+from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.checks import plausible_arguments
-from keras_shotgun.problem import State, surface
+from keras_shotgun.problem import PDEAdapter, State, surface
 from keras_shotgun.problem.operator import source_slopes
 
 # Of a function's range: a smaller step across a periodic side is taken for a cut-off tail.
 _PERIODIC_TOLERANCE = 2e-3
+# So many batches meet each face of a box in a thousand dimensions dozens of times.
+_MOST_BATCHES = 32
 
 
 def check_surface(sample: Sample) -> None:
     equation = sample.equation
     if not equation.conditions or equation.domain is None:
         return
-    stream = Stream.start(0, 1, tf.range(int(np.clip(2**22 // equation.dim, 256, 4096))))
-    x = equation.domain.surface(stream, equation.dim, equation.dtype)
-    t = equation.horizon * stream.fork(9).uniform(1, equation.dtype)
+    t, x = _surface_points(equation, 1)
     bare = (equation.applying(t, x, lambda *_: 1.0) == 0) & equation.is_alive(t, x)
     if np.any(bare):
         point = np.array2string(x[np.argmax(bare)].numpy(), precision=4, threshold=8)
@@ -27,12 +27,32 @@ def check_surface(sample: Sample) -> None:
             f"No condition in `boundary` applies on {np.mean(bare):.1%} of the surface, as at "
             f"x = {point}. Widen a `where`, or end the list with a condition that has none."
         )
-    for place, condition in equation.conditions.items():
-        if condition.where and not np.any(equation.call(f"{place}.where", t=t, x=x)):
-            notices.warn(
-                f"`{place}.where` holds at none of {len(x)} points of the surface, so that "
-                "condition has no effect. Allow for rounding, or for a Box use its `side`."
-            )
+
+
+def idle_conditions(equation: PDEAdapter) -> list[str]:
+    """Returns a refusal for each condition with a `where` that applies nowhere on the surface."""
+    idle = {place: condition for place, condition in equation.conditions.items() if condition.where}
+    places, drawn = list(equation.conditions), 0
+    for batch in range(1, 1 + _MOST_BATCHES):
+        if not idle:
+            break
+        t, x = _surface_points(equation, batch)
+        applying = equation.applying(t, x, lambda place, _: 1.0 + places.index(place))
+        idle = {k: part for k, part in idle.items() if not np.any(applying == 1 + places.index(k))}
+        drawn += len(x)
+    return [
+        f"`{place}.where` applies at none of {drawn} points of the surface, so the fit would go "
+        "without that condition. Allow for rounding, or for a Box use its `side`; and list it "
+        "before any condition that covers the same points."
+        for place in idle
+    ]
+
+
+def _surface_points(equation: PDEAdapter, batch: int) -> tuple[Tensor, Tensor]:
+    assert equation.domain is not None
+    stream = Stream.start(0, batch, tf.range(int(np.clip(2**22 // equation.dim, 256, 4096))))
+    x = equation.domain.surface(stream, equation.dim, equation.dtype)
+    return equation.horizon * stream.fork(9).uniform(1, equation.dtype), x
 
 
 def check_constant_is_fixed(sample: Sample) -> None:

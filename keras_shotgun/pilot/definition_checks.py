@@ -18,6 +18,8 @@ def check_definition(equation: PDEAdapter) -> None:
         check_definition(PDEAdapter(equation.stated, equation.dtype))
     else:
         _check_presence(equation)
+        if (written := equation.pde._as_written()) is not None:
+            check_definition(PDEAdapter(written, equation.dtype))
     # A batch size that no other axis shares, so that no broadcast passes by coincidence.
     widths = {name: equation.argument_widths(name) for name in equation.defined()}
     taken = {width for each in widths.values() for width in each.values()}

@@ -1,6 +1,10 @@
-"""Recognises an equation by what its coefficients return at a few stored points."""
+"""Recognises an equation by its parts, and by what each returns at a few stored points.
+
+That names most changes. A `scan` finds those that lie between these points.
+"""
 
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +12,12 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import Findings, Fingerprint
+from keras_shotgun.legacy.formulas import formulas_before_format_8
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.checks import with_state
 from keras_shotgun.pilot.sample import first_points
-from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.pilot.scan import scanned_differences, take_scan
+from keras_shotgun.problem import PDEAdapter, adapted, evaluate
 from keras_shotgun.problem.curves.table import KINDS
 from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 
@@ -19,6 +25,11 @@ from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
 # The relative difference that float32 arithmetic on another machine may make.
 _ROUNDING = 2e-5
+
+
+def with_scan(findings: Findings, sample: Sample) -> Findings:
+    stated = replace(sample, equation=_without_findings(sample.equation))
+    return replace(findings, scan=take_scan(stated, findings))
 
 
 def take_fingerprint(sample: Sample) -> Fingerprint:
@@ -29,7 +40,7 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
     rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
     edge = np.resize(sample.edge, probe[:, 1:].shape) if equation.conditions else None
-    outputs = _outputs(equation, probe, edge)
+    outputs = _outputs(_without_findings(equation), probe, edge)
     parts = _row_sums(outputs, equation.dim, len(probe))
     columns = np.transpose([parts.pop(name) for name in _PARTS])
     further = [np.zeros(1 + len(probe)), *([_code(name), *v] for name, v in parts.items())]
@@ -39,10 +50,28 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
 
 def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
     """The parts in which `equation` is not the one that `findings` were taken from."""
-    identity = findings.identity
-    if identity.probe.shape[1] != 1 + equation.dim:
+    if findings.identity.probe.shape[1] != 1 + equation.dim:
         return ["dim"]
-    equation = transformed(equation, [*TRANSFORMS][int(findings.numbers.get("transform", 0))])
+    transform = [*TRANSFORMS][int(findings.numbers.get("transform", 0))]
+    equation = _without_findings(transformed(equation, transform))
+    changed = _differences_at_probe(equation, findings)
+    if findings.scan.scan_values is not None:
+        return changed or scanned_differences(equation, findings.scan)
+    if not changed:
+        return []
+    with formulas_before_format_8():
+        equation = transformed(adapted(equation.stated, equation.dtype), transform)
+        return _differences_at_probe(_without_findings(equation), findings) and changed
+
+
+def _without_findings(equation: PDEAdapter) -> PDEAdapter:
+    """Returns the equation as it is stated, which is all that a new one can be compared with."""
+    plain = equation.calibrated({})
+    return plain.lasting(0.0, 0.0) if equation.is_perpetual else plain
+
+
+def _differences_at_probe(equation: PDEAdapter, findings: Findings) -> list[str]:
+    identity = findings.identity
     outputs = _outputs(equation, identity.probe.numpy(), identity.edge_probe)
     parts = _row_sums(outputs, equation.dim, identity.probe.shape[0])
     expected = dict(zip(_PARTS, identity.fingerprint.numpy().T, strict=True))
@@ -73,8 +102,6 @@ def _outputs(equation: PDEAdapter, probe: Array, edge: Array | None) -> dict[str
     rng = np.random.RandomState(0)  # frozen across NumPy versions, unlike Generator
     rng.uniform(size=equation.dim)  # the weights of `_row_sums`
     dw = tf.constant(rng.standard_normal((len(probe), equation.noise_dim)), equation.dtype)
-    if equation.is_perpetual:  # without what the pilot has found
-        equation = equation.calibrated({}).lasting(0.0, 0.0)
     state = evaluate(equation.initial_guess, t, x, gradient=True)
     # Shifted, so that a term in u or grad u shows even where g is flat.
     state = state._replace(u=1.25 * state.u + 1e-3, grad_u=1.25 * state.grad_u + 1e-3)

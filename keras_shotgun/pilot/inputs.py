@@ -14,6 +14,7 @@ from keras_shotgun.basics.directions import leading_directions
 from keras_shotgun.findings import Findings, Summaries
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.problem import State, gradient_of
+from keras_shotgun.problem.perpetuity import zero_state
 
 # Of a projection. Up to this, the optimizer copes with the square of one.
 _MOST_VARIANCE = 256
@@ -93,7 +94,9 @@ def _cost_slopes(inputs: Inputs, sample: Sample, t: Tensor, x: Tensor) -> Array 
         return None
     values = inputs.running_cost(tf.constant(sample.t), tf.constant(sample.x))
     slopes = gradient_of(lambda x: inputs.running_cost(t, x), x)[1].numpy()
-    usable = np.isfinite(values).all() and np.isfinite(slopes).all() and slopes.any()
+    # In a system the other unknowns are guessed, and any guess may be zero at some point.
+    at_zero = inputs.equation.source(zero_state(inputs.equation, x)._replace(t=t))
+    usable = all(np.isfinite(part).all() for part in (values, slopes, at_zero)) and slopes.any()
     return slopes if usable else None
 
 

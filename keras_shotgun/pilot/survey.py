@@ -5,24 +5,26 @@ from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_shotgun.ansatz.features import DEFAULT_FEATURES
 from keras_shotgun.ansatz.gated import GATED_OPTIONS
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import HINGES
-from keras_shotgun.basics import Array, notices
+from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import Findings, PathBounds, Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import aim, training_length
 from keras_shotgun.pilot.date_steps import with_date_steps
-from keras_shotgun.pilot.fingerprint import take_fingerprint
+from keras_shotgun.pilot.fingerprint import take_fingerprint, with_scan
 from keras_shotgun.pilot.inputs import choose_inputs, projection_options
 from keras_shotgun.pilot.knots import jump_numbers
 from keras_shotgun.pilot.lifetime import with_discount
 from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
+from keras_shotgun.pilot.refusals import sample_refusals
 from keras_shotgun.pilot.rest_shape import has_rest_shape
 from keras_shotgun.pilot.sample import draw_sample, first_points
 from keras_shotgun.pilot.source import (
@@ -123,7 +125,6 @@ def _has_date_layers(equation: PDEAdapter, settings: Settings) -> bool:
 def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     equation = sample.equation
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
-    _warn_about_rounding(equation, sample, sizes)
     plan = replace(
         plan,
         absorption=fluxes.absorption(sample, sizes.u_trend[0, 0]),
@@ -137,6 +138,7 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     findings = Findings(
         sizes, bounds, visited, take_fingerprint(sample), numbers=equation.term_state
     )
+    plan, findings = _with_refusals(plan, findings, sample), with_scan(findings, sample)
     if equation.unknowns:
         findings = with_unknown_scales(findings, sample, plan.time_scale)
     if equation.timed:
@@ -268,11 +270,26 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     )
 
 
-def _warn_about_rounding(equation: PDEAdapter, sample: Sample, sizes: Scales) -> None:
-    ratio = np.abs(sample.paths[-1]).mean(axis=0) / sizes.x_unit
+def _is_rounded_away(sample: Sample, sizes: Scales, dtype: str) -> Array:
+    """Marks the coordinates that are too large, for how much they vary, to be held in `dtype`."""
+    equation, x = sample.equation, tf.constant(sample.paths[-1])
+    # Noise that is rounded away altogether leaves a coordinate that seems never to move.
+    dw = Stream.start(0, 0, tf.range(len(x))).normal(equation.noise_dim, equation.dtype)
+    state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), x)
+    noise = np.abs(equation.diffusion(state, equation.horizon**0.5 * dw)).max(axis=0)
+    is_stuck = (np.ptp(sample.x, axis=0) == 0) & (noise > 0)
+    ratio = np.abs(x).mean(axis=0, dtype=float) / np.where(is_stuck, noise, sizes.x_unit)
     # A shot moves x by 1/64 of its unit, so this rounds one by over a per cent.
-    if ratio.max() * np.finfo(equation.dtype).eps > 2e-4:
-        notices.warn(
-            f"Coordinate {ratio.argmax()} is {ratio.max():.0f} times as large as it varies, so "
-            f'{equation.dtype} rounds the shots away. Use `dtype="float64"`, or shift x.'
+    return ratio * np.finfo(dtype).eps > 2e-4
+
+
+def _with_refusals(plan: Plan, findings: Findings, sample: Sample) -> Plan:
+    dtype, refusals = sample.equation.dtype, sample_refusals(sample, findings)
+    if (rounded := _is_rounded_away(sample, findings.scales, dtype)).any():
+        cure = ', or use `dtype="float64"`' if dtype == "float32" else ""
+        refusals += (
+            f"Coordinate {rounded.argmax()} is so much larger than it varies that {dtype} rounds "
+            f"its moves away. Shift x so that it starts near zero{cure}.",
         )
+    needs_float64 = bool(_is_rounded_away(sample, findings.scales, "float32").any())
+    return replace(plan, refusals=refusals, needs_float64=needs_float64)

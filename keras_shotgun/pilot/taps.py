@@ -22,6 +22,7 @@ from keras_shotgun.basics.expression import (
     POINT,
     PRODUCTS,
     ROOTS,
+    SEARCHES,
     SHAPES,
     SWITCHES,
     TIME,
@@ -92,7 +93,7 @@ class TapReader:
             return ROUGH
         if node.kind in SHAPES or not any(degrees):
             return 0
-        if node.kind in SWITCHES or (node.kind == "SelectV2" and degrees[0]):
+        if node.kind in SWITCHES | SEARCHES or (node.kind == "SelectV2" and degrees[0]):
             return ROUGH
         if node.kind in LINEAR or node.kind == "SelectV2":
             return max(degrees) if node.attributes.get("DstT", "real") == "real" else ROUGH
@@ -142,7 +143,7 @@ class TapReader:
             # A lone input's line is among the kink's own shapes.
             return [k for k in varying if len(varying) > 1 or self.degrees[k] == ROUGH]
         elif node.kind not in SHAPES:
-            self.complete &= node.kind in KNOWN or index in self._reads_u
+            self.complete &= node.kind in KNOWN - SEARCHES or index in self._reads_u
             return varying
         return ()
 

@@ -12,11 +12,13 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
+from keras_shotgun.legacy.formulas import uses_old_formulas
 from keras_shotgun.problem import dates
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.coefficients import OF_ALL_UNKNOWNS, shaped
 from keras_shotgun.problem.curves.table import Use, recorded_uses
 from keras_shotgun.problem.dates import SAME_TIME
+from keras_shotgun.problem.parameters import is_outside_range
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.perpetuity import perpetuity
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
@@ -135,11 +137,6 @@ class PDEAdapter:
         other._users = None if self.users is self else self.users.frozen()
         return other
 
-    def variable_values(self) -> tuple[bytes, ...]:
-        """Returns the values of any variables that a frozen equation reads, which stay live."""
-        graphs = self.graphs.values()
-        return tuple(v.numpy().tobytes() for graph in graphs for v in graph.concrete.variables)
-
     @property
     def is_logarithmic(self) -> bool:
         """Whether a solver has chosen to train on the logarithm of u."""
@@ -188,8 +185,15 @@ class PDEAdapter:
         """Returns a coefficient's output as it comes."""
         given = self._selected(name, available, self.names[name])
         if "t" in given:
-            given["t"] = self.pde._clock(given["t"])
+            given["t"] = self._on_stated_date(name, self.pde._clock(given["t"]))
         return self.parts[name].function(**given)
+
+    def _on_stated_date(self, name: str, t: Tensor) -> Tensor:
+        """In forward time, T - (T - date) may round to the wrong side of a curve's knot."""
+        term = self.terms.get(name.partition(".")[0])
+        if term is None or term._times is None or not self._runs_forward or uses_old_formulas():
+            return t
+        return dates.snapped(term._times, self.horizon, tf.convert_to_tensor(t, self.dtype))
 
     def _selected(self, name: str, available: dict[str, Tensor], keys: Iterable[str]) -> Any:
         given: dict[str, Tensor] = {key: available.get(key) for key in keys}
@@ -317,6 +321,22 @@ class PDEAdapter:
         if self.domain is None or not self.has_surface:
             return tf.zeros_like(x[:, :1], "bool")
         return tf.reduce_any(self.domain.gaps(x) < 0, axis=1, keepdims=True)
+
+    def excludes(self, x: Tensor) -> Tensor:
+        """Returns which points lie outside the `domain`, or outside a parameter's range: (n,)."""
+        outside = tf.zeros_like(x[:, 0], "bool")
+        if self.domain is not None and self.has_surface:
+            outside |= self.domain.excludes(x)
+        for column, ends in enumerate(self.ranges.values(), self.first_parameter):
+            outside |= is_outside_range(x[:, column], ends)
+        return outside
+
+    @property
+    def outside_in_words(self) -> str:
+        """Says where a point lies that the equation `excludes`, for messages."""
+        places = ["the `domain`"] * self.has_surface
+        places += [f"the range [{a:g}, {b:g}] of `{name}`" for name, (a, b) in self.ranges.items()]
+        return f"outside {' or '.join(places)}"
 
     def extended(self, field: Field, offset: Tensor = 0.0) -> Field:
         """Returns `field`, which is u less `offset`, with the given values beyond every wall."""

@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor, arguments
 
 _STATE = ("t", "x", "u", "grad_u")
-# These may name `control` too, but only beside a `Control`: a user's own keeps its default.
+# These may name `control` too, but only beside a `Control`.
 CONTROLLED = ("drift", "diffusion", "source")
 # In a system, these may be lists with a function for each unknown.
 PER_UNKNOWN = ("drift", "diffusion", "transition")

@@ -50,7 +50,7 @@ def check_dates(term: Term, horizon: float | None, others: Sequence[Term]) -> No
         )
     every = np.concatenate([each._times for each in (term, *others) if each._times is not None])
     gaps = np.diff(np.sort(every)) / horizon
-    if ((gaps > SAME_TIME) & (gaps < _CLOSEST)).any():
+    if ((gaps > SAME_TIME) & (gaps < _CLOSEST - SAME_TIME)).any():
         raise ValueError(
             f"Some `times` of {name} are less than {_CLOSEST * horizon:g} apart, or from those of "
             "another term. Merge them: terms that share a date act in the order listed."
@@ -75,6 +75,14 @@ def next_date(dates: Array, horizon: float, t: Tensor) -> Tensor:
 def is_on(dates: Array, horizon: float, t: Tensor) -> Tensor:
     """Returns whether each time is on one of the `dates`, and not yet just after it: (n, 1)."""
     return tf.abs(next_date(dates, horizon, t) - t - SAME_TIME * horizon) <= 2 * SAME_TIME * horizon
+
+
+def snapped(dates: Array, horizon: float, t: Tensor) -> Tensor:
+    """Returns `t`, with each time that is one of the `dates` but for rounding set to that date."""
+    middles = ((dates[1:] + dates[:-1]) / 2).astype(t.dtype.name)
+    place = tf.reduce_sum(tf.cast(t > middles, "int32"), axis=1, keepdims=True)
+    nearest = tf.gather(dates.astype(t.dtype.name), place)
+    return tf.where(tf.abs(t - nearest) <= 4 * SAME_TIME * horizon, nearest, t)
 
 
 def _moves(equation: PDEAdapter, t: Tensor, x: Tensor) -> tuple[list[tuple[Any, ...]], Tensor]:

@@ -16,7 +16,7 @@ def digest_of(*parts: Any) -> str:
 
 
 def equation_digest(equation: PDEAdapter) -> str | None:
-    """Returns a frozen equation's hash; None if it reads a variable or has a `Sampled` domain."""
+    """Returns a frozen equation's hash; None if it has state, or a `Sampled` domain."""
     pde, domain, defined = equation.stated, equation.stated.domain, equation.defined()
     graphs = [equation.graphs[name].content() for name in defined]
     if None in graphs or (domain is not None and not domain.knows_its_extent):

@@ -1,12 +1,10 @@
 """The named ranges of a family of equations, and the values that a query gives them."""
 
 import keyword
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from keras_shotgun.basics import Array, arguments
-from keras_shotgun.exceptions import ExtrapolationWarning
+from keras_shotgun.basics import arguments
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -67,13 +65,8 @@ def checked_values(ranges: Ranges, parameters: Any) -> dict[str, Any]:
     return {name: parameters[name] for name in ranges}
 
 
-def warn_if_outside(ranges: Ranges, name: str, values: Array) -> None:
-    low, high = ranges[name]
-    slack = 2e-7 * max(abs(low), abs(high))  # for an end that was rounded to float32
-    if (outside := (values < low - slack) | (values > high + slack)).any():
-        warnings.warn(
-            f"`{name}` = {values[outside].flat[0]:g} is outside its range, [{low:g}, {high:g}], so "
-            "the answer there may be wrong. Refit with a wider range.",
-            ExtrapolationWarning,
-            stacklevel=4,
-        )
+def is_outside_range(values: Any, ends: tuple[float, float]) -> Any:
+    """For an array or a tensor. An end that was rounded to float32 is still inside."""
+    low, high = ends
+    slack = 2e-7 * max(abs(low), abs(high))
+    return (values < low - slack) | (values > high + slack)

@@ -123,7 +123,6 @@ class PDE(keras.layers.Layer):
             raise TypeError("`x0` is required: the point where paths start.")
         centre = None if domain is None else domain.centre(self.dim)
         self.domain = domain
-        # Under private names, since a subclass may have `summaries` or `terms` of its own.
         self._summaries = summaries
         object.__setattr__(self, "_parameter_ranges", tuple(checked_ranges(parameters).items()))
         object.__setattr__(self, "_unknown_names", checked_names(unknowns))
@@ -309,6 +308,14 @@ class PDE(keras.layers.Layer):
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
         """Raises if the pilot's points show that the transform does not apply."""
+
+    def _as_written(self) -> PDE | None:
+        """An equation with the user's own functions, if this one's are derived from those."""
+        return None
+
+    def _refusals(self, t: Array, x: Array) -> list[str]:
+        """The reasons not to begin a fit, as the pilot's points show them."""
+        return []
 
     def _constructor_arguments(self) -> dict[str, Any]:
         args, kwargs = self._built_from

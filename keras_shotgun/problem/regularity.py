@@ -43,3 +43,28 @@ def regularity_in_time(function: Field, t: Array, x: Array) -> str:
         return tf.reduce_sum(function(rows[:, :1], rows[:, 1:]) * weights, 1, keepdims=True)
 
     return regularity(combined, np.hstack([t, x]))
+
+
+def total_jumps(
+    function: Callable[[Tensor, Array], Tensor], starts: Array, spans: Array, steps: int
+) -> Array:
+    """Returns, for each line from `starts` over `spans`, the change that its slopes leave out.
+
+    `function(points, lines)` gives a number for each point, which lies on the line of that number.
+    Over a short step, a continuous function changes by an amount between those that its slopes
+    at the neighbouring points predict. What lies outside that range is a jump.
+    """
+    steps, count = max(steps, 32), len(starts)
+    lines, shares = np.repeat(np.arange(count), steps + 1), np.linspace(0, 1, steps + 1)
+    points = (starts[:, None] + shares[:, None] * spans[:, None]).astype(starts.dtype)
+    found = gradient_of(lambda x: function(x, lines), tf.constant(np.concatenate(points)))
+    values = np.asarray(found[0], float).reshape(count, -1)
+    slopes = np.reshape(found[1], points.shape).astype(float)
+    with np.errstate(all="ignore"):
+        moves = np.diff(points.astype(float), axis=1)
+        padded = np.pad(slopes, [(0, 0), (1, 1), (0, 0)], "edge")
+        predicted = [np.sum(padded[:, k : k + steps] * moves, axis=2) for k in range(4)]
+        excess = np.abs(np.diff(values, axis=1) - np.mean(predicted[1:3], axis=0))
+        rounding = 16 * np.finfo(starts.dtype).eps * np.abs(values).max(axis=1, keepdims=True)
+        excess -= np.ptp(predicted, axis=0) + rounding
+    return np.nan_to_num(excess, posinf=0, neginf=0).clip(0).sum(axis=1)

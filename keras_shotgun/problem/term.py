@@ -57,6 +57,10 @@ class Term(keras.layers.Layer):
     def _check(self, horizon: float | None, others: Sequence[Term]) -> None:
         """Raises if it does not fit the horizon or the equation's other terms."""
 
+    def _refusals(self, horizon: float | None, unknowns: Sequence[int | str]) -> list[str]:
+        """Returns the reasons not to begin a fit with it. Stored solvers open in spite of them."""
+        return []
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Keras copies a layer through its config, which cannot hold functions.
         return type(self), tuple(getattr(self, name) for name in self._given)

@@ -75,18 +75,18 @@ class Unknowns:
 
     def each(self, x: Tensor) -> Tensor:
         """Returns a copy of the points for each unknown, stacked."""
-        zeros = tf.zeros_like(x[:, :1])
-        return tf.concat(
-            [self.marked(x, zeros + row) for row in np.eye(len(self), dtype="float32")], axis=0
-        )
+        count = len(self)
+        markers = tf.zeros_like(x[:, :1]) + np.eye(count, dtype="float32")[:, None]
+        return self.marked(tf.tile(x, (count, 1)), tf.reshape(markers, (-1, count)))
 
     def side_by_side(self, stacked: Tensor) -> Tensor:
         """Returns (n, k m), from the (k n, m) values at `each`."""
-        return tf.concat(tf.split(stacked, len(self)), axis=1)
+        return tf.reshape(self.by_point(stacked), (-1, len(self) * stacked.shape[1]))
 
     def by_point(self, stacked: Tensor) -> Tensor:
         """Returns (n, k, ...), from the (k n, ...) values at `each`."""
-        return tf.stack(tf.split(stacked, len(self)), axis=1)
+        by_unknown = tf.reshape(stacked, (len(self), -1, *stacked.shape[1:]))
+        return tf.transpose(by_unknown, (1, 0, *range(2, by_unknown.shape.rank)))
 
     def values(self, field: Field, t: Tensor, x: Tensor) -> Tensor:
         """Returns `field` for every unknown: (n, k)."""

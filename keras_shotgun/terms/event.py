@@ -1,13 +1,20 @@
 """`Event`: on some dates x moves, or u changes, as by a dividend or a coupon."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
-from keras_shotgun.problem.dates import checked_times
+from keras_shotgun.problem.dates import checked_times, merged
 from keras_shotgun.problem.term import Effect, Term
+
+_REPEATED = (
+    "The `times` of an Event hold a date twice, but it acts only once on a date. List the date "
+    "once with both amounts, or use two Events."
+)
 
 
 class DatedChange(Effect):
@@ -58,6 +65,12 @@ class Event(Term):
             )
         value = None if value is None else function_or_number("value", value)
         super().__init__(times=checked_times(times, ""), move=move, value=value)
+        if len(self.times) < np.size(times):
+            raise ValueError(_REPEATED)
+
+    def _refusals(self, horizon: float | None, unknowns: Sequence[int | str]) -> list[str]:
+        is_merged = len(merged(self.times, horizon or 0.0)) < len(self.times)
+        return [_REPEATED] if is_merged else []
 
     def _coefficients(self) -> list[Coefficient]:
         return [

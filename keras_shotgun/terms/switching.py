@@ -1,9 +1,10 @@
 """`Switching`: the unknowns are the values in some regimes, between which a path jumps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
@@ -57,9 +58,10 @@ class RegimeChain(Effect):
 
     def check(self, t: Tensor, x: Tensor) -> None:
         names = self.unknowns.names
-        t, x = tf.tile(t, (len(names), 1)), self.unknowns.each(x)
+        regimes = [self.unknowns.numbered(x, np.full(len(x), k)) for k in range(len(names))]
         for place in self.terms:
-            rates = self._rates_of(place, t, x).numpy().reshape(len(names), -1, len(names))
+            # One regime at a time, since a function of x gives k² rates for each point.
+            rates = np.array([self._rates_of(place, t, marked) for marked in regimes])
             if not np.isfinite(rates).all():
                 raise ValueError(not_finite_message(f"{place}.rates"))
             _refuse_negative(f"{place}.rates", rates.min(axis=1), names)
@@ -124,6 +126,7 @@ class Switching(Term):
     _effect = RegimeChain
 
     def __init__(self, rates: Any) -> None:
+        frame = rates if isinstance(rates, pd.DataFrame) else None
         if not callable(rates):
             rates = np.array(rates, object)
             if rates.ndim != 2 or len(rates) != rates.shape[1]:
@@ -135,6 +138,23 @@ class Switching(Term):
             rates = arguments.finite_array("rates", rates.tolist()).astype(float)
             _refuse_negative("rates", rates, range(len(rates)))
         super().__init__(rates=rates)
+        object.__setattr__(self, "_frame", None if frame is None else frame.copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.rates if self._frame is None else self._frame,)
+
+    def _refusals(self, horizon: float | None, unknowns: Sequence[int | str]) -> list[str]:
+        """The matrix is read by position, so the labels of a DataFrame must not say otherwise."""
+        if self._frame is None:
+            return []
+        rows, columns, names = list(self._frame.index), list(self._frame.columns), list(unknowns)
+        pairs = (rows, names), (columns, names), (rows, columns)
+        if not any(a != b and set(a) & set(b) for a, b in pairs):
+            return []
+        return [
+            f"The `rates` of Switching have the rows {rows} and the columns {columns}, and the "
+            f"`unknowns` are {names}. Put all in one order, as with `rates.loc[names, names]`."
+        ]
 
     def _coefficients(self) -> list[Coefficient]:
         function = self.rates if callable(self.rates) else constant(self.rates)

@@ -8,18 +8,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
+import filelock
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_OLDER, BACKUP_WEIGHTS
 from keras_shotgun.basics.workers import is_chief
-from keras_shotgun.io.archive import stored_findings
-from keras_shotgun.pilot.fingerprint import differences
+from keras_shotgun.exceptions import OtherEquationError
+from keras_shotgun.io.archive import stored_header
 from keras_shotgun.training.request import FitRequest, set_rates
 from keras_shotgun.training.rounds import FitRecord
-from keras_shotgun.training.saving import HEADER
+
+_LOCK = "in_use.lock"
+_OWN_FILES = [
+    name + ending for name in (BACKUP_WEIGHTS, BACKUP_METADATA) for ending in ("", BACKUP_OLDER)
+]
 
 
 class Resuming(keras.callbacks.Callback):
@@ -28,43 +33,67 @@ class Resuming(keras.callbacks.Callback):
     def __init__(self, backup: keras.callbacks.BackupAndRestore) -> None:
         super().__init__()
         self._backup, self._folder = backup, str(backup.backup_dir)
+        self._folder_lock: filelock.BaseFileLock | None = None
 
     def on_train_begin(self, logs: Any = None) -> None:
         model = self.model
         self._writes = is_chief(model.distribute_strategy)
         self._backup.set_model(model)
         self._backup.set_params(self.params)
+        if self._writes:
+            self._claim_folder()
         latest, metadata = (f"{self._folder}/{name}" for name in (BACKUP_WEIGHTS, BACKUP_METADATA))
         if tf.io.gfile.exists(latest):
             with tempfile.TemporaryDirectory() as scratch:
                 whole = Path(scratch, BACKUP_WEIGHTS)
                 header = _first_whole([latest, latest + BACKUP_OLDER], whole)
-                if header:  # another equation may need a network of another shape
-                    stored = stored_findings(whole, header["statistics"])
-                    _refuse(differences(model.equation, stored))
-                asked = FitRequest(**header["asked"]) if header else None
-                self._restore(whole, asked, latest, metadata)
+                self._restore(whole, FitRequest(**header["asked"]) if header else None)
         elif self._writes:
             _remove_if_damaged(metadata)
             self._backup.on_train_begin(logs)
+        model.raise_refusals()
 
-    def _restore(self, whole: Path, before: FitRequest | None, latest: str, metadata: str) -> None:
+    def _claim_folder(self) -> None:
+        """The system frees the lock when a process dies, so a crash leaves none behind."""
+        if files.is_url(self._folder):
+            return
+        Path(self._folder).mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(Path(self._folder, _LOCK), timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another fit is using the backup folder {self._folder}. Give each fit that runs "
+                "at the same time a `backup_dir` of its own."
+            ) from None
+        self._folder_lock = lock
+
+    def close(self) -> None:
+        """Frees the folder for another fit, however this one has ended."""
+        if self._folder_lock is not None:
+            with contextlib.suppress(OSError):  # Windows deletes it on release instead
+                Path(self._folder_lock.lock_file).unlink()
+            self._folder_lock.release()
+            self._folder_lock = None
+            _remove_if_empty(self._folder)
+
+    def _restore(self, whole: Path, before: FitRequest | None) -> None:
         model, asked = self.model, self.model.request()
-        seed, record = int(model.seed.numpy()), model.record
-        if before:
-            _refuse(
-                ["steps, tolerance or time_limit"] * (asked.extent != before.extent)
-                + asked.changed_settings(before)
-                + ["optimizer"] * (asked.optimizer != before.optimizer)
-            )
-        if self._writes:
-            with files.replacing(latest) as scratch:
-                shutil.copy(whole, scratch)
-            _remove_if_damaged(metadata)
-            self._backup.on_train_begin()
-        else:
-            model.load_weights(whole)
-        changed = differences(model.equation, model.findings)
+        seed, record, starts = int(model.seed.numpy()), model.record, model.findings.bounds.starts
+        starts = None if starts is None else starts.numpy()
+        try:
+            model.check_weights(whole)
+            if before:
+                _refuse(
+                    ["steps, tolerance or time_limit"] * (asked.extent != before.extent)
+                    + asked.changed_settings(before)
+                    + ["optimizer"] * (asked.optimizer != before.optimizer)
+                )
+            self._load(whole)
+        except OtherEquationError as error:
+            _refuse(error.parts)
+        resumed: Any = model.findings.bounds.starts
+        changed = [] if np.array_equal(starts, resumed) else ["X"]
         if not before:  # format 2 knew one round only
             _, first, last = model.progress.numpy().tolist()
             model.record = FitRecord(first, last - first)
@@ -81,6 +110,15 @@ class Resuming(keras.callbacks.Callback):
         if asked.rates != before.rates if before else model.settings.learning_rate:
             set_rates(model.optimizer, asked.rates)
 
+    def _load(self, whole: Path) -> None:
+        if not self._writes:
+            self.model.load_weights(whole)
+            return
+        with files.replacing(f"{self._folder}/{BACKUP_WEIGHTS}") as scratch:
+            shutil.copy(whole, scratch)
+        _remove_if_damaged(f"{self._folder}/{BACKUP_METADATA}")
+        self._backup.on_train_begin()
+
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if self._writes:
             self._backup.on_train_batch_end(batch, logs)
@@ -90,18 +128,36 @@ class Resuming(keras.callbacks.Callback):
             self._backup.on_epoch_end(epoch, logs)
 
     def on_train_end(self, logs: Any = None) -> None:
-        if self._writes:
-            self._backup.on_train_end(logs)
+        """Keras's own callback would delete the whole folder, with whatever else is in it."""
+        if self._writes and self._backup.delete_checkpoint:
+            remove_backup(self._folder)
+
+
+def remove_backup(folder: str) -> None:
+    """Deletes the files of a backup, and their folder if nothing else is in it."""
+    for path in filter(tf.io.gfile.exists, (f"{folder}/{name}" for name in _OWN_FILES)):
+        tf.io.gfile.remove(path)
+    if not files.is_url(folder):
+        for unfinished in Path(folder).glob(f"{files.SCRATCH_PREFIX}*/{BACKUP_WEIGHTS}"):
+            shutil.rmtree(unfinished.parent)
+    _remove_if_empty(folder)
+
+
+def _remove_if_empty(folder: str) -> None:
+    if not files.is_url(folder):
+        with contextlib.suppress(OSError):
+            Path(folder).rmdir()
+    elif tf.io.gfile.isdir(folder) and not tf.io.gfile.listdir(folder):
+        tf.io.gfile.rmtree(folder)
 
 
 def _first_whole(paths: Sequence[str], copy: Path) -> dict[str, Any] | None:
     """Copies the first file that opens, and returns its header if it has one."""
     for path in filter(tf.io.gfile.exists, paths):
         tf.io.gfile.copy(path, str(copy), overwrite=True)
-        with contextlib.suppress(OSError, KeyError), h5py.File(copy) as file:
-            header = file["vars"].get(HEADER)
-            return None if header is None else json.loads(header[()].tobytes())
-    raise ValueError(f"The backup {paths[0]} is damaged. Delete its folder to start afresh.")
+        with contextlib.suppress(OSError, KeyError):
+            return stored_header(copy)
+    raise ValueError(f"The backup {paths[0]} is damaged. Delete it to start afresh.")
 
 
 def _remove_if_damaged(metadata: str) -> None:
@@ -121,4 +177,4 @@ def _refuse(changed: Sequence[str]) -> None:
             f"The backup is of another fit: it differs in {', '.join(changed)}. Repeat that fit's "
             "settings, of which only the learning rate and `memory_limit` may change, or give "
             "BackupAndRestore an empty `backup_dir`."
-        )
+        ) from None

@@ -14,7 +14,12 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.plain import check_trainable
 from keras_shotgun.basics import traced
-from keras_shotgun.basics.keras_private import DatalessModel, drop_loss_tracker, set_first_epoch
+from keras_shotgun.basics.keras_private import (
+    DatalessModel,
+    drop_loss_tracker,
+    set_first_epoch,
+    supports_xla,
+)
 from keras_shotgun.basics.progress import has_screen
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.io import optimizers
@@ -54,9 +59,12 @@ class Fitting(DatalessModel):
         self._compile_options = json.dumps({**options, "steps_per_execution": steps_per_execution})
         self._has_own_optimizer = optimizer not in (None, "auto")
         strategy = self.distribute_strategy
-        jit = bool(jit_compile) and not run_eagerly
+        self._supports_xla = supports_xla(self)
+        # If the user insists, Keras says that it cannot.
+        jit = self._supports_xla if jit_compile == "auto" else bool(jit_compile)
+        jit = jit and not run_eagerly
         self._gradients: Any = functools.partial(replica_gradients, self)
-        if jit and self._is_distributed:
+        if jit and self._supports_xla and self._is_distributed:
             # XLA cannot hold a collective, so only the loss and its gradients are compiled.
             jit = False
             self._gradients = traced(self._gradients, jit_compile=True)
@@ -115,8 +123,10 @@ class Fitting(DatalessModel):
 
     @property
     def allows_xla(self) -> bool:
-        options = json.loads(self._compile_options) if self.compiled else {}
-        return bool(options.get("jit_compile", True)) and not options.get("run_eagerly")
+        if not self.compiled:
+            return supports_xla(self)
+        options = json.loads(self._compile_options)
+        return bool(self._supports_xla and options["jit_compile"] and not options["run_eagerly"])
 
     def program(
         self, function: Callable[..., Any], jit: bool = False, optimizes: bool = False
@@ -205,6 +215,9 @@ class Fitting(DatalessModel):
         epoch_ends = Epochs(initial_epoch, per_epoch)
         solves = keras.callbacks.LambdaCallback(on_epoch_end=rounds.update_profiles)
         hooks = _for_this_worker(callbacks, is_chief(self.distribute_strategy))
+        backups = [hook for hook in hooks if isinstance(hook, Resuming)]
+        if not backups:  # else the plan may yet give way to that of a backup
+            self.raise_refusals()
         hooks = [solves, *hooks, rounds, epoch_ends]
         try:
             return super().fit(
@@ -223,7 +236,13 @@ class Fitting(DatalessModel):
             raise
         finally:
             set_first_epoch(self, None)
-            self.equation_values = self.equation.variable_values()
+            for backup in backups:
+                backup.close()
+
+    def raise_refusals(self) -> None:
+        """Raises if the pilot has found a reason not to begin a fit."""
+        if self.plan.refusals:
+            raise ValueError(self.plan.refusals[0])
 
     def _end_early(self, hooks: Sequence[Any], logs: dict[str, Any]) -> None:
         """What Keras does at the end of a fit, but the backup stays."""

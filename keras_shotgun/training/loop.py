@@ -1,6 +1,7 @@
 """The training loop around a model's `train_step`: the schedule, and many steps in one call."""
 
 import math
+import time
 from typing import Any
 
 import keras
@@ -21,6 +22,8 @@ STEPS_PER_CALL = 20
 _LANES = 2
 # With more dimensions, each operation is large enough for XLA to share it among the cores itself.
 _WIDEST_IN_LANES = 256
+# Compiling takes up to six times as long as tracing, and must not use half of a `time_limit`.
+_LIMIT_OVER_TRACING = 12
 
 
 def steps_per_epoch(steps: int) -> int:
@@ -58,7 +61,7 @@ class Loop:
         self._long = unless_unsupported(self.steps, self.plain) if auto_jit else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
-        self._loss = 0.0
+        self._loss, self._uses_xla, self._tracing_seconds = 0.0, False, 0.0
         self.start_epoch(0)
 
     def _traced(self, function: Any, jit: bool) -> Any:
@@ -100,6 +103,22 @@ class Loop:
         (self.plain if steps is self.plain else self.steps).bind(count)
         return beside(lambda: steps(count), self.model.prepare_checks)
 
+    def _chosen(self, last: int) -> Any:
+        """Returns the steps with XLA once there are enough of them, and time, to repay it."""
+        if not self._uses_xla and last > self._plain_steps:
+            self._uses_xla = self._has_time_to_compile()
+        return self._long if self._uses_xla else self.plain
+
+    def _has_time_to_compile(self) -> bool:
+        model = self.model
+        if not (self._plain_steps and model.settings.time_limit):
+            return True
+        began = time.monotonic()
+        with full_precision():
+            self.steps.bind(tf.constant(1))
+        self._tracing_seconds += model.agreed(time.monotonic() - began) * self._is_first
+        return bool(model.settings.time_limit > _LIMIT_OVER_TRACING * self._tracing_seconds)
+
     def start_epoch(self, steps: int) -> None:
         self._left, self._done, self._total = steps, 0, 0.0
 
@@ -110,8 +129,7 @@ class Loop:
         if count > 0 and self._start_steps and step >= self._start_steps:
             self._total += count * self._iterate(step, count, last)
         elif count > 0:
-            first_order = min(last, self._start_steps or last)
-            steps = self.plain if first_order <= self._plain_steps else self._long
+            steps = self._chosen(min(last, self._start_steps or last))
             with full_precision(), without_rewrites(at_all=bool(self._start_steps)):
                 self._total += float(self._run(steps, tf.constant(count)))
                 if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:

@@ -24,6 +24,7 @@ from keras_shotgun.io.model_config import shapes_of
 from keras_shotgun.paths import sampler_class
 from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.pilot.definition_checks import check_definition
+from keras_shotgun.pilot.refusals import statement_refusals
 from keras_shotgun.pilot.survey import Requests, survey
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
@@ -66,15 +67,14 @@ class PathModel(Fitting, Saving):
         if requests:
             rows = (checked.path_steps + 1) * (2 * requests.shots + 1)
             check_dimension(self.equation.dim, rows, checked)
-        check_definition(self.equation)
-        self.equation = self.equation.frozen()
         self.column_names: tuple[str, ...] | None = None
         if requests:
-            inputs = self._survey(self.checked_starts(starts), requests)
+            inputs = self._first_inputs(pde, starts, requests)
             is_column = np.ndim(starts) == 1 and self.equation.stated.dim == 1
             self.column_names = None if is_column else column_names.names_of(starts)
         else:
             assert _saved
+            self._read_equation()
             inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
         self.record, self.earlier_shapes = FitRecord(), EarlierShapes()
@@ -86,8 +86,28 @@ class PathModel(Fitting, Saving):
         # The next step, and the first and last of the current fit.
         self.progress = add_array(self, "progress", np.array([0, 0, inputs.plan.steps]), False)
         self._assemble(inputs, seed)
-        self.equation_values = self.equation.variable_values()
         self.built = True
+
+    def _read_equation(self) -> None:
+        check_definition(self.equation)
+        self.equation = self.equation.frozen()
+
+    def _first_inputs(self, pde: PDE, starts: Any, requests: Requests) -> Inputs:
+        """Checks and studies the equation, in float64 if float32 would round its state away."""
+        refusals = statement_refusals(pde)
+        try:
+            self._read_equation()
+        except (TypeError, ValueError) as error:
+            if refusals:  # which are then the likelier cause
+                raise type(error)(refusals[0]) from error
+            raise
+        inputs = self._survey(self.checked_starts(starts), requests)
+        has_own_network = isinstance(self.settings.network, keras.Layer)
+        if inputs.plan.needs_float64 and self.dtype == "float32" and not has_own_network:
+            self.settings, self.dtype_policy = replace(self.settings, dtype="float64"), "float64"
+            self.equation = adapted(pde, "float64")
+            return self._first_inputs(pde, starts, requests)
+        return replace(inputs, plan=replace(inputs.plan, refusals=refusals + inputs.plan.refusals))
 
     def _assemble(self, inputs: Inputs, seed: int) -> None:
         self.plan = inputs.plan

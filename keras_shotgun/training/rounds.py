@@ -26,6 +26,8 @@ _LONGEST_STRETCH = 100
 _SETBACK = 2.0
 # Fewer seconds than this would be spent on compiling a larger model.
 _WORTH_GROWING = 60.0
+# About what measuring the error takes for each further unknown of a system.
+_SECONDS_PER_UNKNOWN = 0.25
 
 
 @dataclass(frozen=True)
@@ -229,6 +231,7 @@ class Rounds(keras.callbacks.Callback):
             return 10**8 if left > 0 else 0
         steps, seconds = np.diff(self._ticks, axis=0).T
         spare = 1 + min(0.05 * (seconds.sum() + left), 10)
+        spare += _SECONDS_PER_UNKNOWN * (self.model.equation.rows_per_point - 1)
         # One pause, as for a checkpoint or a suspended process, says nothing of the speed.
         usual = np.argsort(seconds / steps)[: max(len(steps) - 1, 1)]
         speed = steps[usual].sum() / max(seconds[usual].sum(), 1e-3)

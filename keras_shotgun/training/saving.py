@@ -5,6 +5,7 @@ import dataclasses
 import io
 import json
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -12,12 +13,17 @@ import numpy as np
 
 from keras_shotgun.basics import Array, files
 from keras_shotgun.basics.workers import outside_strategy
+from keras_shotgun.exceptions import OtherEquationError
+from keras_shotgun.findings import Findings
 from keras_shotgun.io import model_config
+from keras_shotgun.io.archive import HEADER, stored_findings
 from keras_shotgun.legacy import formats
+from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.training.rounds import FitRecord
+from keras_shotgun.training.snapshots import undone_on_error
 
-HEADER, _CARRIED = "header", "carried"
+_CARRIED = "carried"
 
 
 class Saving(keras.Model):
@@ -41,9 +47,29 @@ class Saving(keras.Model):
         _write(super().save_weights, filepath, plain, overwrite, max_shard_size)
 
     def load_weights(self, filepath: Any, skip_mismatch: bool = False, **kwargs: Any) -> None:
+        """As in Keras, but another equation's weights are refused, and change nothing."""
         sharded = str(filepath).endswith(".json")
         with contextlib.nullcontext(filepath) if sharded else files.local_copy(filepath) as local:
-            super().load_weights(local, skip_mismatch, **kwargs)
+            if self.check_weights(Path(local)):
+                super().load_weights(local, skip_mismatch, **kwargs)
+                return
+            with undone_on_error(self):
+                super().load_weights(local, skip_mismatch, **kwargs)
+                self._check_equation(self.findings)
+
+    def check_weights(self, path: Path) -> bool:
+        """Raises if a file is of another equation. Returns False if only loading it can tell."""
+        if (findings := stored_findings(path)) is not None:
+            self._check_equation(findings)
+        return findings is not None
+
+    def changes_since_fit(self) -> list[str]:
+        """Returns the parts in which the user's equation, as it is now, is not the trained one."""
+        return differences(adapted(self.equation.stated, self.dtype), self.findings)
+
+    def _check_equation(self, findings: Findings) -> None:
+        if changed := differences(self.equation, findings):
+            raise OtherEquationError(changed)
 
     def set_weights(self, weights: Sequence[Array]) -> None:
         """As in Keras, but the count of steps stays, and weights from before a growth still fit."""
@@ -103,5 +129,7 @@ class Saving(keras.Model):
 def _write(save: Callable[..., Any], path: Any, plain: bool, *args: Any, **kwargs: Any) -> None:
     """Calls one of Keras's savers. A `plain` file is replaced only by a whole new one."""
     plain = plain and not str(path).startswith("hf://")  # Keras's own route to the model hub
-    with files.replacing(path) if plain else contextlib.nullcontext(path) as target:
-        outside_strategy(save, target, *args, **kwargs)
+    with contextlib.ExitStack() as stack:
+        if plain:
+            path = stack.enter_context(files.replacing(files.writable("filepath", path)))
+        outside_strategy(save, path, *args, **kwargs)

@@ -1,6 +1,8 @@
 """A model's shape and weights, set aside in `model.carried` so that a checkpoint holds them too."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,3 +33,27 @@ def restore_best(model: Any, error: float) -> None:
     """Goes back to the best that was kept, if the model's own `error` is larger."""
     if not error <= model.carried.get("least_error", error) and "best.header" in model.carried:
         restore(model, "best")
+
+
+@contextlib.contextmanager
+def undone_on_error(model: Any) -> Iterator[None]:
+    """After an error in the block, the model is as it was, even if a backup has reshaped it."""
+    if not model.compiled:
+        model.compile()
+    solution, optimizer = model.solution, model.optimizer
+    values = [variable.numpy() for variable in (*model.weights, *optimizer.variables)]
+    settings, spec, record = model.settings, model.optimizer_spec, model.record
+    plan, chunk = model.plan, model._chunk
+    try:
+        yield
+    except Exception:
+        model.settings, model.optimizer_spec, model.record = settings, spec, record
+        model._reshape(solution.inputs)
+        if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
+            model.compile_again(optimizer)
+        model.plan, model.optimizer_spec, model._chunk = plan, spec, chunk
+        for variable, value in zip(
+            (*model.weights, *model.optimizer.variables), values, strict=True
+        ):
+            variable.assign(value)
+        raise

@@ -1,7 +1,5 @@
 """Readies a fitted model to train further, under settings that may have changed."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +15,8 @@ from keras_shotgun.training.request import FitRequest, optimizer_spec_for, set_r
 
 
 def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -> None:
+    if model.plan.needs_float64:  # which the first fit took by itself
+        settings = replace(settings, dtype=model.dtype)
     optimizer, before = optimizer_spec_for(settings), model.request()
     asked, starts = FitRequest.of(settings, optimizer), model.checked_starts(starts)
     changed = asked.changed_settings(before) + differences(
@@ -42,27 +42,3 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
     elif asked.rates != before.rates:
         set_rates(model.optimizer, asked.rates)
     model.optimizer_spec = optimizer
-
-
-@contextlib.contextmanager
-def undone_on_error(model: PathModel) -> Iterator[None]:
-    """After an error in the block, the model is as it was, even if a backup has reshaped it."""
-    if not model.compiled:
-        model.compile()
-    solution, optimizer = model.solution, model.optimizer
-    values = [variable.numpy() for variable in (*model.weights, *optimizer.variables)]
-    settings, spec, record = model.settings, model.optimizer_spec, model.record
-    plan, chunk = model.plan, model._chunk
-    try:
-        yield
-    except Exception:
-        model.settings, model.optimizer_spec, model.record = settings, spec, record
-        model._reshape(solution.inputs)
-        if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
-            model.compile_again(optimizer)
-        model.plan, model.optimizer_spec, model._chunk = plan, spec, chunk
-        for variable, value in zip(
-            (*model.weights, *model.optimizer.variables), values, strict=True
-        ):
-            variable.assign(value)
-        raise

@@ -7,7 +7,9 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
+from closed_forms import heat
 
+from keras_shotgun import ShotgunModel
 from keras_shotgun.basics import keras_private as private
 
 
@@ -112,3 +114,11 @@ def test_an_optimizer_shows_its_variables_rate_and_exclusions():
 @pytest.mark.skipif(not hasattr(keras.optimizers, "MultiOptimizer"), reason="newer than this Keras")
 def test_a_multi_optimizer_shows_its_map():
     assert private.optimizer_map(keras.optimizers.MultiOptimizer(print)) is print
+
+
+def test_keras_is_asked_whether_it_allows_xla(monkeypatch):
+    model = ShotgunModel(heat(1))
+    assert private.supports_xla(model)
+    monkeypatch.setattr("keras.src.trainers.trainer.model_supports_jit", lambda _: False)
+    model.compile()
+    assert not (private.supports_xla(model) or model.allows_xla or model.jit_compile)

@@ -81,9 +81,17 @@ def test_a_row_of_starts_beyond_the_barrier_is_named():
         ShotgunSolver(on_paths(Barrier(lambda x: 1 - x))).fit([[0, 0], [0, 2]])
 
 
-def test_a_condition_that_applies_nowhere_is_reported():
-    with pytest.warns(RuntimeWarning, match=r"boundary\[0\].where` holds at none"):
-        ShotgunModel(in_a_square([Dirichlet(0, lambda x: x[:, 0] > 1), Flux(0)]))
+@pytest.mark.parametrize(
+    ("conditions", "place"),
+    [
+        ([Dirichlet(0, lambda x: x[:, 0] > 1), Flux(0)], 0),
+        ([Dirichlet(0, lambda x: x[:, 0] > 0.2), Flux(1, lambda x: x[:, 0] > 0.5), Flux(0)], 1),
+    ],
+    ids=["holds nowhere", "covered by an earlier one"],
+)
+def test_a_condition_that_applies_nowhere_is_refused(conditions, place):
+    with pytest.raises(ValueError, match=rf"boundary\[{place}\].where` applies at none"):
+        ShotgunSolver(in_a_square(conditions)).fit()
 
 
 @pytest.mark.parametrize("fixing", [{"source": lambda u: u}, {"boundary": Flux(lambda u: -u)}])

@@ -85,7 +85,10 @@ def test_predictions_keep_the_other_columns(saved, tmp_path, capsys):
         ("hjb --csv notes.txt/errors.csv", "not a writable folder"),
         ("hjb --csv a.png --plot a.png", "the same file"),
         ("hjb --export .", "other than a SavedModel"),
-        ("hjb --resume .", "folder of its own"),
+        ("hjb --resume notes.txt", "--resume"),
+        ("hjb --export out --save out/a.keras", "--save lies within --export"),
+        ("hjb --csv equation.py", "which is not a table"),
+        ("hjb --dim 1 --predict notes.txt --output equation.py", "which is not a table"),
         ("hjb --predict missing.csv", "missing.csv"),
         ("hjb --dim 1 --predict notes.txt", "row 2, column t: 7 is outside"),
         ("--load notes.txt", "not a whole saved solver"),
@@ -95,6 +98,7 @@ def test_bad_options_fail_before_training(options, message, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ShotgunSolver, "fit", lambda *_, **__: pytest.fail("training began"))
     (tmp_path / "notes.txt").write_text("t,x1\n7,0\n")
+    (tmp_path / "equation.py").write_text("from keras_shotgun import PDE, pdes\nDIM = 1, 2\n")
     assert main(options.split()) == 1
     assert message in capsys.readouterr().err
 

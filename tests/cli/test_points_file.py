@@ -19,7 +19,6 @@ SAVED_FORMS = {
     "declared separator": b"sep=;\n" + CLEAN.replace(",", ";").encode(),
     "title and empty rows": b"Points, 2026\n\nt,x1,x2\n,,\n0.5,1.25,-2\n\n0,1300.5,4e-3\n,,\n",
     "case, spaces, order": b" X2 , T ,X1\n-2, 0.5, 1.25\n0.004, 0, 1300.5\n",
-    "labels in a code page": "r\xe9f,t,x1,x2\n\xe9,0.5,1.25,-2\nb,0,1300.5,.004\n".encode("cp1252"),
     "own names": CLEAN.replace("x1", "spot").replace("x2", "rate").encode(),
     "index column": b",t,x0,x1\n0,0.5,1.25,-2\n1,0,1300.5,4e-3\n",
     "brackets": CLEAN.replace("-2", "(2.0)").encode(),
@@ -54,6 +53,10 @@ def test_every_saved_form_reads_the_same(form, tmp_path):
         ("1,2,3\n", "3 columns and no header"),
         ("x1,x2\n", "no row of numbers"),
         ("", "no row of numbers"),
+        ("x1,x2\n1,2\n#N/A,#N/A\n3,4\n", "row 3, column 1"),
+        ("spot,rate\nn/a,n/a\n3,4\n", "row 2, column 1"),
+        ('x1,x2,note\n1,2,"oops\n3,4,b\n5,6,c\n', "quot"),
+        ("x1,x2,time_to_maturity\n1,2,0.25\n", "may or may not be the time"),
         ("PK\x03\x04", "Save the table as CSV"),
     ],
 )
@@ -76,6 +79,22 @@ def test_what_pandas_writes_reads_back(tmp_path_factory, rows, marks):
     names = [f"x{i + 1}" for i in range(len(rows[0]))]
     pd.DataFrame(rows, columns=names).to_csv(path, sep=marks[0], decimal=marks[1], index=False)
     np.testing.assert_array_equal(read_points(path, len(names), marks[1]).x, rows)
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding"), [("\xe9t\xe9", "cp1252"), ("\u0446\u0435\u043d\u0430", "cp1251")]
+)
+def test_a_code_page_is_never_guessed(label, encoding, tmp_path):
+    (path := tmp_path / "points.csv").write_bytes(f"name,x1\n{label},2\n".encode(encoding))
+    with pytest.raises(ValueError, match="not UTF-8.*--encoding"):
+        read_points(path, 1)
+    assert read_points(path, 1, encoding=encoding).cells["name"].tolist() == [label]
+
+
+def test_skipped_titles_are_reported(tmp_path, capsys):
+    (tmp_path / "points.csv").write_text("Desk 4\nx1,x2\n1,2\n")
+    assert len(read_points(tmp_path / "points.csv", 2).x) == 1
+    assert "above the table" in capsys.readouterr().err
 
 
 def test_text_stays_text():

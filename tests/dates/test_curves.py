@@ -132,3 +132,20 @@ def test_a_solver_knows_a_curve_by_all_its_numbers():
     assert not differences(adapted(discounted(Curve(knots[::-1], values)), "float32"), findings)
     values[3] += 1e-4  # between the times at which the source is probed
     assert differences(adapted(discounted(Curve(knots, values)), "float32"), findings) == ["curves"]
+
+
+def test_a_curve_is_flat_out_to_infinity_and_takes_no_calendar_dates():
+    curve = Curve([0, 1, 2], [1, 2, 4])
+    assert curve([-np.inf, np.inf]).numpy().tolist() == [1, 4]
+    with pytest.raises(TypeError):
+        curve(np.array(["2026-01-01"], "datetime64[D]"))
+
+
+@given(st.lists(st.sampled_from([0.0, 0.0, 1.0, 8.0]), min_size=16, max_size=16))
+def test_a_pchip_surface_stays_between_the_corners_of_each_cell(values):
+    table = np.reshape(values, (4, 4))
+    surface = Surface(range(4), range(4), table, "pchip")
+    found = surface(*np.meshgrid(*[np.linspace(1, 2, 9)] * 2)).numpy()
+    assert (
+        table[1:3, 1:3].min() - 1e-9 <= found.min() <= found.max() <= table[1:3, 1:3].max() + 1e-9
+    )

@@ -14,6 +14,7 @@ from problems import dated
 
 from keras_shotgun import PDE, InitialValueProblem, ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.ansatz.date_layers import date_layers
+from keras_shotgun.curves import Curve
 from keras_shotgun.problem import adapted, dates, gradient_of
 from keras_shotgun.terms import Barrier, EarlyExercise, Event, Jumps
 
@@ -171,3 +172,17 @@ def test_a_contract_has_its_value(name):
     assert solver.predict()[0] == pytest.approx(problem.truth()[0], rel=1e-3)
     if name == "american_dividend":  # only just before the dividend is it worth stopping
         assert solver.predict_exercise([140, 140, 100], [0.4, 0.5, 0.5]).tolist() == [0, 1, 0]
+
+
+@short_fits
+@pytest.mark.usefixtures("eager")
+def test_a_forward_event_reads_the_amount_of_its_own_date():
+    """In the solver's time, T - (T - date) may round to just before the knot."""
+    dose = Curve([0.1, 0.2, 0.4, 0.7], [1.0, 10.0, 100.0, 1000.0], "previous")
+    pde = InitialValueProblem.from_functions(
+        1, 1.0, 0.0, diffusion=lambda dw: dw, initial=lambda x: x,
+        terms=[Event(dose.knots, value=lambda t, u: u + dose(t))],
+    )  # fmt: skip
+    solver = ShotgunSolver(pde, steps=1, paths=4, random_state=0, verbose=0).fit()
+    jumps = solver.predict(0.0, dose.knots) - solver.predict(0.0, dose.knots - 1e-5)
+    np.testing.assert_allclose(jumps, dose.values, atol=0.5)

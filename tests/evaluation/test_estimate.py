@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from keras import ops
+from scipy import special
 
-from keras_shotgun import ConvergenceWarning, ShotgunModel, ShotgunSolver, pdes
+from keras_shotgun import PDE, ConvergenceWarning, ShotgunModel, ShotgunSolver, pdes
+from keras_shotgun.boundaries import Dirichlet, Flux
+from keras_shotgun.domains import Box
 
 
 def untrained(folder, pde, **settings):
@@ -140,3 +143,30 @@ def test_the_pilots_doubts_reach_the_estimate(tmp_path, monkeypatch):
     with pytest.warns(ConvergenceWarning) as caught:
         assert not solver.estimate(paths=1000)["reliable"][0]
     assert any("pilot's paths have not converged" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["flux", "diffusion"])
+def test_an_interval_allows_for_what_the_linearisation_leaves_out(kind, tmp_path):
+    """An untrained network is far from u, so only a wide or an unreliable interval is honest."""
+    if kind == "flux":  # u = x, whose flux at x = 1 is 1 = 2 - u⁴
+        cooling = [Flux(lambda u: 2 - u**4, lambda x: x[:, 0] > 0.5), Dirichlet(0.0)]
+        pde = PDE.from_functions(
+            1, None, domain=Box(0, 1), diffusion=lambda dw: dw, boundary=cooling
+        )
+        x, truth = 0.9, 0.9
+    else:  # u = x² / (1 - (T - t)) solves ∂u/∂t + u Δu / 2 = 0
+        pde = PDE.from_functions(
+            1, 0.5, 1.0, diffusion=lambda u, dw: ops.sqrt(ops.abs(u)) * dw, terminal=lambda x: x**2
+        )
+        x, truth = 1.0, 2.0
+    row = untrained(tmp_path, pde).estimate(x, paths=2000).iloc[0]
+    assert row["low"] <= truth <= row["high"]
+
+
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_an_interval_allows_for_a_payoff_that_no_path_has_met(tmp_path):
+    pde = closed_forms.heat(1, x0=0.0, terminal=lambda x: 1e6 * ops.cast(x > 4.5, x.dtype))
+    row = untrained(tmp_path, pde).estimate(paths=1000).iloc[0]
+    assert not row["reliable"] and row["high"] > 1e6 * special.ndtr(-4.5) / 2

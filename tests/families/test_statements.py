@@ -129,7 +129,7 @@ def test_any_names_of_parameters_are_exported(tmp_path):
         1, 1.0, 0.0, diffusion=lambda dw: dw, terminal=terminal, parameters=ranges
     )
     model = ShotgunModel(pde, terminal_form="hard")
-    serving.export(model.solution, tmp_path / "1")
+    serving.export(model.solution, model.sampler.is_untrained, tmp_path / "1")
     module = tf.saved_model.load(str(tmp_path / "1"))
     t, x, values = tf.ones(1), tf.ones((1, 1)), [tf.constant([v]) for v in (0.6, 0.7, 0.8)]
     inputs = dict(zip(["parameter_1", "parameter_2", "vol"], values, strict=True))

@@ -1,3 +1,4 @@
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -105,6 +106,13 @@ def test_constants_defaults_and_tf_operations_are_accepted():
     assert ShotgunModel(pde).plan.terminal == "constant"
 
 
-def test_too_few_digits_for_the_shots_is_reported():
-    with pytest.warns(RuntimeWarning, match="float64"):
-        ShotgunModel(heat(x0=1e5))
+def test_a_state_that_float32_would_round_away_gets_float64():
+    assert ShotgunModel(heat(x0=1e5)).dtype == "float64"
+    assert ShotgunModel(heat(x0=10.0)).dtype == "float32"
+
+
+def test_a_state_that_no_allowed_type_resolves_is_refused():
+    own = keras.Sequential([keras.layers.Dense(1)])
+    for pde, settings in ((heat(x0=1e5), {"network": own}), (heat(x0=1e14), {})):
+        with pytest.raises(ValueError, match="round"):
+            ShotgunSolver(pde, **settings).fit()

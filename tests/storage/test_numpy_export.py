@@ -2,6 +2,7 @@
 
 import importlib.util
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +72,10 @@ def written(function, x):
         lambda x: ops.stack(ops.unstack(x, axis=1)[::-1], 1) * ops.where(x > 0, x, ops.floor(x)),
         lambda x: ops.sort(x, 1) * np.arange(3.0),
         lambda x: tf.function(lambda y: tf.sin(y) * y)(x),
+        lambda x: ops.sin(x @ ops.inv(ops.cholesky(ops.eye(3, dtype="float64") + 1))),
+        lambda x: x * ops.cast(ops.argmax(x, 1) - ops.argmin(x, 1), x.dtype)[:, None],
+        lambda x: x * ops.floor_divide(x, 0.3) + ops.hard_sigmoid(4 * x),
+        lambda x: ops.inner(x, np.arange(3.0)) ** 2,
     ],
 )
 def test_an_operation_and_its_gradient_are_tensorflows(function):
@@ -83,6 +88,19 @@ def test_a_slice_is_tensorflows(ends, step):
     x = np.arange(6.0).reshape(2, 3)
     ours, theirs = written(lambda x: tf.square(x[..., None, ends[0] : ends[1] : step]), x)
     assert all(map(np.array_equal, ours, theirs))
+
+
+def test_a_payoff_may_hold_keras_layers(tmp_path):
+    keras.utils.set_random_seed(0)
+    payoff = keras.Sequential(
+        [keras.Input((2,)), keras.layers.Dense(4, "tanh"), keras.layers.Dense(1)]
+    )
+    pde = PDE.from_functions(2, 1.0, 0.0, diffusion=lambda dw: dw, terminal=lambda x: payoff(x))
+    (solver := untrained(pde)).export(tmp_path / "learned.py", format="numpy")
+    x = np.array([[0.3, -0.2]], "float32")
+    assert imported(tmp_path / "learned.py").predict(x, 0.9) == pytest.approx(
+        solver.predict(x, 0.9), 1e-4
+    )
 
 
 def test_an_operation_that_numpy_lacks_is_refused_by_name(tmp_path):
@@ -118,8 +136,11 @@ def test_bad_queries_are_refused_and_doubtful_ones_warn(named):
         module.predict_control(**usual)
     with pytest.warns(module.ExtrapolationWarning, match="1 of 2 points lie far"):
         module.predict([[0, 0], [50, 50]], 0.5, **usual)
-    with pytest.warns(module.ExtrapolationWarning, match="`σ` is outside"):
-        module.predict(t=0.5, parameters={"σ": 1.01})
+    with pytest.warns(module.ExtrapolationWarning, match="outside the range .* of `σ`"):
+        assert np.isnan(module.predict(t=0.5, parameters={"σ": 1.01})).all()
+    with pytest.raises(ValueError, match="in that order"):
+        module.predict(pd.DataFrame([[0, 0]], columns=["x2", "x1"]), **usual)
+    assert (module.predict(parameters=pd.Series({"σ": 0.7})) == module.predict(**usual)).all()
 
 
 def test_only_an_export_is_replaced_and_the_two_files_belong_together(named, fitted, tmp_path):

@@ -15,6 +15,8 @@ import stored_4
 import stored_5
 import stored_6
 import stored_7
+import stored_7_more
+import stored_8
 import surface
 import tensorflow as tf
 
@@ -23,7 +25,7 @@ from keras_shotgun.domains import Ball, Box, Sampled
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-for module in (stored_3_more, stored_4, stored_5, stored_6, stored_7):
+for module in (stored_3_more, stored_4, stored_5, stored_6, stored_7, stored_7_more, stored_8):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
@@ -34,19 +36,11 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize(
-    "folder", [stored.FOLDER, stored_3_more.FOLDER], ids=["64e58cd", "9137d4f"]
-)
-def test_no_name_argument_or_option_has_disappeared(folder):
-    today, before = surface.surface(), json.loads((folder / "surface.json").read_text())
+def test_no_name_argument_or_option_of_the_released_manual_has_disappeared():
+    today = surface.surface()
+    before = json.loads((stored_7_more.FOLDER / "surface.json").read_text())
     assert set(before) <= set(today)
     for name, released in before.items():
-        # Without a `t`, a query is still at 0, for every equation that could be written then.
-        released = ["t=None" if part == "t=0.0" else part for part in released]
-        # "auto" still compiles, where that is quicker.
-        released = [part.replace("jit_compile=True", "jit_compile='auto'") for part in released]
-        # "auto" still begins with SOAP, and with `steps` it is SOAP alone.
-        released = [part.replace("optimizer='soap'", "optimizer='auto'") for part in released]
         named = [part for part in released if not part.startswith("**")]
         assert set(named) <= set(today[name]), name
         positional = [part for part in released if not part.startswith("*")]
@@ -142,6 +136,67 @@ def test_format_6_opens(name):
 def test_format_7_opens(name):
     solver = ShotgunSolver.load(stored_7.FOLDER / f"{name}.keras", stored_7.CASES[name]())
     assert_gives(solver, f"format-7/{name}")
+
+
+@pytest.mark.parametrize("name", stored_7_more.CASES)
+def test_what_a_new_fit_treats_otherwise_opens_with_its_old_answers(name):
+    build = stored_7_more.CASES[name]
+    solver = ShotgunSolver.load(stored_7_more.FOLDER / f"{name}.keras", build())
+    found, recorded = stored.answers(solver), ANSWERS[f"released-7/{name}"]
+    for key in ("u", "grad_u"):
+        np.testing.assert_allclose(
+            found[key], recorded[key], atol=1e-4 * np.abs(recorded[key]).max()
+        )
+
+
+@pytest.mark.parametrize("name", ["own_names", "own_conditions", "labelled_rates"])
+def test_a_new_fit_of_those_is_refused(name):
+    with pytest.raises(ValueError, match="Rename|rename|one order"):
+        ShotgunSolver(stored_7_more.CASES[name]()).fit()
+
+
+def test_a_gauss_newton_fit_of_format_7_opens():
+    solver = ShotgunSolver.load(stored_7_more.FOLDER / "gauss_newton.keras", stored_7.dividends())
+    assert_gives(solver, "released-7/gauss_newton")
+
+
+def test_a_pickle_a_checkpoint_and_a_backup_of_such_an_equation_open(tmp_path):
+    folder, name = stored_7_more.FOLDER, "released-7/whole_fit"
+    solver, plan = pickle.loads((folder / "solvers.pickle").read_bytes())
+    assert plan == solver.plan_
+    assert_gives(solver, name)
+    assert_trains_further(solver, name)
+
+    model = ShotgunModel(stored_7_more.OwnNames(), steps=204, paths=4, optimizer="rmsprop")
+    model.compile()
+    model.load_weights(folder / "last.weights.h5")
+    x, t = stored.query(solver.pde)
+    np.testing.assert_allclose(model((t, x))[:, 0], ANSWERS[name]["u"], rtol=1e-4)
+
+    backup = keras.callbacks.BackupAndRestore(shutil.copytree(folder / "backup", tmp_path / "b"))
+    resumed = ShotgunSolver(stored_7_more.OwnNames(), **stored_7_more.SETTINGS)
+    assert_gives(resumed.fit(callbacks=[backup]), name)
+
+
+@pytest.mark.parametrize("name", stored_8.CASES)
+def test_format_8_opens(name):
+    solver = ShotgunSolver.load(stored_8.FOLDER / f"{name}.keras", stored_8.CASES[name]())
+    assert_gives(solver, f"format-8/{name}")
+
+
+def test_format_8_knows_a_digitals_strike():
+    with pytest.raises(ValueError, match="differs in terminal"):
+        ShotgunSolver.load(stored_8.FOLDER / "digital.keras", stored_8.digital(1.201))
+
+
+@pytest.mark.parametrize("file", ["format-1.keras", "format-2/ShotgunSolver.keras"])
+def test_keras_itself_opens_the_oldest_files(file):
+    path = stored.FOLDER.parent / file
+    solver = ShotgunSolver.load(path)
+    x, t = stored.query(solver.pde)
+    np.testing.assert_allclose(
+        keras.saving.load_model(path)((t, x))[:, 0], solver.predict(x, t), 1e-5
+    )
 
 
 def configs(*folders):

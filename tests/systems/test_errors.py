@@ -140,3 +140,17 @@ def test_a_step_trains_a_system_with(further, eager):
     before = model.solution.network.last.numpy()
     assert np.isfinite(model.fit(verbose=0).history["val_loss"]).all()
     assert np.abs(model.solution.network.last.numpy() - before).max() > 0
+
+
+@pytest.mark.usefixtures("eager")
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_a_ratio_of_unknowns_stays_finite():
+    def infections(u):
+        return u[:, :1] * u[:, 1:] / ops.sum(u, axis=1, keepdims=True) * np.array([-1.0, 1.0])
+
+    pde = InitialValueProblem.from_functions(
+        1, 1.0, domain=Box(0, 1), unknowns=2, diffusion=lambda dw: dw, reaction=infections,
+        initial=lambda x: 0 * x + np.array([0.9, 0.1]), boundary=Flux(0.0),
+    )  # fmt: skip
+    solver = ShotgunSolver(pde, steps=2, paths=4, random_state=0, verbose=0).fit()
+    np.testing.assert_allclose(solver.predict(0.5, 0.01), [[0.9, 0.1]], atol=0.05)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from closed_forms import heat, in_units, laplace_in_a_ball, total
+from tensorflow.python.ops import control_flow_util
 
 from keras_shotgun import ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics.randomness import Stream
@@ -16,11 +17,21 @@ def eager_steps(model, steps=3):
     return losses, np.concatenate([np.ravel(weight) for weight in model.get_weights()])
 
 
-def test_the_step_is_one_xla_program_traced_once(fitted):
-    steps = fitted.model_.train_function.steps.function
-    assert steps.get_concrete_function(tf.constant(1)).function_def.attr["_XlaMustCompile"].b
-    assert steps.experimental_get_tracing_count() == 1
-    program = steps.experimental_get_compiler_ir(tf.constant(1))(stage="hlo")
+@pytest.mark.usefixtures("one_core")
+def test_a_fit_runs_its_steps_as_one_xla_program_traced_once():
+    class Watched(ShotgunModel):
+        def train_step(self, data):
+            traces.append(control_flow_util.GraphOrParentsInXlaContext(tf.constant(0).graph))
+            return super().train_step(data)
+
+    traces, model = [], Watched(heat(1), paths=4, random_state=0)
+    model.compile("sgd", jit_compile=True)
+    model.fit(epochs=2, steps_per_epoch=30, verbose=0)
+    # All 60 steps came from one trace, which XLA compiled.
+    assert traces == [True] and int(model.optimizer.iterations) == 60
+    program = model.train_function.steps.function.experimental_get_compiler_ir(tf.constant(1))(
+        "hlo"
+    )
     assert "while(" in program and "dot(" in program
     assert "outfeed" not in program and "is_host_transfer" not in program
 

@@ -12,6 +12,7 @@ from problems import bounded, coupled
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver, pdes
 from keras_shotgun.basics import Stream
+from keras_shotgun.curves import Curve
 from keras_shotgun.domains import Box
 from keras_shotgun.terms import Barrier, Jumps
 from keras_shotgun.training import least_squares
@@ -183,3 +184,12 @@ def test_profiles_that_do_not_fit_leave_no_trace(monkeypatch):
         solver = ShotgunSolver(pdes.AnisotropicHJB(6), steps=100, random_state=0, verbose=0).fit()
         answers.append((solver.plan_.profiles, solver.predict()[0]))
     assert answers[0] == answers[1]
+
+
+def test_a_long_table_in_time_keeps_the_taps():
+    rate = Curve(np.linspace(0, 1, 100), np.linspace(0.02, 0.03, 100))
+    mixing = np.random.default_rng(0).normal(size=(6, 5)) / 2
+    pde = heat(
+        6, terminal=lambda x: total(ops.softplus(x @ mixing)), source=lambda t, u: rate(t) * u
+    )
+    assert ShotgunModel(pde).plan.taps == 5

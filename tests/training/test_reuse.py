@@ -12,7 +12,7 @@ from scipy import special
 from tensorflow.python.eager import context
 
 from keras_shotgun import PDE, ShotgunModel, pdes
-from keras_shotgun.basics import Stream
+from keras_shotgun.basics import Stream, notices
 from keras_shotgun.basics.tracing import traced, unless_unsupported, without_rewrites
 from keras_shotgun.domains import Box
 from keras_shotgun.evaluation.estimate import Corrector
@@ -110,14 +110,23 @@ def test_any_change_of_the_equation_changes_its_digest():
     assert digest(heat()) in found
 
 
-def test_an_equation_that_reads_a_variable_shares_nothing():
-    assert digest(heat(tf.Variable(1.0))) is None
+def test_a_variable_counts_by_its_value():
+    before = digest(heat(variable := tf.Variable(1.0)))
+    assert before == digest(heat(tf.Variable(1.0)))
+    variable.assign(1.5)
+    assert digest(heat(variable)) not in (before, None)
 
 
-def test_a_remembered_pilot_warns_again():
-    for seed in range(2):
-        with pytest.warns(RuntimeWarning, match="rounds the shots away"):
-            ShotgunModel(heat(x0=1e5), random_state=seed)
+def test_a_remembered_result_warns_again():
+    made = []
+
+    def make():
+        made.append(notices.warn("the paths are rough"))
+
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="the paths are rough"):
+            reuse.cached("a key of this test", make)
+    assert len(made) == 1
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ class Flux(Condition):
     def _coefficients(self) -> list[Coefficient]:
         value, where = super()._coefficients()
         own = inspect.signature(self.value).parameters.get("normal")
-        if own and own.default is not own.empty:  # a user's own argument keeps its default
+        if own and own.default is not own.empty:  # only stored solvers get this far with one
             value = value._replace(takes=value.takes[:-1])
         return [value, where]
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Array, Tensor
+from keras_shotgun.legacy.formulas import uses_old_formulas
 from keras_shotgun.problem.curves.table import Table, horner, pieces, slopes
 
 
@@ -43,7 +44,7 @@ class Surface(Table):
         self.rows, self.columns = self.axes
         by_row = slopes(self.rows, self.values, kind)
         across = slopes(self.columns, self.values.T, kind)
-        # A twist would let "pchip" overshoot.
+        # A twist would let "pchip" overshoot more.
         twist = slopes(self.columns, by_row.T, kind) * (kind == "cubic")
         values = pieces(self.columns, self.values.T, across, kind).T
         by_row = pieces(self.columns, by_row.T, twist, kind).T
@@ -53,9 +54,20 @@ class Surface(Table):
     def call(self, t: Any, s: Any) -> Tensor:
         (row, down), (column, along) = self._located(t, s)
         cells = self._pieces.reshape(-1, *self._pieces.shape[2:]).astype(down.dtype.name)
-        found = tf.gather(cells, row * self._pieces.shape[1] + column)
+        found = tf.gather(cells, cell := row * self._pieces.shape[1] + column)
         powers = [horner(tf.unstack(part, axis=-1), along) for part in tf.unstack(found, axis=-2)]
-        return horner(powers, down)
+        value = horner(powers, down)
+        if self.kind != "pchip" or uses_old_formulas():
+            return value
+        # Along its edges a cell does not overshoot, but inside it could.
+        low, high = (tf.gather(end.astype(down.dtype.name), cell) for end in self._cell_ranges())
+        return tf.minimum(tf.maximum(value, low), high)
+
+    def _cell_ranges(self) -> tuple[Array, Array]:
+        """Returns the least and the largest value at the corners of each cell, row by row."""
+        window = [min(size, 2) for size in self.values.shape]
+        corners = np.lib.stride_tricks.sliding_window_view(self.values, window)
+        return corners.min(axis=(2, 3)).ravel(), corners.max(axis=(2, 3)).ravel()
 
     def get_config(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name).tolist() for name in ("rows", "columns", "values")}

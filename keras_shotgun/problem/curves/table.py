@@ -50,10 +50,10 @@ class Table(keras.layers.Layer):
         """Returns, for each axis, the piece that each point is in, and its distance into it."""
         dtypes = (p.dtype for p in points if tf.is_tensor(p) and p.dtype.is_floating)
         dtype = next(dtypes, tf.float64)
-        tensors = [tf.cast(p if tf.is_tensor(p) else np.asarray(p, float), dtype) for p in points]
+        tensors = [tf.cast(p if tf.is_tensor(p) else _numbers(p), dtype) for p in points]
         if (uses := _uses.get()) is not None:
             uses.append((self, tensors[0]))
-        zeros, found = sum(0 * tensor for tensor in tensors), []
+        zeros, found = sum(map(tf.zeros_like, tensors)), []
         for axis, point in zip(self.axes, tensors, strict=True):
             knots = axis.astype(dtype.name)
             point = tf.clip_by_value(point + zeros, knots[0], knots[-1])
@@ -104,6 +104,11 @@ def horner(coefficients: list[Tensor], distance: Tensor) -> Tensor:
     for coefficient in coefficients:
         value = value * distance + coefficient
     return value
+
+
+def _numbers(points: Any) -> Array:
+    arguments.refuse_calendar_dates("t", points)
+    return np.ma.filled(np.ma.asarray(points, float), np.nan)
 
 
 def _checked_knots(name: str, given: Any) -> Array:

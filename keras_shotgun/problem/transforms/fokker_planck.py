@@ -12,10 +12,16 @@ from keras_shotgun.problem.boundaries.flux import Flux
 from keras_shotgun.problem.coefficients import Coefficient, naming, shaped
 from keras_shotgun.problem.divergence import divergence
 from keras_shotgun.problem.parameters import middles
+from keras_shotgun.problem.pde import PDE
+from keras_shotgun.problem.regularity import total_jumps
 from keras_shotgun.problem.state import gradient_of
 from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
 
 Given = dict[str, Tensor]
+# The lines along which jumps are sought, and the work for them: points times dimensions.
+_LINES, _POINTS = 64, 2**15
+# Of the mass: a smaller loss is below the error of a default fit.
+_NEGLIGIBLE = 1e-3
 
 
 class FokkerPlanck(InitialValueProblem):
@@ -54,10 +60,16 @@ class FokkerPlanck(InitialValueProblem):
                 "`InitialValueProblem`."
             )
         if refused := [term for term in self._terms if not term._effect.has_walls]:
+            dated = " with `times`" if refused[0]._times is not None else ""
             raise ValueError(
-                f"A FokkerPlanck cannot have `{type(refused[0]).__name__}` in its `terms`. Expand "
-                "the equation yourself, as an `InitialValueProblem`."
+                f"A FokkerPlanck cannot have `{type(refused[0]).__name__}`{dated} in its `terms`. "
+                "Expand the equation yourself, as an `InitialValueProblem`."
             )
+
+    def _as_written(self) -> PDE:
+        functions = {k: getattr(self, k) for k in ("drift", "diffusion", "initial", "reaction")}
+        sizes: Any = self.dim, self.horizon, self.x0, 0.0, self.noise_dim
+        return InitialValueProblem.from_functions(*sizes, **functions, parameters=self._ranges)
 
     def _listed_conditions(self) -> list[Condition]:
         listed = super()._listed_conditions()
@@ -129,6 +141,45 @@ class FokkerPlanck(InitialValueProblem):
             for part in (self._velocity(given), self._covariance(given, normal))
         )
         return tf.math.divide_no_nan(2 * across, spread) * given["u"]
+
+    def _refusals(self, t: Array, x: Array) -> list[str]:
+        """A jump in what is differentiated would add a point source, which no derivative shows."""
+        if not any("x" in self._process(k).named_arguments() for k in ("drift", "diffusion")):
+            return []
+        rng, lines = np.random.default_rng(0), max(_LINES, 2 * self.dim)
+        first, second = rng.integers(len(x), size=(2, lines))
+        axes = np.eye(self.dim, dtype=x.dtype)[np.arange(lines) % self.dim]
+        starts, spans = x[first], axes * (x[second] - x[first])
+        numbers = {"t": self._clock(t[first])} | {
+            name: rng.uniform(*ends, (lines, 1)).astype(x.dtype)
+            for name, ends in self._ranges.items()
+        }
+        units = axes @ x.std(axis=0) + np.finfo(x.dtype).tiny
+
+        def along_axis(part: Callable[[Given, Tensor], Tensor]) -> Array:
+            def function(points: Tensor, line: Array) -> Tensor:
+                given = {name: tf.constant(values[line]) for name, values in numbers.items()}
+                return tf.reduce_sum(part(given | {"x": points}, axes[line]) * axes[line], axis=1)
+
+            return total_jumps(function, starts, spans, _POINTS // (lines * self.dim))
+
+        def drift(given: Given, _: Tensor) -> Tensor:
+            return _value(self._process("drift"), given, self.dim)
+
+        # Each is about the share of the mass that the missing source would move.
+        shares = {
+            "`drift` jumps": along_axis(drift) / units,
+            "`diffusion` jumps": along_axis(self._covariance) / units**2,
+            "`diffusion` has a corner": along_axis(lambda at, _: self._noise_divergence(at))
+            / units,
+        }
+        return [
+            f"{fault} in x, and a FokkerPlanck differentiates it, which would lose or gain mass "
+            'there. Round it, as with `ops.tanh` for a sign. Give a table the `kind` "cubic", and '
+            "knots that reach beyond the density."
+            for fault, share in shares.items()
+            if np.mean(share) * self.horizon > _NEGLIGIBLE
+        ]
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
         conditions = self._listed_conditions()

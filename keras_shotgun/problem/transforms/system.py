@@ -87,6 +87,10 @@ class System(PDE):
             member, markers = PDEAdapter(self.member, given["x"].dtype.name), given["x"]
             part, markers = member.parts[name], unknowns.markers(markers)
             given = self._as_stated(member, name, given, markers)
+            if part.returns == "matrix" and not member.names[name]:
+                # It is the same at every point, and a copy for each would take k² numbers.
+                matrix = member.shaped(name, {"x": tf.zeros((1, member.dim), member.dtype)})
+                return markers @ tf.reshape(matrix, (len(unknowns), len(unknowns)))
             outputs = [member.shaped(each, given) for each in _listed(member.parts, name)]
             if part.returns == "columns":
                 return outputs[0]
