@@ -17,6 +17,7 @@ from keras_shotgun.basics import files
 from keras_shotgun.basics.keras_private import BACKUP_METADATA, BACKUP_OLDER, BACKUP_WEIGHTS
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.exceptions import OtherEquationError
+from keras_shotgun.findings import Findings
 from keras_shotgun.io.archive import stored_header
 from keras_shotgun.training.request import FitRequest, set_rates
 from keras_shotgun.training.rounds import FitRecord
@@ -79,8 +80,7 @@ class Resuming(keras.callbacks.Callback):
 
     def _restore(self, whole: Path, before: FitRequest | None) -> None:
         model, asked = self.model, self.model.request()
-        seed, record, starts = int(model.seed.numpy()), model.record, model.findings.bounds.starts
-        starts = None if starts is None else starts.numpy()
+        seed, record, starts = int(model.seed.numpy()), model.record, _starts_of(model.findings)
         try:
             model.check_weights(whole)
             if before:
@@ -92,8 +92,7 @@ class Resuming(keras.callbacks.Callback):
             self._load(whole)
         except OtherEquationError as error:
             _refuse(error.parts)
-        resumed: Any = model.findings.bounds.starts
-        changed = [] if np.array_equal(starts, resumed) else ["X"]
+        changed = [] if np.array_equal(starts, _starts_of(model.findings)) else ["X"]
         if not before:  # format 2 knew one round only
             _, first, last = model.progress.numpy().tolist()
             model.record = FitRecord(first, last - first)
@@ -131,6 +130,12 @@ class Resuming(keras.callbacks.Callback):
         """Keras's own callback would delete the whole folder, with whatever else is in it."""
         if self._writes and self._backup.delete_checkpoint:
             remove_backup(self._folder)
+
+
+def _starts_of(findings: Findings) -> np.ndarray:
+    """Returns a copy of the rows of `fit(X)`, or no rows."""
+    starts = findings.bounds.starts
+    return np.zeros(0) if starts is None else np.array(starts)
 
 
 def remove_backup(folder: str) -> None:

@@ -1,16 +1,21 @@
 """A second core changes a fit's speed, and nothing but its rounding."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from keras_shotgun import ShotgunModel, baselines, pdes
+from keras_shotgun.training import gradients
 
 
 def weights_after_a_call(monkeypatch, cores, **settings):
     monkeypatch.setattr("keras_shotgun.training.compiling.cores", lambda: cores)
     model = ShotgunModel(pdes.HJB(3), paths=8, random_state=0, **settings)
     model.compile(jit_compile=True)
-    model.fit(epochs=1, steps_per_epoch=3, verbose=0)
+    with mock.patch.object(gradients, "quickest_chunk", wraps=gradients.quickest_chunk) as shares:
+        model.fit(epochs=1, steps_per_epoch=3, verbose=0)
+    assert shares.call_args.args[1] == cores  # the step that ran was split into so many
     assert (model._estimator is not None) == (cores > 1)  # its graph was made beside the steps
     return np.concatenate([np.ravel(part) for part in (model.memory, *model.trainable_weights)])
 

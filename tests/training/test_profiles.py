@@ -1,5 +1,7 @@
 """Least squares for the profiles, against closed forms and dense linear algebra."""
 
+from unittest import mock
+
 import keras
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from keras_shotgun.basics import Stream
 from keras_shotgun.curves import Curve
 from keras_shotgun.domains import Box
 from keras_shotgun.terms import Barrier, Jumps
-from keras_shotgun.training import least_squares
+from keras_shotgun.training import least_squares, profile_solver
 from keras_shotgun.training.profile_rounds import ProfileRounds
 from keras_shotgun.training.profile_rows import Linearisation
 
@@ -180,8 +182,12 @@ def test_the_network_learns_what_profiles_leave_and_a_broken_fit_resumes(tmp_pat
 def test_profiles_that_do_not_fit_leave_no_trace(monkeypatch):
     monkeypatch.setattr(ProfileRounds, "_applies", lambda self: applies)
     answers = []
-    for applies in (True, False):  # noqa: B007 (the patch reads it)
-        solver = ShotgunSolver(pdes.AnisotropicHJB(6), steps=100, random_state=0, verbose=0).fit()
+    for applies in (True, False):
+        with mock.patch.object(profile_solver, "solve", wraps=profile_solver.solve) as solve:
+            solver = ShotgunSolver(
+                pdes.AnisotropicHJB(6), steps=100, random_state=0, verbose=0
+            ).fit()
+        assert solve.called == applies
         answers.append((solver.plan_.profiles, solver.predict()[0]))
     assert answers[0] == answers[1]
 
