@@ -35,12 +35,8 @@ def sweep_problems(
 
 
 def solved_by(solver: Any) -> str:
-    """The parts of the engine that the fit kept."""
-    plan = solver.plan_
-    optimizer = "Gauss-Newton" if plan.start_steps else "SOAP"
-    if not plan.profile_degrees:
-        return optimizer
-    return "profiles" + f" and {optimizer}" * bool(float(solver.model_.solution.profiles.gain))
+    """The method whose answer the fit kept. The panel runs older commits too, which do not say."""
+    return getattr(solver, "method_", "")
 
 
 def timed_fit(

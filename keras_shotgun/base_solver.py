@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
+import tensorflow as tf
 
 from keras_shotgun.basics import arguments
+from keras_shotgun.basics.progress import Status
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.callbacks import Record, with_own_callbacks
 from keras_shotgun.exceptions import ConvergenceWarning
@@ -24,7 +26,6 @@ from keras_shotgun.training.snapshots import undone_on_error
 from keras_shotgun.training.warm_start import continue_with
 
 _Self = TypeVar("_Self", bound="Solver")
-_MORE_TRAINING = "Raise `steps`, or set a `tolerance` or a `time_limit`."
 _FITTED = ("model_", "history_", "_tools", "_was_interrupted")
 
 
@@ -52,28 +53,20 @@ class Solver(Queries):
         """
         if not isinstance(self.verbose, bool):
             arguments.whole_number("verbose", self.verbose, minimum=0)
-        warm = arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
-        model = self.model_ if warm else self._model_class(self.pde, starts=X, **self._settings())
-        history = self.history_.to_dict("records") if warm else []
-        record = Record(show=bool(self.verbose) and is_chief(model.distribute_strategy))
-        hooks, finished = with_own_callbacks(callbacks, record), True
-        with undone_on_error(model) if warm else contextlib.nullcontext():
-            if warm:
-                continue_with(
-                    model, self.pde, X, model._settings_class(**self._settings()).checked()
-                )
-            epoch = int(history[-1]["epoch"]) + 1 if history else 0
-            try:
-                model.fit(initial_epoch=epoch, callbacks=hooks, verbose=0)
-            except KeyboardInterrupt:
-                finished = False
-        self._adopt(model, history + record.rows)
+        status = Status() if self.verbose and is_chief(tf.distribute.get_strategy()) else None
+        try:
+            is_finished = self._train(X, callbacks, status)
+        finally:
+            if status:
+                status.close()
+        model = self.model_
         self._was_interrupted = True
-        if not finished:
+        if not is_finished:
             taken = int(model.progress.numpy()[0]) - model.record.start
+            total = f" of {model.record.budget}" if model.has_fixed_length else ""
             message = (
-                f"The fit stopped early, after {taken} of {model.record.budget} steps. The solver "
-                "is usable but less accurate; `warm_start=True` trains further."
+                f"The fit stopped early, after {taken}{total} steps. The solver has the best "
+                "answer so far; `warm_start=True` trains further."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             return self
@@ -84,18 +77,43 @@ class Solver(Queries):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             return self
         self._was_interrupted = False
-        if record.show:
-            print(f"Estimated relative error: {error.relative:.1e}")
+        if status:
+            print(f"Solved by {self.method_}. Estimated relative error: {error.relative:.1e}")
+        advice = _more_training(model)
         if doubt := error.doubt():
-            message = f"The fit has not converged: {doubt}. {_MORE_TRAINING}"
+            message = f"The fit has not converged: {doubt}. {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if model.settings.tolerance and not error.relative <= model.settings.tolerance:
             message = (
-                f"`tolerance` was not reached: the error is about {error.relative:.1e}. Allow more "
-                "`steps` or time, give the equation `summaries`, or correct values with `estimate`."
+                f"`tolerance` was not reached: the error is about {error.relative:.1e}. {advice}"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
+
+    def _train(self, X: Any, callbacks: Any, status: Status | None) -> bool:
+        """Makes or continues the model, and adopts it. Returns False after Ctrl-C."""
+        warm = arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
+        if status:
+            status.show("Checking the equation" if warm else "Studying the equation", is_news=True)
+        model = self.model_ if warm else self._model_class(self.pde, starts=X, **self._settings())
+        history, record = self.history_.to_dict("records") if warm else [], Record()
+        hooks, is_finished = with_own_callbacks(callbacks, record, status), True
+        with undone_on_error(model) if warm else contextlib.nullcontext():
+            if warm:
+                settings = model._settings_class(**self._settings()).checked()
+                continue_with(model, self.pde, X, settings)
+            epoch = int(history[-1]["epoch"]) + 1 if history else 0
+            try:
+                model.fit(initial_epoch=epoch, callbacks=hooks, verbose=0)
+            except KeyboardInterrupt:
+                is_finished = False
+        self._adopt(model, history + record.rows)
+        return is_finished
+
+    @property
+    def method_(self) -> str:
+        """The method whose answer the solver has, such as "Gauss-Newton"."""
+        return self._model.method
 
     def save(self, path: Any) -> None:
         """Writes the solver to a file. If that fails, a file already there is left whole.
@@ -230,3 +248,22 @@ class Solver(Queries):
         self.history_ = pd.DataFrame(
             history or None, columns=None if history else ["epoch", "loss", "val_loss", "step"]
         )
+        # Files before format 9 do not say which method ran.
+        methods = self.history_.get("method", pd.Series("", self.history_.index, str))
+        self.history_["method"] = methods
+
+
+def _more_training(model: PathModel) -> str:
+    """Returns advice on a poor fit, which names no setting that is already at work."""
+    settings, record = model.settings, model.record
+    if settings.steps and model.progress.numpy()[0] >= record.start + record.budget:
+        advice = "Raise `steps`" if settings.has_goal else "Raise `steps`, or leave it out"
+    elif settings.time_limit:
+        advice = "Raise `time_limit`"
+    else:
+        advice = (
+            "Set a `time_limit`" if settings.tolerance else "Set a `tolerance` or a `time_limit`"
+        )
+    if not model.equation.has("summaries") and model.plan.features:
+        advice += ", or give the equation `summaries`"
+    return advice + ". `estimate` corrects single values."

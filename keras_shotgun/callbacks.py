@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import arguments
-from keras_shotgun.basics.progress import Bar
+from keras_shotgun.basics.progress import Status
 from keras_shotgun.evaluation import tables
 from keras_shotgun.training.fitting import callback_list
 
@@ -81,34 +81,14 @@ class Guard(keras.callbacks.Callback):
 
 
 class Record(keras.callbacks.Callback):
-    """Collects each epoch's logs, even if the fit is interrupted, and draws each round's bar."""
+    """Collects each epoch's logs and its method, even if the fit is interrupted."""
 
-    def __init__(self, show: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.rows: list[dict[str, float]] = []
-        self.show = show
-        self._round: Any = None
-        self._error: float | None = None
-        self._next_measure = time.monotonic() + _FIRST_MEASURE_SECONDS
+        self.rows: list[dict[str, float | str]] = []
 
-    def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
-        if not self.show:
-            return
-        model, (step, first, last) = self.model, self.model.progress.numpy().tolist()
-        if self._round != first:
-            self._round, self._bar = first, Bar("step")
-            self._error = model.record.errors[-1] if model.record.errors else self._error
-        if step < last:
-            self._measure_if_due()
-            self._show(step - first, last - first)
-
-    def _show(self, done: int, total: int) -> None:
-        self._bar.show(done, total, {} if self._error is None else {"error_": self._error})
-
-    def _measure_if_due(self) -> None:
-        if (began := time.monotonic()) >= self._next_measure:
-            self._error, now = self.model.measured_error().relative, time.monotonic()
-            self._next_measure = now + max((now - began) / _MEASURING_SHARE, _FIRST_MEASURE_SECONDS)
+    def on_epoch_begin(self, epoch: int, logs: Logs = None) -> None:
+        self._method = self.model.method
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         numbers = {
@@ -116,14 +96,55 @@ class Record(keras.callbacks.Callback):
             for key, value in logs.items()
             if np.ndim(value) == 0 and not isinstance(value, str)
         }
-        self.rows.append({"epoch": epoch, **numbers, "step": int(logs["step"])})
-        step, first, last = self.model.progress.numpy().tolist()
-        if self.show and step >= last and self._round == first:
-            self._error = self.model.measured_error().relative  # the round's end needs it anyway
-            self._show(step - first, last - first)
+        self.rows.append(
+            {"epoch": epoch, **numbers, "step": int(logs["step"]), "method": self._method}
+        )
 
 
-def with_own_callbacks(given: Any, record: Record) -> list[keras.callbacks.Callback]:
+class Display(keras.callbacks.Callback):
+    """Shows the method, the steps so far, and the latest error of the network in training."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__()
+        self._status, self._method, self._rounds = status, "", 0
+        self._error: float | None = None
+        self._next_measure = time.monotonic() + _FIRST_MEASURE_SECONDS
+
+    def on_method(self, name: str) -> None:
+        is_news, self._method = name != self._method, name
+        if is_news:
+            self._error = None  # it was another method's
+        self._show(is_news)
+
+    def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
+        self._method, (step, _, last) = (
+            self._method or self.model.method,
+            self.model.progress.numpy(),
+        )
+        if step < last and (began := time.monotonic()) >= self._next_measure:
+            self._error, now = self.model.measured_error().relative, time.monotonic()
+            self._next_measure = now + max((now - began) / _MEASURING_SHARE, _FIRST_MEASURE_SECONDS)
+        self._show(False)
+
+    def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
+        rounds = self.model.record.rounds
+        if len(rounds) > self._rounds and self.model.shown_name(rounds[-1].method) == self._method:
+            self._rounds, self._error = len(rounds), rounds[-1].error
+            self._show(True)
+
+    def _show(self, is_news: bool) -> None:
+        model, details = self.model, []
+        if steps := int(model.progress.numpy()[0]) - model.record.start:
+            total = f" of {model.record.budget}" if model.has_fixed_length else ""
+            details.append(f"step {steps}{total}")
+        if self._error is not None:
+            details.append(f"error_ {self._error:.1e}")
+        self._status.show(f"Solving by {self._method}", *details, is_news=is_news)
+
+
+def with_own_callbacks(
+    given: Any, record: Record, status: Status | None
+) -> list[keras.callbacks.Callback]:
     """The user's callbacks between ours, with any `TrueError` first."""
     ordered = sorted(callback_list(given), key=lambda callback: not isinstance(callback, TrueError))
-    return [Guard(), *ordered, record]
+    return [Guard(), *ordered, record, *([Display(status)] if status else [])]

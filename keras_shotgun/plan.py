@@ -22,6 +22,7 @@ class Plan:
         steps: Training steps in a fit's first round.
         most_steps: The budget of a default fit, which takes a second round if it misses `aim`.
         start_steps: If Gauss-Newton trains the network, the steps that SOAP takes first; else 0.
+        first_step: The count of steps at which this network began to train, after another.
         youngest_layer: The age of the sharpest layer that u may have, if that is not a shot's.
         transform: What is trained in place of u: "log", "negative_log" for -log(-u), "rest_shape"
             for a density over its shape at rest, or "" for u itself.
@@ -114,6 +115,12 @@ class Plan:
     varied_noise: bool = False
     refusals: tuple[str, ...] = ()
     needs_float64: bool = False
+    first_step: int = 0
+
+    @property
+    def is_for_gauss_newton(self) -> bool:
+        """Whether the network is the small one that Gauss-Newton trains."""
+        return bool(self.start_steps)
 
     @property
     def resolution(self) -> float:

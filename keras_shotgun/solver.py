@@ -79,7 +79,9 @@ class ShotgunSolver(Solver, ShotgunSettings):
     Attributes:
         model_: The trained `ShotgunModel`.
         error_: An estimate of ‖network - u‖ / ‖u‖ over the trained region.
-        history_: A DataFrame with one row for each epoch.
+        method_: The method whose answer was kept: "profiles", "Gauss-Newton", "SOAP" or
+            "profiles and SOAP". Another optimizer's name stands in place of "SOAP".
+        history_: A DataFrame with one row for each epoch, which names its `method` too.
         plan_: What was decided from the pilot paths.
         n_features_in_: The number of coordinates.
         feature_names_in_: The columns of `X`, if `fit` was given a DataFrame. Queries check them.

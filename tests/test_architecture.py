@@ -20,12 +20,12 @@ def modules():
 
 
 def imports(tree):
-    """The package's modules that it imports when it runs."""
+    """The package's modules that it imports, for annotations too."""
     for node in ast.iter_child_nodes(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("keras_shotgun"):
             inner = node.module.partition(".")[2]
             yield from [inner] if inner else [alias.name for alias in node.names]
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        else:
             yield from imports(node)
 
 

@@ -6,7 +6,7 @@ import types
 import pytest
 from closed_forms import heat
 
-from keras_shotgun import ShotgunSolver
+from keras_shotgun import ConvergenceWarning, ShotgunSolver
 from keras_shotgun.basics import progress
 
 
@@ -39,5 +39,28 @@ def test_a_fit_shows_its_error_and_no_control_codes(capsys):
     error = solver.error_
     solver.model_.fit()  # Keras's own display
     shown = capsys.readouterr().out
-    assert shown.split("\n")[0].endswith(f"error_ {error:.1e}") and "val_loss" in shown
+    assert "Studying the equation" in shown.split("\n")[0] and "val_loss" in shown
+    assert f"Solved by SOAP. Estimated relative error: {error:.1e}" in shown
     assert shown.replace("\n", "").isprintable()
+
+
+def test_a_fits_line_is_redrawn_on_a_screen_and_repeated_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: now))
+    for is_screen in (False, True):
+        monkeypatch.setattr(sys.stdout, "isatty", lambda is_screen=is_screen: is_screen)
+        now = 0
+        status = progress.Status()
+        for now in (1, 2, 20):
+            status.show("Solving", f"step {now}", is_news=now == 1)
+        status.close()
+    lines = [f"{now:4} s  Solving, step {now}" for now in (1, 2, 20)]
+    assert capsys.readouterr().out == f"{lines[0]}\n{lines[2]}\n\r" + "\r".join(lines) + "\n"
+
+
+@pytest.mark.usefixtures("eager")
+def test_advice_names_no_setting_that_is_at_work_as_a_new_one():
+    solver = ShotgunSolver(heat(1), steps=1, tolerance=1e-5, paths=2, path_steps=1, verbose=0)
+    with pytest.warns(ConvergenceWarning) as caught:
+        solver.fit()
+    for warning in caught:
+        assert "Raise `steps`" in str(warning.message) and "Set a" not in str(warning.message)

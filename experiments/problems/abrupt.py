@@ -67,7 +67,7 @@ def hot_edge() -> Problem:
         2, 0.2, domain=box,
         diffusion=lambda dw: 2**0.5 * dw,
         initial=lambda: 0.0,
-        boundary=[Dirichlet(1.0, box.side(0, "low")), Dirichlet(0.0)],
+        boundary=[Dirichlet(1.0, lambda x: x[:, 0] < 1e-6), Dirichlet(0.0)],
         exact=exact,
     )  # fmt: skip
     return Problem(pde, [0.01, 0.05, 0.2], [[0.1, 0.5], [0.3, 0.2], [0.5, 0.5]])

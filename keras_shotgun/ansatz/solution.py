@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import keras
 import numpy as np
@@ -14,7 +14,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import rounded_kink
 from keras_shotgun.ansatz.plain import paper_network, private_copy
 from keras_shotgun.ansatz.profiles import Profiles
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.findings import Findings
 from keras_shotgun.legacy.profiles import RidgeProfiles
@@ -22,10 +22,11 @@ from keras_shotgun.paths.shots import (
     draw_shots,
     frames,
     rotate_shots,
-    shot_residuals,
+    shot_generator,
     turn_shots,
 )
-from keras_shotgun.problem import Field, State, dates, evaluate
+from keras_shotgun.problem import Field, State, dates, evaluate, operator
+from keras_shotgun.problem.term import Wall
 from keras_shotgun.problem.unknowns import with_unknowns
 
 # What builds each network that a plan can name, from (inputs, the user's network, seed, copies).
@@ -35,6 +36,17 @@ _NETWORKS: dict[str, Callable[..., keras.Layer]] = {
     "paper": lambda inputs, _, seed, copies: paper_network(inputs.equation, seed),
     "user": lambda inputs, own, seed, copies: private_copy(own, inputs.equation, seed),
 }
+
+
+class LocalGenerator(NamedTuple):
+    """Estimates of L u = du/dt + drift . grad u + 1/2 Tr(sigma sigma^T Hess u) at n points."""
+
+    values: Tensor  # (count, n, 1)
+    state: State
+    centre: Tensor  # the varying part of u at the points
+    shots: Tensor  # the directions along which the curvature was taken, stacked
+    dt: Tensor  # the length of a shot
+    is_exact: bool = False
 
 
 class PilotNumbers(keras.layers.Layer):
@@ -72,8 +84,8 @@ class Solution(keras.layers.Layer):
             object.__setattr__(self, "solved", (self.profiles.function, self.profiles.gain.value))
         elif inputs.plan.profiles:
             self.profiles = RidgeProfiles(self.inputs)
-        effects = self.inputs.equation.effects
-        layers = {k: layer for e in effects for k, layer in e.layers(self.inputs, seed).items()}
+        policies = self.inputs.equation.playing(Policy)
+        layers = {k: layer for e in policies for k, layer in e.layers(self.inputs, seed).items()}
         self.term_layers = tuple(layers)  # their names
         for name, layer in layers.items():
             setattr(self, name, layer)
@@ -129,7 +141,7 @@ class Solution(keras.layers.Layer):
             left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
             output = inputs.terminal(x) + left * output
         output += inputs.trend(inputs.scales.u_trend, t, constant=False)
-        for effect in inputs.equation.effects:
+        for effect in inputs.equation.playing(BuiltIn):
             output = effect.hard_form(inputs, t, x, output, self.offset)
         return output
 
@@ -144,8 +156,8 @@ class Solution(keras.layers.Layer):
     def decided(self, state: State) -> State:
         """Returns `state` with a system's other unknowns, and if it has a gradient the control."""
         state = with_unknowns(self.inputs.equation, self.call, state)
-        for effect in self.inputs.equation.effects if state.grad_u is not None else ():
-            state = effect.decide(self, state)
+        for policy in self.inputs.equation.playing(Policy) if state.grad_u is not None else ():
+            state = policy.decide(self, state)
         return state
 
     def shots(
@@ -164,25 +176,39 @@ class Solution(keras.layers.Layer):
         shots = rotate_shots(shots, inputs.findings.rotation)
         return turn_shots(inputs.equation, state, shots) if inputs.plan.turned_shots else shots
 
-    def residuals(
-        self, state: State, centre: Tensor, shots: Tensor, dt: Tensor, stream: Stream | None = None
-    ) -> Tensor:
-        """Algorithm 1 at the points that `state` and `centre` came from: shape (count, n).
+    def local_generator(
+        self, state: State, centre: Tensor, shots: Tensor, dt: Tensor
+    ) -> LocalGenerator:
+        """Algorithm 1, at the points that `state` and `centre` came from."""
+        equation, bounds = self.inputs.equation, self.inputs.findings.bounds
+        values = shot_generator(
+            equation, self.varying, centre, state, shots, dt, bounds.zero_limits
+        )
+        if self.inputs.plan.framed_shots:  # they are not independent, but their mean has no noise
+            values = tf.broadcast_to(tf.reduce_mean(values, axis=0), tf.shape(values))
+        return LocalGenerator(values, state, centre, shots, dt)
 
-        The terms' parts of the generator need the points' `stream`, and are left out without it.
+    def residuals(self, local: LocalGenerator, stream: Stream | None = None) -> Tensor:
+        """Returns L u + what the terms add - source: a row for each estimate of L u, (count, n).
+
+        Terms that read u at other points need the points' `stream`, and are left out without it.
         """
-        equation, plan, bounds = self.inputs.equation, self.inputs.plan, self.inputs.findings.bounds
-        plain = shot_residuals(equation, self.varying, centre, state, shots, dt, bounds.zero_limits)
-        if plan.framed_shots:  # they are not independent, but their mean has no noise
-            plain = tf.broadcast_to(tf.reduce_mean(plain, axis=0), tf.shape(plain))
-        of_terms = 0.0
+        equation, (values, state, centre, shots, dt, is_exact) = self.inputs.equation, local
+        residuals, of_terms = operator.residual(equation, state, values)[..., 0], 0.0
         if stream is not None and equation.is_nonlocal:
-            count = shots.shape[0] // state.x.shape[0]
-            of_terms = equation.generator(self.extended, state, centre, stream, count, False)
-            plain += of_terms
-        for effect in equation.effects:
-            plain += effect.penalty(self.inputs, state, shots, dt, of_terms)
-        return plain
+            count = 2 if is_exact else shots.shape[0] // state.x.shape[0]
+            added = of_terms = equation.generator(
+                self.extended, state, centre, stream, count, is_exact
+            )
+            if (
+                is_exact
+            ):  # the value and its slopes come from two draws, so their product is unbiased
+                first, of_terms = tf.unstack(of_terms)
+                added = first + tf.stop_gradient(of_terms - first)
+            residuals += added
+        for right in equation.playing(ExercisePenalty):
+            residuals += right.penalty(self.inputs, state, shots, dt, of_terms)
+        return residuals
 
     @property
     def extended(self) -> Field:
@@ -203,8 +229,8 @@ class Solution(keras.layers.Layer):
             return tf.where(is_end, equation.call("terminal", x=x), u)
 
         u = dates.across(equation, t, x, functools.partial(after, t), others=after)
-        for effect in equation.effects:
-            u = effect.beyond_walls(t, x, u, 0.0)
+        for wall in equation.playing(Wall):
+            u = wall.beyond_walls(t, x, u, 0.0)
         return u
 
     def reported(self, t: Tensor, x: Tensor) -> Tensor:
@@ -214,5 +240,63 @@ class Solution(keras.layers.Layer):
 
     def outputs(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """Returns what the terms answer besides u, by name."""
-        effects, x = self.inputs.equation.effects, self.inputs.equation.wrap(x)
+        effects, x = self.inputs.equation.playing(Reporting), self.inputs.equation.wrap(x)
         return {k: part for effect in effects for k, part in effect.outputs(self, t, x).items()}
+
+
+# The roles of terms that shape the solution, or read it.
+
+
+@runtime_checkable
+class BuiltIn(Protocol):
+    def hard_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
+        """Returns the trial function `u`, changed to meet its conditions by construction."""
+
+
+@runtime_checkable
+class Reporting(Protocol):
+    def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+        """Returns what users can ask for besides u, by name."""
+
+
+@runtime_checkable
+class ExercisePenalty(Protocol):
+    """How a `StoppingRight` enters the residual and the error."""
+
+    def penalty(
+        self, inputs: Inputs, state: State, shots: Tensor, dt: Tensor, of_terms: Tensor
+    ) -> Tensor:
+        """Returns what it adds to the residual of `shots` in place of a constraint.
+
+        `of_terms` holds the terms' `generator`, and the result has its shape, or else (n,).
+        """
+
+    def stopping_bounds(self, solution: Solution) -> Any:
+        """Returns what follows the bounds on the best decisions along the error's paths."""
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """A control that is learned beside u."""
+
+    def layers(self, inputs: Inputs, seed: int) -> dict[str, keras.Layer]:
+        """Returns its trainable layers, by the solution's attribute that saves each."""
+
+    def decide(self, solution: Solution, state: State) -> State:
+        """Returns `state` with the control that has been learned."""
+
+    def first_control(self, state: State, progress: Tensor) -> Tensor:
+        """Returns the control for a fit's first steps, as their `progress` goes from 0 to 1."""
+
+    def limit_outliers(
+        self, solution: Solution, state: State, residuals: Tensor
+    ) -> tuple[State, Tensor]:
+        """Returns the state for steered paths to follow, and the residuals for the loss."""
+
+    def check_fit(self, solution: Solution, t: Tensor, x: Tensor) -> None:
+        """Raises if training has shown that the problem has no solution."""
+
+    def shortfall(
+        self, solution: Solution, t: Array, x: Array, gradient_errors: Sequence[Tensor] = ()
+    ) -> Array:
+        """Returns the rate at which the best control would change u from the learned one: (n,)."""

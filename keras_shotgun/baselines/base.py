@@ -10,13 +10,28 @@ from keras_shotgun.paths.stepper import offset_grid
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.problem.operator import backward_change
-from keras_shotgun.training.blocks import Block, condition_blocks
+from keras_shotgun.training.blocks import Block, condition_blocks, total_loss
+from keras_shotgun.training.interfaces import Objective
 from keras_shotgun.training.path_model import PathModel
 from keras_shotgun.training.weighting import time_weights
 
 
 class BaselineModel(PathModel):
     _takes_domains: ClassVar[bool] = False
+
+    def train_step(self, data: Any) -> dict[str, Tensor]:
+        """Descends the loss of the method's `_blocks`, on fresh paths. It ignores `data`."""
+        objective = Objective(
+            lambda stream, _: stream, lambda stream, _: self._blocks(stream, None)
+        )
+        return {"loss": self.gradient_descent.step(objective)}
+
+    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+        """Returns the residuals of one path for each row of `stream`, and no memory."""
+        raise NotImplementedError
+
+    def _validation_loss(self, stream: Stream) -> Tensor:
+        return total_loss(self._blocks(stream, None)[0])
 
     def _requests(self) -> Requests:
         if self.equation.pde._terms:

@@ -1,7 +1,7 @@
 """The Deep BSDE method."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import keras
 import numpy as np
@@ -100,7 +100,7 @@ class DeepBSDEModel(BaselineModel):
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return StartValues(inputs, seed, self._time_steps)
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return 2 * self._time_steps
 
 
@@ -123,5 +123,5 @@ class DeepBSDESolver(Solver, DeepBSDESettings):
     def score(self, X: Any = None, y: Any = None) -> float:
         """Minus the root mean square of Y_N - g(X_N): higher is better."""
         query_points(self._model, X, None)
-        model: Any = self.model_
+        model = cast(DeepBSDEModel, self.model_)
         return -float(np.sqrt(np.mean(np.subtract(*model.test_ends()) ** 2)))

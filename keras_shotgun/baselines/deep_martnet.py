@@ -54,7 +54,7 @@ class DeepMartNetModel(BaselineModel):
         increments = operator.residual(equation, here, ahead - before, span / 2)[..., 0]
         return increments * (self.solution.residual_unit / length)
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 1) * (self.settings.branches + 1) + 6)
 
 

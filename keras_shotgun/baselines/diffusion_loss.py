@@ -56,7 +56,7 @@ class DiffusionLossModel(BaselineModel):
             )
         return super()._requests()
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return int(2 * self.settings.segment_steps + self.settings.path_steps + 8)
 
 

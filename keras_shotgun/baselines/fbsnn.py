@@ -25,7 +25,7 @@ class FBSNNModel(BaselineModel):
         mismatches, terminal = self._whole_paths(stream)
         return [Block("interior", mismatches), *terminal], None
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))
 
 

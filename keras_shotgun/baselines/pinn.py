@@ -70,7 +70,7 @@ class PINNModel(BaselineModel):
         inside, ends = tf.split(self.findings.bounds.reflect(x), 2)
         return Points(self.equation.horizon * stream.uniform(1, self.dtype), inside, stream, ends)
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return int(3 * self.equation.noise_dim + self.settings.path_steps + 8)
 
 

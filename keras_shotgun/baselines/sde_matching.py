@@ -27,7 +27,7 @@ class SDEMatchingModel(BaselineModel):
         interior = Block("interior", tf.cumsum(mismatches, axis=0), 1 / mismatches.shape[0])
         return [interior, *terminal], None
 
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))
 
 

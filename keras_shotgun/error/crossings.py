@@ -5,7 +5,7 @@ known law (Lépingle, 1995). A path that dips below zero there has touched the w
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import tensorflow as tf
 
@@ -88,3 +88,13 @@ def _variances(
     moved = tf.reshape(gaps(each.t, each.x + equation.diffusion(each, dw)), (copies, -1, count))
     squares = tf.reduce_mean(tf.square(moved - gaps(state.t, state.x)), axis=0)
     return tf.math.divide_no_nan(squares, tf.square(spacing))
+
+
+@runtime_checkable
+class MetByPaths(Protocol):
+    """The role of a term that the paths of the error's linearised equation can meet."""
+
+    def meet(
+        self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
+    ) -> Crossing:
+        """Returns a `step` of such a path, with what it met on the way."""

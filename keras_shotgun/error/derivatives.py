@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import LocalGenerator, Solution
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.error import tap_motion
 from keras_shotgun.findings import TINY
@@ -45,7 +45,7 @@ def difference_step(plan: Plan) -> float | None:
 
     None asks for exact derivatives, since Gauss-Newton leaves less error than a difference has.
     """
-    if plan.start_steps:
+    if plan.is_for_gauss_newton:
         return None
     return float(min(plan.shot_dt**0.5 / 2, plan.time_scale**0.5 / 512))
 
@@ -61,10 +61,8 @@ def _spacing(solution: Solution, state: State, directions: Tensor, least: float)
     return tf.clip_by_value(balanced, least, plan.shot_dt**0.5 / 2)
 
 
-def exact_residuals(
-    solution: Solution, t: Tensor, x: Tensor, stream: Stream
-) -> tuple[State, Tensor]:
-    """Returns the state and the residuals (1, n), from exact derivatives along every noise."""
+def exact_generator(solution: Solution, t: Tensor, x: Tensor) -> LocalGenerator:
+    """Returns L u from exact second derivatives along every noise."""
     equation, count, width = (
         solution.inputs.equation,
         x.shape[0],
@@ -84,18 +82,8 @@ def exact_residuals(
     bend = outer.gradient(gradient, places, noise, unconnected_gradients="zero")
     generator = tf.reduce_sum(tf.reshape(noise * bend, (width, count, -1)), (0, 2))[:, None] / 2
     generator += by_time[:count] + tf.reduce_sum(equation.drift(state) * state.grad_u, 1, True)
-    residuals = tf.transpose(operator.residual(equation, state, generator))
-    second = 0.0
-    if equation.is_nonlocal:
-        # The value and its slopes come from independent draws, so that their product is unbiased.
-        first, second = tf.unstack(
-            equation.generator(solution.extended, state, centre, stream, 2, True)
-        )
-        residuals += first + tf.stop_gradient(second - first)
-    for effect in equation.effects:
-        shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt
-        residuals += effect.penalty(solution.inputs, state, shots, dt, second)
-    return state, residuals
+    shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt
+    return LocalGenerator(generator[None], state, centre, shots, dt, is_exact=True)
 
 
 def linearised_residuals(

@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import Policy, Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
@@ -213,12 +213,10 @@ class ErrorEstimator:
     def _sums(self, paths: PathSums) -> Array:
         """Returns each path's error, halfway from the learned decisions' value to its bound."""
         sums = paths.errors.mean(axis=1) + paths.surplus / 2
-        if not self.equation.is_steered:
+        if not (policies := self.equation.playing(Policy)):
             return sums
         rows = slice(None, None, -(-len(sums) // min(256, self.rows(64))))
-        gaps = [
-            e.shortfall(self.solution, paths.t[rows], paths.x[rows]) for e in self.equation.effects
-        ]
+        gaps = [e.shortfall(self.solution, paths.t[rows], paths.x[rows]) for e in policies]
         return sums + np.mean(sum(gaps)) * paths.lifetime
 
     def _largest_residual(self, cloud: Cloud, directions: int) -> float:

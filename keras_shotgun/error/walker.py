@@ -18,11 +18,11 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import ExercisePenalty, Solution
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.tracing import unless_unsupported
-from keras_shotgun.error.crossings import Crossing, at_surface
+from keras_shotgun.error.crossings import Crossing, MetByPaths, at_surface
 from keras_shotgun.error.date_crossing import cross_date
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import Steps, Tick
@@ -83,7 +83,7 @@ class Walker:
         self.equation = equation = sampler.equation
         # Asked for here, since a sampled surface cannot be outlined within a trace.
         self.roughness = equation.domain.roughness if equation.domain else 0.0
-        rules = (e.stopping_bounds(solution) for e in equation.effects if e.has_obstacle)
+        rules = (e.stopping_bounds(solution) for e in equation.playing(ExercisePenalty))
         self.rule: StoppingRule | None = next(rules, None)
         signature = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, 2)]
         signature += [tf.TensorSpec((3,), "int32")]
@@ -232,7 +232,7 @@ class Walker:
             if equation.has_surface:
                 step = at_surface(solution, state, dt, step.x, stream.fork(3).fork(0))
             step = step._replace(x=equation.wrap(step.x))
-            for effect in equation.effects:
+            for effect in equation.playing(MetByPaths):
                 step = effect.meet(solution, state._replace(t=t), dt, step, stream)
             return step
 

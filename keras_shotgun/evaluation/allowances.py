@@ -9,6 +9,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.solution import Policy
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.walker import PathSums
 from keras_shotgun.problem import PDEAdapter, State, dates, surface
@@ -35,7 +36,8 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
         if shots is None:
             return -equation.source(moved).numpy()[:, 0].astype(float)
         moved = moved._replace(t=equation.shot_start(t, long_shot))
-        return np.mean(model.solution.residuals(moved, centre, shots, long_shot), 0, float)
+        local = model.solution.local_generator(moved, centre, shots, long_shot)
+        return np.mean(model.solution.residuals(local), 0, float)
 
     def of_terms(shift: float) -> Array:
         def field(t: Tensor, x: Tensor) -> Tensor:
@@ -128,13 +130,13 @@ def date_remainder(model: PathModel, start: float, size: float) -> float:
 
 def shortfall(model: PathModel, sample: PathSums, spread: float, left: float) -> float:
     """Returns twice what other controls would add along the policy's paths: not the best paths."""
-    if left <= 0 or not model.equation.is_steered:
+    if left <= 0 or not (policies := model.equation.playing(Policy)):
         return 0.0
     t, x, weights = (part[: min(256, rows_in_memory(model, 64))] for part in sample[1:4])
     state = model.solution.state(tf.constant(t), tf.constant(x), True)[0]
     errors = _gradient_errors(model, state, spread, left)
     errors += [-error for error in errors]
-    gaps = sum(effect.shortfall(model.solution, t, x, errors) for effect in model.equation.effects)
+    gaps = sum(policy.shortfall(model.solution, t, x, errors) for policy in policies)
     return 2 * left * float(np.mean(weights * gaps))
 
 

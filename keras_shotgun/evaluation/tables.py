@@ -20,7 +20,7 @@ _SHOTS = 8
 def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:
     """At the solver's times `t`."""
     values = np.asarray(
-        equation.pde.exact(equation.users_time(t.astype(float)), x.astype(float)), float
+        equation.pde._exact_at(equation.users_time(t.astype(float)), x.astype(float)), float
     )
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
@@ -77,7 +77,7 @@ def path_records(model: PathModel, paths: int, steps: int, seed: int) -> pd.Data
     def measure(t: Tensor, x: Tensor, stream: Stream) -> dict[str, Tensor]:
         state, centre = solution.state(equation.shot_start(t, dt), x, equation.needs_gradient)
         shots = solution.shots(state, stream, _SHOTS)
-        residuals = solution.residuals(state, centre, shots, dt, stream)
+        residuals = solution.residuals(solution.local_generator(state, centre, shots, dt), stream)
         shown = evaluate(solution.reported, t, x, gradient=True)
         slope = equation.pde._restored_slope(state.u) * equation.pde._factor(x)
         residuals *= (slope * tf.ones_like(t))[:, 0]

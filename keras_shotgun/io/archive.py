@@ -21,7 +21,7 @@ _NOTES, _WEIGHTS = "solver.json", "model.weights.h5"
 _PACKAGE = "keras_shotgun>"
 
 
-def save(model: Any, notes: dict[str, Any], path: Any) -> None:
+def save(model: keras.Model, notes: dict[str, Any], path: Any) -> None:
     with files.replacing(files.writable("path", path, ".keras")) as scratch:
         model.save(scratch)
         with zipfile.ZipFile(scratch, "a") as archive:

@@ -3,33 +3,45 @@
 import inspect
 import json
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import keras
 import numpy as np
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.plain import weights_of
+from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.findings import Findings
 from keras_shotgun.io import optimizers
 from keras_shotgun.io.recipes import equation_recipe, rebuilt_equation
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.settings import Settings
 
-FORMAT = 8
+FORMAT = 9
+
+
+class StoredModel(Protocol):
+    """What a file says of a model."""
+
+    settings: Settings
+    equation: PDEAdapter
+    plan: Plan
+    findings: Findings
+    solution: Solution
 
 
 def shapes_of(findings: Findings) -> dict[str, list[int]]:
     return {name: list(np.shape(value)) for name, value in findings.arrays().items()}
 
 
-def header(model: Any) -> dict[str, Any]:
+def header(model: StoredModel) -> dict[str, Any]:
     """What a file of weights needs to be understood."""
     plan = model.plan.to_dict()
     return {"format": FORMAT, "plan": plan, "statistics": shapes_of(model.findings)}
 
 
-def describe(model: Any) -> dict[str, Any]:
+def describe(model: StoredModel, column_names: tuple[str, ...] | None) -> dict[str, Any]:
     settings = model.settings.as_dict()
     if not isinstance(settings["optimizer"], str):
         settings["optimizer"] = optimizers.to_json(
@@ -46,7 +58,7 @@ def describe(model: Any) -> dict[str, Any]:
         **header(model),
         "equation_name": repr(model.equation.stated),
         "equation": equation_recipe(model.equation, model.findings),
-        "column_names": model.column_names,
+        "column_names": column_names,
         "noise_dim": model.equation.noise_dim,
         "parameters": list(model.equation.ranges),
         "unknowns": list(model.equation.stated._unknown_names),

@@ -1,12 +1,15 @@
 """Older file formats, brought up to today's with the settings that they were trained with."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.findings import Scan
+from keras_shotgun.basics import Array
+from keras_shotgun.findings import Findings, Scan
 from keras_shotgun.io.model_config import FORMAT
+from keras_shotgun.pilot.survey import Requests
 
 _FORMAT_2_NETWORK = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
 _FORMAT_2_FEATURES: tuple[str, ...] = (
@@ -30,7 +33,23 @@ def upgraded(config: dict[str, Any]) -> dict[str, Any]:
     config = copy.deepcopy(config)
     for step in (_from_format_1, _from_format_2)[config["format"] - 1 :]:
         step(config)
+    if config["format"] < 9 and "course" in config:
+        _from_course_of_format_8(config)
     return config
+
+
+def _from_course_of_format_8(header: dict[str, Any]) -> None:
+    """It kept no rounds, so a resumed fit takes the one that was running for its first."""
+    kept = {
+        k: v for k, v in header["course"].items() if k in ("start", "budget", "seconds", "finished")
+    }
+    header["course"] = kept | {"exact_validation": bool(header["plan"].get("start_steps"))}
+
+
+def upgraded_fit_state(stored: Mapping[str, Array]) -> dict[str, Array]:
+    """Up to format 8, two parts of an unfinished fit had other names."""
+    renamed = {"least_error": "best.error"}
+    return {renamed.get(k, k.replace("untrained.", "start.")): part for k, part in stored.items()}
 
 
 def _from_format_1(config: dict[str, Any]) -> None:
@@ -44,7 +63,15 @@ def _from_format_2(config: dict[str, Any]) -> None:
     config["plan"] |= {"network": name, "network_options": () if network else _FORMAT_2_NETWORK}
 
 
-def inputs_of_bare_weights(model: Any) -> Inputs:
+class _Surveyed(Protocol):
+    findings: Findings
+
+    def _requests(self) -> Requests: ...
+
+    def _survey(self, starts: Array | None, requests: Requests) -> Inputs: ...
+
+
+def inputs_of_bare_weights(model: _Surveyed) -> Inputs:
     """Up to format 2, a file of weights held no plan, so the pilot decides again as it did then."""
     requests = replace(
         model._requests(), reach_zero=False, adaptive=False, features=_FORMAT_2_FEATURES

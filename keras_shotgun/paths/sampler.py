@@ -30,7 +30,7 @@ class Points(NamedTuple):
     # What the points and the ends count for in the loss, (n,), if they were not drawn evenly.
     weights: Tensor = None
     end_weights: Tensor = None
-    dated: Edge | None = None  # points on the equation's dates, if those are drawn beforehand
+    dated: Edge | None = None  # points on the equation's dates
 
     def joined(self, other: Points) -> Points:
         def stack(name: str) -> Tensor:
@@ -130,6 +130,12 @@ class Sampler:
         longest = float(np.max(dates - np.pad(dates, (skipped, 0))[: len(dates)]))
         x = self.at_times(times, longest, stream.fork(1))
         return tf.reshape(times, (-1, 1)), tf.reshape(x, (-1, self.equation.dim))
+
+    def with_dates(self, points: Points, stream: Stream) -> Points:
+        """Returns `points`, with some on the equation's dates if it has any."""
+        if not len(self.equation.dates):
+            return points
+        return points._replace(dated=Edge(*self.on_dates(stream.fork(7))))
 
     def with_memory(self, points: Points, memory: Tensor, stream: Stream) -> Points:
         return points

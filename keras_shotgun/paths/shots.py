@@ -64,7 +64,7 @@ def turn_shots(
     return tf.reshape(shots, tf.shape(directions))
 
 
-def shot_residuals(
+def shot_generator(
     equation: PDEAdapter,
     field: Field,
     centre: Tensor,
@@ -73,9 +73,9 @@ def shot_residuals(
     dt: float,
     zero_limits: Tensor = None,
 ) -> Tensor:
-    """One estimate of the residual for each shot and point, shape (shots, n):
+    """One estimate of L u for each shot and point, shape (shots, n, 1):
 
-        (u(t + dt, m + s) + u(t + dt, m - s) - 2 u(t, x)) / (2 dt) - source,
+        (u(t + dt, m + s) + u(t + dt, m - s) - 2 u(t, x)) / (2 dt),
 
     with m = x + drift dt and s = sigma sqrt(dt) direction. `field` may be u less a constant,
     which keeps digits; `centre` is its value at the points of `state`. With `zero_limits`, shots
@@ -99,7 +99,21 @@ def shot_residuals(
     change = tf.reduce_mean(tf.reshape(changes[: 2 * shots], (2, shots, count, 1)), axis=0)
     if factor is not None:
         change = changes[-1] + (change - changes[-1]) / tf.square(factor)
-    return operator.residual(equation, state, change / dt)[..., 0]
+    return change / dt
+
+
+def shot_residuals(
+    equation: PDEAdapter,
+    field: Field,
+    centre: Tensor,
+    state: State,
+    directions: Tensor,
+    dt: float,
+    zero_limits: Tensor = None,
+) -> Tensor:
+    """Returns `shot_generator` less the source, (shots, n), for a function that has no terms."""
+    generator = shot_generator(equation, field, centre, state, directions, dt, zero_limits)
+    return operator.residual(equation, state, generator)[..., 0]
 
 
 def squared_mean(residuals: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The forward process of an equation, and grids of time to follow it on."""
 
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import tensorflow as tf
 
@@ -8,6 +9,7 @@ from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.zero import step_above_zero, step_short_of_floor
 from keras_shotgun.problem import Field, PDEAdapter, State, dates
+from keras_shotgun.problem.term import Steering
 
 
 def times_at(shares: Tensor, horizon: float, dtype: str) -> Tensor:
@@ -46,8 +48,8 @@ class Stepper:
         x = self._stated_start(stream)
         if unknowns := self.equation.unknowns:
             x = unknowns.numbered(x, stream.fork(-8).integers(len(unknowns)))
-        for effect in self.equation.effects if self.for_training else ():
-            x = effect.scatter(x, stream)
+        for steering in self.equation.playing(Steering) if self.for_training else ():
+            x = steering.scatter(x, stream)
         return x
 
     def _stated_start(self, stream: Stream) -> Tensor:
@@ -93,7 +95,7 @@ class Stepper:
 
     def after_step(self, before: State, dt: Tensor, x: Tensor, stream: Stream) -> Tensor:
         """Returns the end `x` of a `step`, as the terms change it."""
-        for effect in self.equation.effects:
+        for effect in self.equation.playing(MovesPaths):
             x = tf.ensure_shape(effect.after_step(self, before, dt, x, stream), x.shape)
         if len(self.equation.moving_dates):
             x = dates.moved_between(self.equation, before.t, before.t + dt, x)
@@ -126,3 +128,13 @@ class Stepper:
         visited = tf.TensorArray(start.dtype, count, element_shape=start.shape).write(0, start)
         visited = tf.while_loop(lambda index, *_: index < count, leg, (1, start, visited))[2]
         return tf.stop_gradient(tf.ensure_shape(visited.stack(), (count, *start.shape)))
+
+
+@runtime_checkable
+class MovesPaths(Protocol):
+    """The role of a term that changes a path after each of its steps."""
+
+    def after_step(
+        self, stepper: Stepper, before: State, dt: Tensor, x: Tensor, stream: Stream
+    ) -> Tensor:
+        """Returns where a path goes on from, whose Euler step from `before` has ended at `x`."""

@@ -18,6 +18,7 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field
 from keras_shotgun.problem.dates import next_date
 from keras_shotgun.problem.regularity import regularity_in_time
+from keras_shotgun.problem.term import DatedJump
 
 # A step that fewer than this share of the points lie beyond is not worth its inputs.
 _RARE = 0.002
@@ -30,7 +31,7 @@ _JUMPS = "Sign", "Greater", "GreaterEqual", "Less", "LessEqual"
 def with_date_steps(inputs: Inputs, sample: Sample) -> tuple[Plan, Findings]:
     """Returns the plan with its `date_steps`, and the findings with their numbers."""
     equation, steps, numbers = inputs.equation, list[tuple[str, str, int]](), {}
-    places = [k for k in equation.dates_of if not equation.effect_of(k).has_obstacle]
+    places = [k for k in equation.dates_of if isinstance(equation.effect_of(k), DatedJump)]
     for place in (*places, "terminal"):
         if depths := (reader := _Reader(inputs, sample, place)).depths():
             specs = (tf.TensorSpec((None, n), equation.dtype) for n in (2, equation.dim))
@@ -59,6 +60,8 @@ class _Reader:
         for name, graph in equation.graphs.items():
             if name.split(".")[0] == place:
                 given = [{"t": TIME, "x": POINT}.get(k, unknown) for k in equation.inputs(name)]
+                values = (value.astype(equation.dtype) for value in equation.constants.values())
+                given += map(self.expression.constant, values)
                 output = self.expression.include(graph.concrete, given)
                 self.gaps += [output] * (equation.parts[name].returns == "columns")
         # A lone kink of g gets the network's own hinges, which a second set would only disturb.

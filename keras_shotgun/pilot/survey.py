@@ -26,6 +26,7 @@ from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.refusals import sample_refusals
 from keras_shotgun.pilot.rest_shape import has_rest_shape
+from keras_shotgun.pilot.roles import Calibrated, Prepared
 from keras_shotgun.pilot.sample import draw_sample, first_points
 from keras_shotgun.pilot.source import (
     is_singular_at_zero_gradient,
@@ -147,7 +148,7 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
         findings = findings.with_numbers(
             {"transform": np.array([*TRANSFORMS].index(plan.transform))}
         )
-    for effect in equation.effects:
+    for effect in equation.playing(Calibrated):
         plan, findings = effect.calibrate(plan, findings, sample)
     if not settings.scaling:
         sizes = replace(findings.scales, u_trend=np.zeros((1, 1)), u_scale=np.ones(1))
@@ -208,7 +209,8 @@ def _with_axes(
 
 def _sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
     draw = functools.partial(draw_sample, starts=starts, reach_zero=reach_zero)
-    state = {k: v for effect in equation.effects for k, v in effect.prepare(starts, draw).items()}
+    terms = equation.playing(Prepared)
+    state = {k: v for term in terms for k, v in term.prepare(starts, draw).items()}
     return draw(equation.calibrated(state))
 
 

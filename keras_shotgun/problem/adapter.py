@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -16,14 +16,17 @@ from keras_shotgun.legacy.formulas import uses_old_formulas
 from keras_shotgun.problem import dates
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.coefficients import OF_ALL_UNKNOWNS, shaped
+from keras_shotgun.problem.constants import as_tensors, standing_for
 from keras_shotgun.problem.curves.table import Use, recorded_uses
 from keras_shotgun.problem.dates import SAME_TIME
 from keras_shotgun.problem.parameters import is_outside_range
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.perpetuity import perpetuity
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
-from keras_shotgun.problem.term import Effect
+from keras_shotgun.problem.term import DatedJump, Effect, Nonlocal, Steering, StoppingRight, Wall
 from keras_shotgun.problem.unknowns import guessed_unknowns, with_unknowns
+
+_Role = TypeVar("_Role")
 
 
 class PDEAdapter:
@@ -40,6 +43,7 @@ class PDEAdapter:
         self._users: PDEAdapter | None = None
         self._runs_forward = pde._original._clock(0.0) != 0
         self.stated, self.ranges = pde._stated, pde._stated._ranges
+        self.constants = pde._original._stated._named_constants
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
         self.has_paths = pde.domain is None
         self.timed = pde.horizon is not None
@@ -68,10 +72,10 @@ class PDEAdapter:
         self.reads_unknowns = {"all_u", "all_grad_u"} & {k for names in of_points for k in names}
 
         self._bind({})
-        self.has_walls = any(effect.has_walls for effect in self.effects)
-        self.has_obstacle = any(effect.has_obstacle for effect in self.effects)
-        self.is_steered = any(effect.steers for effect in self.effects)
-        self.is_nonlocal = any(effect.is_nonlocal for effect in self.effects)
+        self.has_walls = bool(self.playing(Wall))
+        self.has_obstacle = bool(self.playing(StoppingRight))
+        self.is_steered = bool(self.playing(Steering))
+        self.is_nonlocal = bool(self.playing(Nonlocal))
         self.is_bounded = pde.domain is not None or self.has_walls
         self.has_decisions = self.has_obstacle or self.is_steered
         self.needs_gradient = (
@@ -95,9 +99,13 @@ class PDEAdapter:
         self.dates = np.setdiff1d(
             of(self.dates_of), [0, self.horizon]
         )  # at which the network jumps
-        self.moving_dates = of(place for effect in self.effects for place in effect.moving)
+        self.moving_dates = of(place for jump in self.playing(DatedJump) for place in jump.moving)
         # Whether a date brings more than a right to stop.
-        self.has_events = any(not self.effect_of(k).has_obstacle for k in self.dates_of)
+        self.has_events = bool(self.playing(DatedJump))
+
+    def playing(self, role: Callable[..., _Role]) -> list[_Role]:
+        """Returns the effects that have taken on a role, in the order in which they act."""
+        return [effect for effect in self.effects if isinstance(effect, role)]  # type: ignore
 
     def effect_of(self, place: str) -> Effect:
         return next(effect for effect in self.effects if place in effect.terms)
@@ -128,7 +136,13 @@ class PDEAdapter:
         def graph(name: str) -> Graph:
             keys, widths = self.inputs(name), self.argument_widths(name)
             specs = [tf.TensorSpec((None, widths[key]), self.dtype, _label(key)) for key in keys]
-            return Graph(lambda *a: self.shaped(name, dict(zip(keys, a, strict=True))), specs)
+            specs += [tf.TensorSpec(value.shape, self.dtype) for value in self.constants.values()]
+
+            def function(*given: Tensor) -> Tensor:
+                with standing_for(dict(zip(self.constants, given[len(keys) :], strict=True))):
+                    return self.shaped(name, dict(zip(keys, given, strict=False)))
+
+            return Graph(function, specs)
 
         other = self.calibrated(self.term_state)
         with recorded_uses() as other.table_uses:
@@ -151,7 +165,7 @@ class PDEAdapter:
     # Calling the user's functions.
 
     def inputs(self, name: str) -> list[str]:
-        """Returns the arguments of a coefficient's graph, in their order."""
+        """Returns the arguments of a coefficient's graph in their order. The constants follow."""
         return sorted({"x", *self.names[name]})
 
     def argument_widths(self, name: str) -> dict[str, int]:
@@ -214,7 +228,8 @@ class PDEAdapter:
 
     def shaped(self, name: str, available: dict[str, Tensor]) -> Tensor:
         if name in self.graphs:
-            given = self._selected(name, available, self.inputs(name)).values()
+            given = [*self._selected(name, available, self.inputs(name)).values()]
+            given += as_tensors(self.constants, self.dtype).values()
             return self.graphs[name](*(tf.convert_to_tensor(part, self.dtype) for part in given))
         returns, width = self.parts[name].returns, self.output_width(name)
         output: Any = self.raw(name, **available) if self.has(name) else 0.0
@@ -284,32 +299,33 @@ class PDEAdapter:
         sizes = self.term_state.get("unknown_sizes")
         return 1.0 if sizes is None or not self.unknowns else self.unknowns.own(sizes, x)
 
-    # What the terms do together. `Effect` describes each hook.
+    # What the terms do together. `term.py` describes each role.
 
     def control(self, x: Tensor, stream: Stream | None = None) -> Tensor:
-        return next((effect.control(x, stream) for effect in self.effects if effect.steers), None)
+        return next((steering.control(x, stream) for steering in self.playing(Steering)), None)
 
     def constrained(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        for effect in self.effects:
-            u = effect.constrain(t, x, u)
+        for right in self.playing(StoppingRight):
+            u = right.constrain(t, x, u)
         return u
 
     def envelope(self, x: Tensor) -> Tensor:
         return math.prod((effect.envelope(x) for effect in self.effects), start=1.0)
 
     def obstacles(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        return [effect.obstacle(t, x) for effect in self.effects if effect.has_obstacle]
+        return [right.obstacle(t, x) for right in self.playing(StoppingRight)]
 
     def depths(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        return [depth for effect in self.effects for depth in effect.depths(t, x)]
+        return [depth for wall in self.playing(Wall) for depth in wall.depths(t, x)]
 
     def generator(
         self, field: Field, state: State, centre: Tensor, stream: Stream, count: int, precise: bool
     ) -> Tensor:
-        return sum(e.generator(field, state, centre, stream, count, precise) for e in self.effects)
+        terms = self.playing(Nonlocal)
+        return sum(term.generator(field, state, centre, stream, count, precise) for term in terms)
 
     def lowest_level(self, t: Tensor, x: Tensor) -> Tensor:
-        levels = [level for effect in self.effects for level in effect.levels(t, x)]
+        levels = [level for wall in self.playing(Wall) for level in wall.levels(t, x)]
         return tf.reduce_min(tf.concat(levels, axis=1), axis=1, keepdims=True)
 
     def is_alive(self, t: Tensor, x: Tensor) -> Tensor:
@@ -345,8 +361,8 @@ class PDEAdapter:
             u = field(t, x)
             if self.has_surface:
                 u = tf.where(self.is_outside(x), self.boundary(t, x) - offset, u)
-            for effect in self.effects:
-                u = effect.beyond_walls(t, x, u, offset)
+            for wall in self.playing(Wall):
+                u = wall.beyond_walls(t, x, u, offset)
             return u
 
         return values

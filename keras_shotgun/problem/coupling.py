@@ -8,24 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.problem.state import Field, State, gradient_of
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import Nonlocal, Term
 from keras_shotgun.problem.unknowns import Unknowns, guessed_unknowns
-
-if TYPE_CHECKING:
-    from keras_shotgun.ansatz.inputs import Inputs
-    from keras_shotgun.ansatz.solution import Solution
-    from keras_shotgun.error.crossings import Crossing
-    from keras_shotgun.findings import Findings
-    from keras_shotgun.paths.sample import Sample
-    from keras_shotgun.paths.stepper import Stepper
-    from keras_shotgun.plan import Plan
 
 # How often a training path draws its unknown again within the horizon, so that each unknown is
 # learned wherever any goes.
@@ -34,8 +25,13 @@ _REDRAWS = 2.0
 _LABEL = -500
 
 
-class Coupling(Effect):
-    order, is_nonlocal, allows_logarithm = -1, True, False
+class Coupling(Nonlocal):
+    """It is also `Calibrated`, `MovesPaths`, `BuiltIn` and `MetByPaths`.
+
+    A system is stated below the stages that define those roles, so it cannot name their types.
+    """
+
+    order, allows_logarithm = -1, False
 
     @property
     def unknowns(self) -> Unknowns:
@@ -48,7 +44,7 @@ class Coupling(Effect):
         shifted = {name: 1.25 * part + 1e-3 for name, part in guessed.items()}
         return shifted | {"all_u_y": 0.9 * shifted["all_u"]}
 
-    def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
+    def calibrate(self, plan: Any, findings: Any, sample: Any) -> tuple[Any, Any]:
         """Notes the couplings that the error's paths cannot follow."""
         equation, (t, x) = self.equation, sample.late()
         stream = Stream.start(0, _LABEL, tf.range(len(x)))
@@ -77,7 +73,7 @@ class Coupling(Effect):
         return replace(plan, doubts=(*plan.doubts, *doubts)), findings
 
     def after_step(
-        self, stepper: Stepper, before: State, dt: Tensor, x: Tensor, stream: Stream
+        self, stepper: Any, before: State, dt: Tensor, x: Tensor, stream: Stream
     ) -> Tensor:
         if not stepper.for_training:
             return x
@@ -88,7 +84,7 @@ class Coupling(Effect):
     def envelope(self, x: Tensor) -> Tensor:
         return self.equation.unknown_size(x)
 
-    def hard_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
+    def hard_form(self, inputs: Any, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
         """Saved solvers depend on this formula. A system's `offset` is zero."""
         if not inputs.plan.scaling:
             return u
@@ -105,9 +101,7 @@ class Coupling(Effect):
     def network_calls(self, shots: int) -> int:
         return len(self.unknowns) * bool(self.equation.reads_unknowns)
 
-    def meet(
-        self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
-    ) -> Crossing:
+    def meet(self, solution: Any, before: State, dt: Tensor, step: Any, stream: Stream) -> Any:
         """The error of another unknown adds to this one's. A path goes there by chance."""
         equation, draws = self.equation, stream.fork(_LABEL)
         if before.all_u is None:

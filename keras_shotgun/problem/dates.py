@@ -14,10 +14,10 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor, arguments
 from keras_shotgun.problem.state import Field, State
+from keras_shotgun.problem.term import DatedJump, StoppingRight, Term
 
 if TYPE_CHECKING:
     from keras_shotgun.problem.adapter import PDEAdapter
-    from keras_shotgun.problem.term import Effect, Term
 
 # Of the horizon: times that differ by a few float32 roundings are the same.
 SAME_TIME = 5e-7
@@ -25,7 +25,7 @@ SAME_TIME = 5e-7
 _CLOSEST = 2.5e-4
 
 # What stands for a term's right to stop: a function of its effect, x, and the value of going on.
-Stopping = Callable[["Effect", Tensor, Tensor], Tensor]
+Stopping = Callable[[StoppingRight, Tensor, Tensor], Tensor]
 
 
 def checked_times(times: Any, without: str) -> Array:
@@ -91,7 +91,7 @@ def _moves(equation: PDEAdapter, t: Tensor, x: Tensor) -> tuple[list[tuple[Any, 
     for place, dates in equation.dates_of.items():
         effect, date = equation.effect_of(place), next_date(dates, equation.horizon, t)
         stages.append((place, effect, acts := is_on(dates, equation.horizon, t), date, x))
-        if (moved := effect.move(place, date, x)) is not None:
+        if isinstance(effect, DatedJump) and (moved := effect.move(place, date, x)) is not None:
             x = tf.where(acts, equation.wrap(moved), x)
     return stages, x
 
@@ -112,14 +112,14 @@ def across(
     stages, moved = _moves(equation, t, x)
     u, seen = after(moved), _unknowns_at_stages(equation, t, x, others)
     for place, effect, acts, date, there in reversed(stages):
-        if effect.has_obstacle:
+        if isinstance(effect, StoppingRight):
             u = stopping(effect, there, u)
         else:
             state = State(date, there, u, all_u=seen.get(place))
             u = tf.where(acts, effect.value_before(place, state), u)
-    for effect in equation.effects:
-        if effect.has_obstacle and not len(effect.dates):
-            u = stopping(effect, x, u)
+    for right in equation.playing(StoppingRight):
+        if not len(right.dates):
+            u = stopping(right, x, u)
     return u
 
 
@@ -135,7 +135,7 @@ def _unknowns_at_stages(
     u = after(t, moved)
     for place, effect, acts, date, there in reversed(stages):
         seen[place] = unknowns.side_by_side(u)
-        if effect.has_obstacle:
+        if isinstance(effect, StoppingRight):
             u = effect.constrain(t, there, u)
         else:
             state = State(date, there, u, all_u=tf.tile(seen[place], (len(unknowns), 1)))

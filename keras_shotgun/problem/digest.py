@@ -23,6 +23,7 @@ def equation_digest(equation: PDEAdapter) -> str | None:
         return None
     return digest_of(
         graphs,
+        equation.constants,
         [(name, equation.names[name], equation.parts[name].returns) for name in defined],
         [id(type(part)) for part in (pde, pde._original, domain, *pde._additions().values())],
         (pde.horizon, pde.x0, pde.spread, equation.ranges, domain and domain.get_config()),

@@ -1,7 +1,7 @@
 """The named ranges of a family of equations, and the values that a query gives them."""
 
 import keyword
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from keras_shotgun.basics import arguments
@@ -21,16 +21,7 @@ def checked_ranges(parameters: Any) -> Ranges:
         )
     ranges = {}
     for name, ends in parameters.items():
-        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
-            raise ValueError(
-                f"`parameters` has the name {name!r}, which no argument of a function can have. "
-                "Rename it."
-            )
-        if name in RESERVED:
-            raise ValueError(
-                f"`parameters` has the name {name!r}, which is reserved, as are "
-                f"{', '.join(other for other in RESERVED if other != name)}. Rename it."
-            )
+        check_name("parameters", name, RESERVED)
         ends = arguments.finite_array(label := f"parameters[{name!r}]", ends)
         if ends.shape != (2,):
             raise ValueError(f"`{label}` must be a range (low, high), got {ends.tolist()}.")
@@ -41,6 +32,20 @@ def checked_ranges(parameters: Any) -> Ranges:
             )
         ranges[name] = float(ends[0]), float(ends[1])
     return ranges
+
+
+def check_name(argument: str, name: Any, reserved: Sequence[str]) -> None:
+    """Raises unless a function of the equation could have an argument of this `name`."""
+    if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+        raise ValueError(
+            f"`{argument}` has the name {name!r}, which no argument of a function can have. "
+            "Rename it."
+        )
+    if name in reserved:
+        raise ValueError(
+            f"`{argument}` has the name {name!r}, which is reserved, as are "
+            f"{', '.join(other for other in reserved if other != name)}. Rename it."
+        )
 
 
 def middles(ranges: Ranges) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -14,7 +14,14 @@ from keras_shotgun.basics.keras_private import LATE_ATTRIBUTES
 from keras_shotgun.domains import Domain
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.dirichlet import Dirichlet
-from keras_shotgun.problem.coefficients import CONTROLLED, PER_UNKNOWN, STANDARD, Coefficient
+from keras_shotgun.problem.coefficients import (
+    CONTROLLED,
+    PER_UNKNOWN,
+    STANDARD,
+    Coefficient,
+    with_named,
+)
+from keras_shotgun.problem.constants import Constants, checked_constants, with_constants
 from keras_shotgun.problem.dates import check_dates
 from keras_shotgun.problem.parameters import Ranges, checked_ranges
 from keras_shotgun.problem.term import Term
@@ -60,6 +67,8 @@ class PDE(keras.layers.Layer):
         unknowns: For a system, their number k or a list of their names. `u` is then (n, k) and
             `grad_u` (n, k, dim). `terminal`, `source` and `boundary` return (n, k). `drift` and
             `diffusion` are one function for all, or a list of k.
+        constants: Numbers or arrays by name, such as `{"rate": 0.03}`. Any function may name
+            `rate`, and gets a tensor of that shape. They are fixed in a fit.
         **kwargs: Arguments of a Keras layer, such as `name`.
 
     Examples:
@@ -84,6 +93,7 @@ class PDE(keras.layers.Layer):
     _summaries: Any = None
     _terms: tuple[Term, ...] = ()
     _parameter_ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
+    _constant_values: tuple[tuple[str, Array], ...] = ()
     _unknown_names: tuple[int | str, ...] = ()
     _unknowns: Unknowns | None = None  # of a transform that marks them in x
 
@@ -107,6 +117,7 @@ class PDE(keras.layers.Layer):
         boundary: Any = None,
         parameters: Ranges | None = None,
         unknowns: int | Sequence[str] | None = None,
+        constants: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -125,6 +136,8 @@ class PDE(keras.layers.Layer):
         self.domain = domain
         self._summaries = summaries
         object.__setattr__(self, "_parameter_ranges", tuple(checked_ranges(parameters).items()))
+        values = checked_constants(constants, self._ranges)
+        object.__setattr__(self, "_constant_values", tuple(values.items()))
         object.__setattr__(self, "_unknown_names", checked_names(unknowns))
         if boundary is not None:
             self.boundary = boundary
@@ -160,6 +173,7 @@ class PDE(keras.layers.Layer):
         terms: Sequence[Term] = (),
         parameters: Ranges | None = None,
         unknowns: int | Sequence[str] | None = None,
+        constants: Mapping[str, Any] | None = None,
     ) -> PDE:
         """An equation whose coefficients are plain functions. `PDE` says what each may name.
 
@@ -181,6 +195,7 @@ class PDE(keras.layers.Layer):
             terms: A list of terms from `keras_shotgun.terms`.
             parameters: Ranges by name, all solved in one fit.
             unknowns: For a system, their number or a list of their names.
+            constants: Numbers or arrays by name, which any function may name.
 
         Returns:
             The equation.
@@ -197,6 +212,7 @@ class PDE(keras.layers.Layer):
             4.0
         """
         further: Any = {"summaries": summaries, "terms": terms, "parameters": parameters}
+        further["constants"] = constants
         pde = PDE(dim, horizon, x0, spread, noise_dim, domain=domain, unknowns=unknowns, **further)
         pde.drift, pde.diffusion, pde.source = drift, diffusion, source
         pde.terminal, pde.boundary = terminal, boundary
@@ -213,6 +229,14 @@ class PDE(keras.layers.Layer):
     @property
     def _ranges(self) -> Ranges:
         return dict(self._parameter_ranges)
+
+    @property
+    def _named_constants(self) -> Constants:
+        return dict(self._constant_values)
+
+    def _exact_at(self, t: Array, x: Array, **parameters: Array) -> Array:
+        """Returns `exact`, which gets those of the parameters and the constants that it names."""
+        return with_named(self.exact, {**parameters, **self._named_constants})(t, x)
 
     def _add_terms(self, terms: Any) -> None:
         terms = self._terms + _checked_terms(terms)
@@ -252,7 +276,8 @@ class PDE(keras.layers.Layer):
             for part in addition._coefficients():
                 name = f"{place}.{part.label}"
                 found[name] = part._replace(label=name)
-        return {k: part._replace(takes=(*part.takes, *self._ranges)) for k, part in found.items()}
+        found = {k: part._replace(takes=(*part.takes, *self._ranges)) for k, part in found.items()}
+        return {k: with_constants(part, self._named_constants) for k, part in found.items()}
 
     def _for_each_unknown(self, part: Coefficient) -> dict[str, Coefficient]:
         """Returns the parts of a list of functions. The first keeps the list's own name."""

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem.state import State
+from keras_shotgun.problem.term import Steering
 
 if TYPE_CHECKING:
     from keras_shotgun.problem.adapter import PDEAdapter
@@ -23,6 +24,6 @@ def zero_state(equation: PDEAdapter, x: Tensor, control: Tensor = None) -> State
 def perpetuity(equation: PDEAdapter, x: Tensor) -> Tensor:
     """Returns what it is worth to stay at x for ever."""
     x = tf.convert_to_tensor(x, equation.dtype)
-    control = next((e.holding_control(x) for e in equation.effects if e.steers), None)
+    control = next((term.holding_control(x) for term in equation.playing(Steering)), None)
     source = equation.users.source(zero_state(equation, x, control))
     return equation.pde._transformed(-source / (equation.discount or 1.0))

@@ -7,13 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import BuiltIn, Solution
 from keras_shotgun.ansatz.walls import layer_width, point_weights, product
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.error.crossings import Crossing, bridge_depths
+from keras_shotgun.error.crossings import Crossing, MetByPaths, bridge_depths
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
-from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.paths.stepper import MovesPaths, Stepper
+from keras_shotgun.pilot.roles import Calibrated, Prepared
 from keras_shotgun.pilot.walls import noise_across
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field, State, gradient_of
@@ -21,17 +22,17 @@ from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.dates import checked_times
 from keras_shotgun.problem.regularity import regularity, regularity_in_time
 from keras_shotgun.problem.surface import project_to_zero
-from keras_shotgun.problem.term import Effect, Term
-from keras_shotgun.training.blocks import Batch, Block, wall_block
+from keras_shotgun.problem.term import DatedJump, Term, Wall
+from keras_shotgun.training.blocks import AddsBlocks, Batch, Block, wall_block
 
 # Each facet is a factor of the hard form, and more than this would outweigh the network.
 _MOST_FACETS = 512
 
 
-class Absorption(Effect):
+class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, MetByPaths):
     """u meets the barriers by construction (the hard form) if it can, and else through the loss."""
 
-    order, has_walls = 1, True
+    order = 1
 
     def levels(self, t: Tensor, x: Tensor) -> list[Tensor]:
         return [self.equation.call(f"{place}.level", t=t, x=x) for place in self.terms]
@@ -203,7 +204,7 @@ class Absorption(Effect):
         return step._replace(stopped=step.stopped | touched, gain=tf.where(touched, gap, step.gain))
 
 
-class KnockOut(Effect):
+class KnockOut(DatedJump):
     """A barrier that is looked at on dates. Training paths ignore it, and so cover both sides."""
 
     def _lowest(self, place: str, t: Tensor, x: Tensor) -> Tensor:

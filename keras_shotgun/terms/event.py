@@ -9,7 +9,7 @@ from keras_shotgun.basics import Tensor
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.dates import checked_times, merged
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import DatedJump, Term
 
 _REPEATED = (
     "The `times` of an Event hold a date twice, but it acts only once on a date. List the date "
@@ -17,7 +17,7 @@ _REPEATED = (
 )
 
 
-class DatedChange(Effect):
+class DatedChange(DatedJump):
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         super().__init__(equation, terms)
         self.moving = [place for place, term in terms.items() if term.move is not None]

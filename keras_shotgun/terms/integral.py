@@ -8,16 +8,17 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import BuiltIn, Solution
 from keras_shotgun.basics import Stream, Tensor
-from keras_shotgun.error.crossings import Crossing
+from keras_shotgun.error.crossings import Crossing, MetByPaths
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
-from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.paths.stepper import MovesPaths, Stepper
+from keras_shotgun.pilot.roles import Calibrated
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field, PDEAdapter, State, gradient_of
 from keras_shotgun.problem.coefficients import Coefficient, checked_noise_dim, random_move
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import Nonlocal, Term
 
 # For each shot, in antithetic pairs. They cost about as much as a `Jumps`.
 _DRAWS = 6
@@ -29,10 +30,8 @@ _VARIATION = 0.25
 _LABEL = -100
 
 
-class NonlocalSource(Effect):
+class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, MetByPaths):
     """Its mean is drawn afresh for each shot, so products of shots stay unbiased."""
-
-    is_nonlocal = True
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         super().__init__(equation, terms)

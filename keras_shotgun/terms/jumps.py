@@ -10,13 +10,14 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.error.crossings import Crossing
+from keras_shotgun.error.crossings import Crossing, MetByPaths
 from keras_shotgun.findings import TINY, Findings, PathBounds
 from keras_shotgun.paths.jump_chain import MOST_JUMPS, after_jumps
 from keras_shotgun.paths.quadrature import QUICK_CALLS, normal_mean
 from keras_shotgun.paths.sample import Sample
-from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.paths.stepper import MovesPaths, Stepper
 from keras_shotgun.pilot.checks import not_finite_message
+from keras_shotgun.pilot.roles import Calibrated, Prepared
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field, State
 from keras_shotgun.problem.coefficients import (
@@ -25,7 +26,7 @@ from keras_shotgun.problem.coefficients import (
     function_or_number,
     random_move,
 )
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import Nonlocal, Term
 
 # In training, about this share of the paths meets each rare term, so that u is learned where it
 # lands. The boost is bounded, since a rate of next to zero means "not here".
@@ -34,10 +35,10 @@ _SEEN_SHARE, _LARGEST_BOOST = 0.3, 300.0
 _MOST_POOLS = 3
 
 
-class JumpProcess(Effect):
+class JumpProcess(Nonlocal, Prepared, Calibrated, MovesPaths, MetByPaths):
     """The residual waits for no jump: it weighs what one would do by its rate."""
 
-    order, is_nonlocal, allows_logarithm = 2, True, False
+    order, allows_logarithm = 2, False
 
     def _rates(self, places: Sequence[str], t: Tensor, x: Tensor) -> Tensor:
         return tf.concat([self.equation.call(f"{k}.rate", t=t, x=x) for k in places], axis=1)

@@ -9,21 +9,22 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
-from keras_shotgun.error.crossings import Crossing
+from keras_shotgun.error.crossings import Crossing, MetByPaths
 from keras_shotgun.paths.jump_chain import MOST_JUMPS, after_jumps
-from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.paths.stepper import MovesPaths, Stepper
 from keras_shotgun.pilot.checks import not_finite_message
+from keras_shotgun.pilot.roles import Prepared
 from keras_shotgun.problem import Field, PDEAdapter, State
 from keras_shotgun.problem.coefficients import Coefficient, constant
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import Nonlocal, Term
 from keras_shotgun.problem.unknowns import Unknowns, guessed_unknowns
 
 # Apart from the streams of paths, shots and other terms.
 _LABEL = -600
 
 
-class RegimeChain(Effect):
-    order, is_nonlocal, allows_logarithm = 2, True, False
+class RegimeChain(Nonlocal, Prepared, MovesPaths, MetByPaths):
+    order, allows_logarithm = 2, False
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         super().__init__(equation, terms)

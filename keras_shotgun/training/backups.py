@@ -19,8 +19,8 @@ from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.exceptions import OtherEquationError
 from keras_shotgun.findings import Findings
 from keras_shotgun.io.archive import stored_header
+from keras_shotgun.training.record import FitRecord
 from keras_shotgun.training.request import FitRequest, set_rates
-from keras_shotgun.training.rounds import FitRecord
 
 _LOCK = "in_use.lock"
 _OWN_FILES = [

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.ansatz.walls import point_weights
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Tensor
 from keras_shotgun.paths.sampler import Points, Sampler
 from keras_shotgun.problem import State, dates, gradient_of, surface
-from keras_shotgun.problem.term import Effect
+from keras_shotgun.problem.term import StoppingRight
 from keras_shotgun.training.weighting import flux_reach
 
 # Against the interior's 1, in the pilot's units; the paper weighs every block alike. A gap at the
@@ -47,13 +47,24 @@ class Batch(NamedTuple):
 
     solution: Solution
     sampler: Sampler
-    stream: Stream  # one row a path
     points: Points
     state: State  # of the solution at the points
     residuals: Tensor  # of the interior block, with its `weights`
     weights: Tensor
     step: Tensor  # the count of training steps, or None in validation
     is_exact: bool = False  # for Gauss-Newton, which needs residuals without noise, and true slopes
+
+
+@runtime_checkable
+class AddsBlocks(Protocol):
+    """The role of a term that has conditions of its own in the loss."""
+
+    def blocks(self, batch: Batch) -> list[Block]: ...
+
+
+def term_blocks(batch: Batch) -> list[Block]:
+    terms = batch.solution.inputs.equation.playing(AddsBlocks)
+    return [block for term in terms for block in term.blocks(batch)]
 
 
 def solution_at(
@@ -94,7 +105,8 @@ def date_blocks(batch: Batch) -> list[Block]:
     solution, equation = batch.solution, batch.solution.inputs.equation
     if not (count := len(equation.dates)):
         return []
-    t, x, *_ = batch.points.dated or batch.sampler.on_dates(batch.stream.fork(7))
+    assert batch.points.dated is not None
+    t, x, _ = batch.points.dated
     # If a kink pulls on the far side, it biases u upwards. But between many dates the two sides are
     # nearly one function, and a gradient that moves only one of them diverges.
     held = 0.0 if batch.is_exact else min(_FEW_DATES / count, 1) ** 2
@@ -105,8 +117,8 @@ def date_blocks(batch: Batch) -> list[Block]:
         fixed = tf.stop_gradient(u)
         return solution.offset + (held * fixed + (1 - held) * u if held < 1 else fixed)
 
-    def stopping(effect: Effect, x: Tensor, u: Tensor) -> Tensor:
-        return effect.constrain(t, x, u, solution.scale_at(x))
+    def stopping(right: StoppingRight, x: Tensor, u: Tensor) -> Tensor:
+        return right.constrain(t, x, u, solution.scale_at(x))
 
     target = dates.across(equation, t, x, functools.partial(after, t), stopping, after)
     # The gaps of all dates add up in u, as a residual does over the horizon. A few dates each weigh

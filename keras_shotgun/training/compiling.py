@@ -10,6 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.tracing import on_gpu
 from keras_shotgun.basics.workers import cores
+from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.soap import Soap
 
 # What compiling takes, and what a path's sub-step loses without it, in entries of a network's rows.
@@ -18,19 +19,19 @@ _COMPILING, _SUBSTEP = 6e8, 15_000
 _UNVECTORISED = ("Sin", "Cos", "Tan", "Atan", "Atan2")
 
 
-def has_spare_core(model: Any) -> bool:
+def has_spare_core(model: TrainedModel) -> bool:
     """Returns whether there is one, and the step holds none of the user's code but its equation."""
-    is_own = model._is_standard and type(model.optimizer) is Soap
+    is_own = model.is_standard and type(model.optimizer) is Soap
     is_traced = not (model.run_eagerly or tf.config.functions_run_eagerly())
     return is_own and is_traced and cores() > 1 and not on_gpu()
 
 
-def plain_steps(model: Any) -> float:
+def plain_steps(model: TrainedModel) -> float:
     """Returns the most steps for which running without XLA loses less than compiling takes."""
     if on_gpu() or not model.jit_compile:
         return 0
     plan, row = model.plan, model.equation.dim + 150 - _unvectorised(model.solution.inputs) / 2
-    loss = plan.paths * model._rows_per_path() * row
+    loss = plan.paths * model.rows_per_path() * row
     loss += _SUBSTEP * plan.substeps * model.settings.path_steps
     return _COMPILING / loss if loss > 0 else math.inf
 

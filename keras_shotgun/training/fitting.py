@@ -1,10 +1,7 @@
 """Keras's `compile`, `fit` and `evaluate`, for a model that draws its own data."""
 
-import contextlib
-import functools
 import json
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,17 +25,21 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem.digest import digest_of
 from keras_shotgun.training import loop
 from keras_shotgun.training.backups import Resuming
-from keras_shotgun.training.gradients import in_lanes, replica_gradients
+from keras_shotgun.training.gradients import GradientDescent
+from keras_shotgun.training.interfaces import STEPS_PER_CALL
 from keras_shotgun.training.loop import Epochs
+from keras_shotgun.training.methods.soap import outline
+from keras_shotgun.training.record import FitRecord
 from keras_shotgun.training.request import FitRequest, optimizer_spec_for
 from keras_shotgun.training.reuse import Program
-from keras_shotgun.training.rounds import FitRecord, Rounds, further_steps, outline
+from keras_shotgun.training.rounds import Rounds, most_default_steps, present_method
 from keras_shotgun.training.soap import Soap
 
 
 class Fitting(DatalessModel):
     plan: Plan
     optimizer_spec: OptimizerSpec
+    record: FitRecord
     _pilot_seconds: float
     _fixed_length: int | None = None
     _has_own_optimizer = False  # whether the user gave one to `compile`
@@ -49,7 +50,7 @@ class Fitting(DatalessModel):
         *,
         jit_compile: bool | str = "auto",
         run_eagerly: bool = False,
-        steps_per_execution: int = loop.STEPS_PER_CALL,
+        steps_per_execution: int = STEPS_PER_CALL,
     ) -> None:
         """As in Keras, with the loss built in, and the settings' optimizer by default.
 
@@ -63,11 +64,10 @@ class Fitting(DatalessModel):
         # If the user insists, Keras says that it cannot.
         jit = self._supports_xla if jit_compile == "auto" else bool(jit_compile)
         jit = jit and not run_eagerly
-        self._gradients: Any = functools.partial(replica_gradients, self)
-        if jit and self._supports_xla and self._is_distributed:
-            # XLA cannot hold a collective, so only the loss and its gradients are compiled.
-            jit = False
-            self._gradients = traced(self._gradients, jit_compile=True)
+        # XLA cannot hold a collective, so then only the loss and its gradients are compiled.
+        compiles_shares = jit and self._supports_xla and self.is_distributed
+        jit = jit and not compiles_shares
+        self.gradient_descent = GradientDescent(self, compiles_shares)
         with strategy.scope():
             if not isinstance(optimizer, keras.optimizers.Optimizer):
                 chosen = replace(self.settings, optimizer=optimizer or self.settings.optimizer)
@@ -86,15 +86,6 @@ class Fitting(DatalessModel):
                 self.optimizer.build(self.trainable_variables)
         # `Loop` averages the loss. Saving Keras's tracker would need every worker to take part.
         drop_loss_tracker(self)
-
-    @contextlib.contextmanager
-    def in_lanes(self, lanes: int) -> Iterator[None]:
-        """While it lasts, `train_step` compiles its gradients, and shares them among cores."""
-        before, self._gradients = self._gradients, in_lanes(self, lanes)
-        try:
-            yield
-        finally:
-            self._gradients = before
 
     def current_optimizer(self) -> OptimizerSpec:
         """The optimizer with its options as they are now, which may be since `compile`."""
@@ -172,7 +163,7 @@ class Fitting(DatalessModel):
     def make_train_function(self, force: bool = False) -> None:
         if force or self.train_function is None:
             auto_jit = json.loads(self._compile_options)["jit_compile"] == "auto"
-            self.train_function: Any = loop.Loop(self, auto_jit)
+            self.train_function: Any = loop.Loop(self, self.gradient_descent, auto_jit)
 
     def make_test_function(self, force: bool = False) -> None:
         if force or self.test_function is None:
@@ -200,25 +191,31 @@ class Fitting(DatalessModel):
         steps, budget = outline(self.settings, self.plan)
         per_epoch = steps_per_epoch or min(loop.steps_per_epoch(steps), steps)
         self._fixed_length = epochs and epochs * per_epoch
-        if epochs is None:
-            # Only a round of whole epochs can be followed by another.
-            steps = min(-(-steps // per_epoch) * per_epoch, budget)
-            epochs = initial_epoch - (-(budget + further_steps(self)) // per_epoch)
-        else:
-            steps = budget = (epochs - initial_epoch) * per_epoch
+        if epochs is not None:
+            budget = (epochs - initial_epoch) * per_epoch
         step = int(self.progress.numpy()[0])
-        self.progress.assign(np.array([step, step, step + steps]))
-        self.record = FitRecord(step, budget)
-        self.carried.clear()
-        # The pilot's time counts against the first fit's limit.
-        rounds, self._pilot_seconds = Rounds(per_epoch, time.monotonic() - self._pilot_seconds), 0.0
-        epoch_ends = Epochs(initial_epoch, per_epoch)
-        solves = keras.callbacks.LambdaCallback(on_epoch_end=rounds.update_profiles)
+        self.progress.assign(np.array([step, step, step]))
+        self.record = FitRecord(step, budget, exact_validation=self.record.exact_validation)
+        self.fit_state.clear()
+        if not (self.has_fixed_length or self.settings.has_goal):
+            self.record = replace(self.record, budget=most_default_steps(self))
+        epochs = epochs or initial_epoch - (-self.record.budget // per_epoch)
+
         hooks = _for_this_worker(callbacks, is_chief(self.distribute_strategy))
         backups = [hook for hook in hooks if isinstance(hook, Resuming)]
         if not backups:  # else the plan may yet give way to that of a backup
             self.raise_refusals()
-        hooks = [solves, *hooks, rounds, epoch_ends]
+        listeners = [hook.on_method for hook in hooks if hasattr(hook, "on_method")]
+
+        def announce(method: str) -> None:
+            for listener in listeners:
+                listener(self.shown_name(method))
+
+        # The pilot's time counts against the first fit's limit.
+        rounds, self._pilot_seconds = Rounds(per_epoch, self._pilot_seconds, announce), 0.0
+        epoch_ends = Epochs(initial_epoch, per_epoch)
+        round_ends = keras.callbacks.LambdaCallback(on_epoch_end=rounds.end_round)
+        hooks = [round_ends, *hooks, rounds, epoch_ends]
         try:
             return super().fit(
                 _ticks().repeat(),
@@ -231,13 +228,28 @@ class Fitting(DatalessModel):
                 verbose=2 if verbose == "auto" and not has_screen() else verbose,
             )
         except KeyboardInterrupt:
-            if epoch_ends.is_training:
+            if rounds.has_begun:
                 self._end_early(hooks, epoch_ends.logs)
             raise
         finally:
             set_first_epoch(self, None)
             for backup in backups:
                 backup.close()
+
+    @property
+    def method(self) -> str:
+        """The name of the method whose function and optimizer the model has now."""
+        return self.shown_name(present_method(self))
+
+    def shown_name(self, method: str) -> str:
+        """Returns a method's name, with any other Keras optimizer in the place of SOAP."""
+        optimizer = self.optimizer if self.compiled else None
+        is_soap = optimizer is None or type(optimizer) is Soap
+        return method if is_soap else method.replace("SOAP", type(optimizer).__name__)
+
+    def current_val_loss(self) -> float:
+        self.make_test_function()
+        return self.test_function(None)["loss"]
 
     def raise_refusals(self) -> None:
         """Raises if the pilot has found a reason not to begin a fit."""

@@ -4,13 +4,15 @@ Each layer that a term adds, such as a policy, takes its own step first, with th
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from scipy import linalg
 
-from keras_shotgun.basics import Array, full_precision
-from keras_shotgun.training.collocation import Chosen, Collocation
+from keras_shotgun.basics import Array, Tensor, full_precision, notices
+from keras_shotgun.training.batches import Batches, Chosen
+from keras_shotgun.training.interfaces import STEPS_PER_CALL, Objective, TrainedModel
 
 # The damping is this factor times the loss, so it vanishes with the residual (Yamashita and
 # Fukushima, 2001). It falls after a step that helps, and rises after one that does not.
@@ -62,32 +64,66 @@ class _Loss(NamedTuple):
 
 
 class GaussNewton:
-    """For one shape of a model. All that an iteration hands on is in `model.carried`."""
+    """The `Descent`, for one shape of a model. Its saved state is in the model's `fit_state`."""
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.points = model, Collocation(model)
+    batches: Batches
+
+    def __init__(self, model: TrainedModel) -> None:
+        self.model = model
         self._validation: Chosen | None = None
+        self._has_warned = False
+
+    def _use(self, objective: Objective) -> None:
+        """A model's objective changes only with its shape, so it is traced once."""
+        if not hasattr(self, "batches"):
+            self.batches = Batches(self.model, objective)
+
+    def step(self, objective: Objective) -> Tensor:
+        self._use(objective)
+        step, _, last = self.model.progress.numpy().tolist()
+        iteration = step // STEPS_PER_CALL
+        if self._is_held():
+            loss = self.validation_loss(objective, int(self.model.seed))
+        else:
+            loss = self.iterate(iteration, (last - 1) // STEPS_PER_CALL - iteration)
+        return tf.constant(loss, self.model.dtype)
+
+    def _is_held(self) -> bool:
+        """Returns whether a callback has set the learning rate to zero. No other rate applies."""
+        (asked,), rate = (
+            self.model.optimizer_spec.rates(),
+            float(self.model.optimizer.learning_rate),
+        )
+        if rate and not np.isclose(rate, asked) and not self._has_warned:
+            self._has_warned = True
+            notices.warn(
+                "A callback has changed the learning rate, but Gauss-Newton chooses its own steps, "
+                'and heeds only a rate of zero. For the rate to apply, pass `optimizer="soap"`.'
+            )
+        return not rate
 
     def _blocks_of(self, layer: str, residuals: Residuals) -> list[str]:
-        names = [name for name in residuals if self.points.layer_of(name) == layer]
+        names = [name for name in residuals if self.batches.layer_of(name) == layer]
         return sorted(names, key=lambda name: name != "interior")
 
     def _loss(self, layer: str, batch: Chosen, residuals: Residuals) -> _Loss:
         return _Loss.about(batch, self._blocks_of(layer, residuals), residuals)
 
     @full_precision()
-    def validation_loss(self, seed: int) -> float:
-        if self._validation is None or self.points.reads_u:
-            self._validation = self.points.even(seed, 0)
+    def validation_loss(self, objective: Objective, seed: int) -> float:
+        self._use(objective)
+        if self._validation is None or self.batches.reads_u:
+            self._validation = self.batches.even(seed, 0)
         batch = self._validation
-        residuals = self.points.residuals(batch)
+        residuals = self.batches.residuals(batch)
         return self._loss("network", batch, residuals)(residuals)
 
     @full_precision()
-    def can_differentiate(self) -> bool:
+    def can_differentiate(self, objective: Objective) -> bool:
         """Returns whether the equation's functions have the derivatives that a step needs."""
+        self._use(objective)
         try:
-            jacobians = self.points.linearised(self.points.even(int(self.model.seed), 0))[1]
+            jacobians = self.batches.linearised(self.batches.even(int(self.model.seed), 0))[1]
         except (LookupError, NotImplementedError):
             return False
         faulty = (~np.isfinite(part.sum(axis=2)) for part in jacobians.values())
@@ -96,36 +132,36 @@ class GaussNewton:
     @full_precision()
     def iterate(self, iteration: int, left: int) -> float:
         """Takes one step, of which so many more are `left` in the round. Returns the loss."""
-        carried, seed = self.model.carried, int(self.model.seed)
+        state, seed = self.model.fit_state, int(self.model.seed)
         # The points on which one step is judged are those from which the next is made.
-        batch = self._carried_batch(iteration) or self.points.chosen(seed, iteration - 1)
-        fresh = self.points.chosen(seed, iteration)
-        carried |= {f"points.{k}": table for k, table in fresh.tables.items()}
-        carried |= {f"weights.{k}": weights for k, weights in fresh.weights.items()}
-        carried["iteration"] = np.array(iteration)
+        batch = self._previous_batch(iteration) or self.batches.chosen(seed, iteration - 1)
+        fresh = self.batches.chosen(seed, iteration)
+        state |= {f"points.{k}": table for k, table in fresh.tables.items()}
+        state |= {f"weights.{k}": weights for k, weights in fresh.weights.items()}
+        state["iteration"] = np.array(iteration)
         length = min((left + 1) / _LAST_STEPS, 1)
-        losses = [self._step(layer, batch, fresh, length) for layer in self.points.layers]
-        self.points.remember()
+        losses = [self._step_of(layer, batch, fresh, length) for layer in self.batches.layers]
+        self.batches.remember()
         return losses[-1]
 
-    def _carried_batch(self, iteration: int) -> Chosen | None:
-        carried = self.model.carried
-        if carried.get("iteration") != iteration - 1:
+    def _previous_batch(self, iteration: int) -> Chosen | None:
+        state = self.model.fit_state
+        if state.get("iteration") != iteration - 1:
             return None
         tables, weights = (
-            {k.removeprefix(kind): part for k, part in carried.items() if k.startswith(kind)}
+            {k.removeprefix(kind): part for k, part in state.items() if k.startswith(kind)}
             for kind in ("points.", "weights.")
         )
-        is_same_size = len(tables["interior"]) == self.points.count
+        is_same_size = len(tables["interior"]) == self.batches.count
         return Chosen(tables, weights, -iteration) if is_same_size else None
 
-    def _step(self, layer: str, batch: Chosen, fresh: Chosen, length: float) -> float:
-        carried, variables = self.model.carried, self.points.layers[layer]
+    def _step_of(self, layer: str, batch: Chosen, fresh: Chosen, length: float) -> float:
+        state, variables = self.model.fit_state, self.batches.layers[layer]
         start = np.concatenate([variable.numpy().ravel() for variable in variables])
-        last = carried.get(f"step.{layer}", np.zeros(0))
+        last = state.get(f"step.{layer}", np.zeros(0))
         last = last if last.shape == start.shape else np.zeros(start.shape)
-        damping = first_damping = float(carried.get(f"damping.{layer}", 1.0))
-        before = self.points.residuals(fresh)
+        damping = first_damping = float(state.get(f"damping.{layer}", 1.0))
+        before = self.batches.residuals(fresh)
         judge = self._loss(layer, fresh, before)
         if not 0 < (loss := judge(before)) < np.inf:
             return loss
@@ -140,7 +176,7 @@ class GaussNewton:
             for _ in range(_TRIALS):
                 move(step := length * propose(damping, _MOMENTUM * last))
                 # Equal counts too: a policy whose best control is at a bound has a flat loss.
-                if (trial := judge(self.points.residuals(fresh))) <= loss:
+                if (trial := judge(self.batches.residuals(fresh))) <= loss:
                     damping /= _FALL
                     break
                 damping, last = damping * _RISE, last / 2
@@ -150,14 +186,14 @@ class GaussNewton:
         except KeyboardInterrupt:
             move(0 * last)
             raise
-        carried |= {f"step.{layer}": step, f"damping.{layer}": np.clip(damping, 1e-4, 1e4)}
+        state |= {f"step.{layer}": step, f"damping.{layer}": np.clip(damping, 1e-4, 1e4)}
         return trial
 
     def _proposals(
         self, layer: str, batch: Chosen, move: Callable[[Array], None]
     ) -> Callable[[float, Array], Array]:
-        """Returns the step for a damping and a step to lean towards. It may `move` the weights."""
-        residuals, jacobians = self.points.linearised(batch)
+        """Returns the step for a damping and a step to damp towards. It may `move` the weights."""
+        residuals, jacobians = self.batches.linearised(batch)
         loss = self._loss(layer, batch, residuals)
         rows = np.vstack([jacobians[k].reshape(-1, jacobians[k].shape[2]) for k in loss.names])
         sound = loss.sound & np.isfinite(rows.sum(axis=1))
@@ -167,17 +203,17 @@ class GaussNewton:
         # Below this share of the trace, the matrix is lost in its own rounding.
         size, least = misfit @ misfit, 1e-14 * np.trace(normal) + 1e-100
 
-        def propose(damping: float, lean: Array) -> Array:
+        def propose(damping: float, towards: Array) -> Array:
             damped, ridge = normal.copy(order="F"), damping * size + least
             damped[np.diag_indices(len(damped))] += ridge
             factor = linalg.cho_factor(damped, lower=True, overwrite_a=True, check_finite=False)
-            step = linalg.cho_solve(factor, ridge * lean - gradient, check_finite=False)
+            step = linalg.cho_solve(factor, ridge * towards - gradient, check_finite=False)
             if layer != "network":  # its Jacobian need not be that of its residuals
                 return step
             # What the linearisation missed bends the step along the valley: geodesic acceleration
             # (Transtrum and Sethna, 2012).
             move(step)
-            missed = root * loss.stacked(self.points.residuals(batch)) - misfit - matrix @ step
+            missed = root * loss.stacked(self.batches.residuals(batch)) - misfit - matrix @ step
             missed = np.nan_to_num(missed, posinf=0, neginf=0)
             return step - linalg.cho_solve(factor, missed @ matrix, check_finite=False)
 

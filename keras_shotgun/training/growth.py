@@ -1,16 +1,14 @@
 """Widens a model or enlarges its batch between rounds, and keeps the function it has learned."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.basics import Array
 from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
 from keras_shotgun.pilot.step_sizes import SHORTEST_SHOT
 from keras_shotgun.plan import Plan
+from keras_shotgun.training import snapshots
+from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.request import set_rates
 
 # About twice the defaults, reached at once, since each growth costs a compilation.
@@ -22,7 +20,7 @@ def with_spare_profiles(plan: Plan) -> Plan:
     return replace(plan, profiles=plan.profiles + plan.spare_profiles, spare_profiles=0)
 
 
-def grown_plan(model: Any, stalled: bool) -> Plan:
+def grown_plan(model: TrainedModel, stalled: bool) -> Plan:
     """If steps have `stalled`: shorter shots, and capacity or paths. More shots if noisy."""
     plan, settings = model.plan, model.settings
     if plan.spare_profiles:
@@ -43,14 +41,14 @@ def grown_plan(model: Any, stalled: bool) -> Plan:
     return plan
 
 
-def grow(model: Any, plan: Plan) -> None:
+def grow(model: TrainedModel, plan: Plan) -> None:
     """The optimizer keeps its rates, and starts afresh otherwise."""
     solution, memory, optimizer = model.solution, model.memory, model.optimizer
     optimizer.finalize_variable_values(model.trainable_variables)
     parts = inner_optimizers(optimizer)
     rates = [float(part.learning_rate) for part in filter(has_plain_rate, parts)]
-    model.earlier_shapes.keep(solution.inputs, model.get_weights())
-    model._reshape(replace(solution.inputs, plan=plan))
+    snapshots.remember_shape(model)
+    model.reshape(replace(solution.inputs, plan=plan))
     set_rates(model.optimizer, rates)
     for new, old in zip(inner_optimizers(model.optimizer), parts, strict=True):
         if not has_plain_rate(new):  # a schedule reads the count
@@ -65,16 +63,3 @@ def grow(model: Any, plan: Plan) -> None:
         getattr(model.solution, name).set_weights(getattr(solution, name).get_weights())
     if memory is not None:
         model.memory.assign(np.resize(memory.numpy(), model.memory.shape))
-
-
-class EarlierShapes:
-    """The shapes that a model has had, for callbacks that hand its earlier weights back."""
-
-    def __init__(self) -> None:
-        self._inputs: dict[tuple[Any, ...], Inputs] = {}
-
-    def keep(self, inputs: Inputs, weights: Sequence[Array]) -> None:
-        self._inputs[tuple(map(np.shape, weights))] = inputs
-
-    def fitting(self, weights: Sequence[Array]) -> Inputs | None:
-        return self._inputs.get(tuple(map(np.shape, weights)))

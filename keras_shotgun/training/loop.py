@@ -14,14 +14,14 @@ from keras_shotgun.basics.tracing import unless_unsupported, without_rewrites
 from keras_shotgun.basics.workers import beside
 from keras_shotgun.io.optimizers import has_plain_rate, inner_optimizers
 from keras_shotgun.training.compiling import has_spare_core, plain_steps
+from keras_shotgun.training.gradients import GradientDescent
+from keras_shotgun.training.interfaces import STEPS_PER_CALL, TrainedModel
 from keras_shotgun.training.soap import Soap
 
-# Enough to hide Python's cost for a call. SOAP's bases are refreshed as often.
-STEPS_PER_CALL = 20
-# Side by side, if there are cores for them. More have not been measured.
-_LANES = 2
+# A step is shared by so many cores, if there are any to spare. More have not been measured.
+_CORES = 2
 # With more dimensions, each operation is large enough for XLA to share it among the cores itself.
-_WIDEST_IN_LANES = 256
+_WIDEST_SHARED = 256
 # Compiling takes up to six times as long as tracing, and must not use half of a `time_limit`.
 _LIMIT_OVER_TRACING = 12
 
@@ -47,17 +47,17 @@ class Loop:
     With `auto_jit`, a fit that would not repay compiling runs without XLA.
     """
 
-    def __init__(self, model: Any, auto_jit: bool) -> None:
-        self.model = model
+    def __init__(self, model: TrainedModel, descent: GradientDescent, auto_jit: bool) -> None:
+        self.model, self._descent = model, descent
         self.strategy = model.distribute_strategy
         self._plain_steps = plain_steps(model) if auto_jit else 0
         parts = inner_optimizers(model.optimizer)
         self._soaps = [part for part in parts if isinstance(part, Soap)]
         self.plain, self.steps = (self._traced(self._steps, j) for j in (False, model.jit_compile))
         self._has_spare_core, self._is_first = has_spare_core(model), True
-        is_narrow = model.equation.dim <= _WIDEST_IN_LANES
-        if self._has_spare_core and is_narrow and model.jit_compile and not model._chunk % _LANES:
-            self.steps = self._traced(self._steps_in_lanes, False)
+        is_narrow = model.equation.dim <= _WIDEST_SHARED
+        if self._has_spare_core and is_narrow and model.jit_compile and not model.chunk % _CORES:
+            self.steps = self._traced(self._shared_steps, False)
         self._long = unless_unsupported(self.steps, self.plain) if auto_jit else self.steps
         self._refresh = self._traced(self._refresh_bases, False)
         self._scheduled = [p for p in parts if model.settings.schedule and has_plain_rate(p)]
@@ -77,7 +77,8 @@ class Loop:
         # can still read and set that rate.
         rates = [(part, tf.identity(part.learning_rate)) for part in self._scheduled]
         for part, rate in rates:
-            factor = rate_factor(model.settings.schedule, *tf.unstack(model.progress.value))
+            progress = tf.unstack(model.progress.value - model.plan.first_step)
+            factor = rate_factor(str(model.settings.schedule), *progress)
             part.learning_rate = rate * tf.cast(factor, rate.dtype)
         logs = self.strategy.run(model.train_step, (None,))
         for part, rate in rates:
@@ -91,9 +92,12 @@ class Loop:
         start = 0, tf.zeros((), self.model.equation.dtype)
         return tf.while_loop(lambda done, _: done < count, body, start, parallel_iterations=1)[1]
 
-    def _steps_in_lanes(self, count: Tensor) -> Tensor:
-        with self.model.in_lanes(_LANES):
+    def _shared_steps(self, count: Tensor) -> Tensor:
+        self._descent.cores = _CORES
+        try:
             return self._steps(count)
+        finally:
+            self._descent.cores = 1
 
     def _run(self, steps: Any, count: Tensor) -> Tensor:
         """TensorFlow is slow to start a graph, so the checks are made ready in the meantime."""
@@ -127,7 +131,7 @@ class Loop:
         step, _, last = (int(n) for n in self.model.progress.numpy())
         count = min(self.model.steps_per_execution, self._left, last - step)
         if count > 0 and self._start_steps and step >= self._start_steps:
-            self._total += count * self._iterate(step, count, last)
+            self._total += count * self._iterate(step, count)
         elif count > 0:
             steps = self._chosen(min(last, self._start_steps or last))
             with full_precision(), without_rewrites(at_all=bool(self._start_steps)):
@@ -143,12 +147,19 @@ class Loop:
         start = self.model.plan.start_steps
         return start if start and self.model.may_use_gauss_newton else 0
 
-    def _iterate(self, step: int, count: int, last: int) -> float:
+    def _iterate(self, step: int, count: int) -> float:
         """One Gauss-Newton iteration stands for `STEPS_PER_CALL` steps, and costs about as much."""
         model = self.model
-        for number in range(-(-step // STEPS_PER_CALL), -(-(step + count) // STEPS_PER_CALL)):
-            self._loss = model.gauss_newton.iterate(number, (last - 1) // STEPS_PER_CALL - number)
-        model.progress.assign_add(np.array([count, 0, 0]))
+        for number in range(step, step + count):
+            if not number % STEPS_PER_CALL:
+                model.is_second_order = True
+                try:
+                    model.progress.assign(np.array([number, *model.progress.numpy()[1:]]))
+                    self._loss = float(model.train_step(None)["loss"])
+                finally:
+                    model.is_second_order = False
+        model.progress.assign(np.array([step + count, *model.progress.numpy()[1:]]))
+        model.optimizer.iterations.assign_add(count)
         return self._loss
 
 
@@ -158,7 +169,6 @@ class Epochs(keras.callbacks.Callback):
     def __init__(self, first: int, length: int) -> None:
         super().__init__()
         self._first, self._length = first, length
-        self.is_training = False
         self.logs: dict[str, Any] = {}
 
     def _done(self) -> int:
@@ -167,8 +177,9 @@ class Epochs(keras.callbacks.Callback):
     def on_train_begin(self, logs: Any = None) -> None:
         step, _, last = self.model.progress.numpy()
         epoch = self._first + self._done() // self._length
-        set_first_epoch(self.model, epoch if step < last else self.params["epochs"])
-        self.is_training = True
+        # A fit that needs no steps still has one epoch, for the callbacks.
+        has_epoch = step < last or not self._done()
+        set_first_epoch(self.model, epoch if has_epoch else self.params["epochs"])
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self.model.train_function.start_epoch(self._length - self._done() % self._length)

@@ -1,11 +1,12 @@
 """How much fits within `memory_limit`."""
 
 import os
-from typing import Any
 
 import numpy as np
 
 from keras_shotgun.basics.tracing import on_gpu
+from keras_shotgun.settings import Settings
+from keras_shotgun.training.interfaces import TrainedModel
 
 # A CPU takes a step faster in pieces whose largest tensors, of so many bytes, stay in its cache.
 _CACHED = 2**23
@@ -13,26 +14,26 @@ _CACHED = 2**23
 _COPIES, _PILOT_COPIES = 8, 4000
 
 
-def chunk_size(model: Any) -> int:
+def chunk_size(model: TrainedModel) -> int:
     """The most paths that fit in memory at once and divide a replica's share."""
     replicas = model.distribute_strategy.num_replicas_in_sync
     if model.plan.paths % replicas:
         raise ValueError(
             f"`paths` ({model.plan.paths}) is shared by {replicas} replicas: make it a multiple."
         )
-    needed, limit = model._rows_per_path() * _bytes_per_row(model), model.settings.memory_limit
+    needed, limit = model.rows_per_path() * _bytes_per_row(model), model.settings.memory_limit
     _check_path(needed, limit)
     share = model.plan.paths // replicas
     return _divisor(share, limit // needed)
 
 
-def quickest_chunk(model: Any, lanes: int = 1) -> int:
-    """Returns the paths for a lane to take at once: as many as stay in the cache and in memory."""
-    path = model._rows_per_path() * model.equation.dim * np.dtype(model.dtype).itemsize
-    return model._chunk if on_gpu() else _divisor(model._chunk // lanes, max(_CACHED // path, 1))
+def quickest_chunk(model: TrainedModel, cores: int = 1) -> int:
+    """Returns the paths for each core to take at once: as many as stay in cache and memory."""
+    path = model.rows_per_path() * model.equation.dim * np.dtype(model.dtype).itemsize
+    return model.chunk if on_gpu() else _divisor(model.chunk // cores, max(_CACHED // path, 1))
 
 
-def check_dimension(dim: int, rows: int, settings: Any) -> None:
+def check_dimension(dim: int, rows: int, settings: Settings) -> None:
     """Refuses, before the pilot has run, a path of so many `rows` or a pilot that cannot fit."""
     entry = np.dtype(settings.dtype).itemsize
     _check_path(rows * _COPIES * dim * entry, settings.memory_limit)
@@ -63,12 +64,12 @@ def _divisor(number: int, most: int) -> int:
     return next(n for n in range(min(number, most), 0, -1) if number % n == 0)
 
 
-def rows_in_memory(model: Any, calls: int) -> int:
+def rows_in_memory(model: TrainedModel, calls: int) -> int:
     """How many points an evaluation may hold, if each calls the network `calls` times."""
     return max(min(model.settings.memory_limit, 2**28) // (calls * _bytes_per_row(model)), 2)
 
 
-def _bytes_per_row(model: Any) -> int:
+def _bytes_per_row(model: TrainedModel) -> int:
     """A generous estimate of what one call of the network holds, with its gradients."""
     units = sum(v.shape[-1] for v in model.trainable_variables if len(v.shape) > 1)
     degree = int(dict(model.plan.network_options).get("profile_degree", 0))

@@ -1,14 +1,18 @@
 """`ShotgunModel`: Algorithm 2 of Xu and Zhang as a Keras model."""
 
+import functools
+from typing import Any
+
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.ansatz.solution import Policy
+from keras_shotgun.basics import Stream, Tensor, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Points
-from keras_shotgun.paths.shots import pair_products, squared_mean
+from keras_shotgun.paths.shots import pair_products
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.problem import State
 from keras_shotgun.settings import ShotgunSettings
@@ -17,12 +21,14 @@ from keras_shotgun.training.blocks import (
     Block,
     condition_blocks,
     date_blocks,
-    solution_at,
+    term_blocks,
     total_loss,
 )
-from keras_shotgun.training.euler_values import propagated_values
-from keras_shotgun.training.path_model import PathModel
-from keras_shotgun.training.weighting import interior_weights, resampled
+from keras_shotgun.training.estimators import ExactDerivatives, RandomShots
+from keras_shotgun.training.gauss_newton import GaussNewton
+from keras_shotgun.training.interfaces import Descent, Estimator, Objective
+from keras_shotgun.training.path_model import VALIDATION_SEED, PathModel
+from keras_shotgun.training.weighting import interior_weights
 
 # Over the time that paths run, which ends before their square has grown by exp(8).
 _FIRST_DISCOUNT = 8
@@ -41,52 +47,67 @@ class ShotgunModel(PathModel):
     """
 
     _settings_class = ShotgunSettings
+    _has_stepped = False
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
-        # 1. Simulate coarse paths.
-        points = self.sampler.with_memory(self._points(stream.fork(0)), memory, stream.fork(1))
-        # 2. Estimate the residual at their points, by antithetic shots (Algorithm 1).
-        batch, end = self._batch(stream, points, self._shots, self.progress[0])
-        followed, residuals = batch.state, batch.residuals
-        for effect in self.equation.effects:
-            followed, residuals = effect.limit_outliers(self.solution, followed, residuals)
-        # 3. The loss is its square, and that of the gaps to the conditions.
-        square = pair_products if self.settings.loss == "pairs" else squared_mean
-        interior = Block("interior", residuals, batch.weights, square)
-        return [interior, *self._conditions(batch, end)], self.sampler.next_memory(points, followed)
+    def train_step(self, data: Any) -> dict[str, Tensor]:
+        """One step of Algorithm 2, on paths that the model draws itself. It ignores `data`.
 
-    def _validation_loss(self, stream: Stream) -> Tensor:
-        """With four times the shots, no memory, and the interior's part kept above zero."""
-        batch, end = self._batch(stream, self._points(stream), 4 * self.settings.shots, None)
-        interior = total_loss([Block("interior", batch.residuals, batch.weights, pair_products)])
-        return tf.nn.relu(interior) + total_loss(self._conditions(batch, end))
+        SOAP and any Keras optimizer run it within one XLA program. Gauss-Newton runs it from
+        Python, since it solves its equations and tries its step between calls of the objective.
+        """
+        self._has_stepped = True
+        estimator: Estimator = ExactDerivatives() if self.is_second_order else self._shots()
+        descent: Descent = self.gauss_newton if self.is_second_order else self.gradient_descent
+        return {"loss": descent.step(self._objective(estimator))}
 
-    def _points(self, stream: Stream) -> Points:
-        extra_ends = self.plan.boundary_layer and self.settings.time_weights
-        count = self.plan.candidates
-        if count == 1:
-            return self.sampler.draw(stream, extra_ends)
-        return resampled(self.solution, self.sampler.draw(stream.tile(count), extra_ends), stream)
+    def _objective(self, estimator: Estimator) -> Objective:
+        return Objective(
+            functools.partial(self.path_points, estimator),
+            functools.partial(self.loss_blocks, estimator),
+        )
 
-    def _batch(
-        self, stream: Stream, points: Points, shots: int, step: Tensor
-    ) -> tuple[Batch, State | None]:
-        """Returns the solution and its residuals at the points, and its state at the horizon."""
-        state, centre, end = solution_at(self.solution, points, self._matches_gradient)
-        progress = None if step is None else self._start_progress(step)
-        for effect in self.equation.effects if progress is not None else ():
-            state = state._replace(control=effect.first_control(state, progress))
-        residuals = self._residuals(points, state, centre, shots)
+    def path_points(self, estimator: Estimator, stream: Stream, memory: Tensor) -> Points:
+        """Step 1: simulates a coarse path for each row of `stream`, and returns their points."""
+        return estimator.points(self.solution, self.sampler, stream, memory)
+
+    def loss_blocks(
+        self, estimator: Estimator, points: Points, step: Tensor
+    ) -> tuple[list[Block], Tensor]:
+        """Steps 2 to 4: returns the blocks of the loss, and the steered paths' next memory."""
+        solution, progress = self.solution, self._start_progress(step)
+        # 2. Estimate L u at each point, by antithetic shots (Algorithm 1) or their exact limit.
+        first_control = functools.partial(self._with_first_control, progress)
+        local, end = estimator.local_generator(solution, points, first_control)
+        # 3. The residual is that, with what the terms add, less the source.
+        residuals = solution.residuals(local, points.stream) * solution.residual_unit
         if self.equation.is_perpetual and progress is not None:
-            residuals += self._further_discount(centre, progress)
-        weights = interior_weights(self.solution.inputs, points, state, self.settings.time_weights)
-        batch = Batch(self.solution, self.sampler, stream, points, state, residuals, weights, step)
-        return batch, end
+            residuals += self._further_discount(local.centre, progress)
+        # 4. The loss is its square, and the squares of the gaps to g and to the conditions.
+        weights = interior_weights(solution.inputs, points, local.state, self.settings.time_weights)
+        batch = Batch(
+            solution, self.sampler, points, local.state, residuals, weights, step, local.is_exact
+        )
+        interior, followed = estimator.interior_block(batch)
+        blocks = [interior, *condition_blocks(solution, end, points), *date_blocks(batch)]
+        blocks += term_blocks(batch)
+        return blocks, None if step is None else self.sampler.next_memory(points, followed)
+
+    def _shots(self, count: int | None = None) -> RandomShots:
+        """Returns the shots of training, or so many for a check."""
+        usual = int(self.settings.shots * self.plan.shot_multiple)
+        return RandomShots(self.settings, count or usual, self._matches_gradient, count is None)
+
+    # The first steps, which choose the equation's root.
 
     def _start_progress(self, step: Tensor) -> Tensor:
-        """Returns the share taken of the steps that choose the equation's root, or None."""
-        steps = self.plan.start_steps or self.equation.is_perpetual * self.plan.steps / 2
-        return tf.cast(step, self.dtype) / steps if steps else None
+        """Returns the share that has been taken of those steps, or None if there are none."""
+        steps = self.plan.start_steps or (self.plan.steps / 2 if self.equation.is_perpetual else 0)
+        return tf.cast(step, self.dtype) / steps if steps and step is not None else None
+
+    def _with_first_control(self, progress: Tensor, state: State) -> State:
+        for policy in self.equation.playing(Policy) if progress is not None else ():
+            state = state._replace(control=policy.first_control(state, progress))
+        return state
 
     def _further_discount(self, varying: Tensor, progress: Tensor) -> Tensor:
         """Returns what a higher discount rate, which falls to the true one, adds to the residual.
@@ -98,29 +119,60 @@ class ShotgunModel(PathModel):
         rate = _FIRST_DISCOUNT / self.plan.time_scale * tf.square(left)
         return -rate * self.solution.residual_unit * (self.solution.offset + varying)[:, 0]
 
-    def _residuals(self, points: Points, state: State, centre: Tensor, shots: int) -> Tensor:
-        """Returns dimensionless residuals, (shots, n)."""
-        equation, solution, settings = self.equation, self.solution, self.settings
-        if settings.coefficient_values == "euler" and equation.needs_gradient:
-            state = state._replace(u=propagated_values(equation, state, settings.path_steps))
-        directions = solution.shots(state, points.stream, shots, settings.shot_distribution)
-        residuals = solution.residuals(state, centre, directions, self.plan.shot_dt, points.stream)
-        return residuals * solution.residual_unit
+    # Validation.
 
-    def _conditions(self, batch: Batch, end: State | None) -> list[Block]:
-        of_terms = [block for effect in self.equation.effects for block in effect.blocks(batch)]
-        return condition_blocks(self.solution, end, batch.points) + date_blocks(batch) + of_terms
+    def _validation_loss(self, stream: Stream) -> Tensor:
+        """With four times the shots, no memory, and the interior's part kept above zero."""
+        shots = self._shots(4 * self.settings.shots)
+        interior, *others = self.loss_blocks(shots, self.path_points(shots, stream, None), None)[0]
+        return tf.nn.relu(total_loss([interior])) + total_loss(others)
 
-    @property
-    def _shots(self) -> int:
-        return int(self.settings.shots * self.plan.shot_multiple)
+    def validation_loss(self, test_step: Any) -> float:
+        """Shots would hide what Gauss-Newton leaves, so a fit that uses it never takes them."""
+        if self.record.exact_validation and not self._overrides("test_step"):
+            objective = self._objective(ExactDerivatives())
+            return self.gauss_newton.validation_loss(objective, VALIDATION_SEED)
+        return super().validation_loss(test_step)
 
     def shot_noise(self) -> float:
-        points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(min(self._chunk, 32))))
-        state, centre, _ = solution_at(self.solution, points._replace(ends=None), False)
-        residuals = self._residuals(points, state, centre, 8)
-        noise = np.mean(np.var(residuals, axis=0)) / self._shots
+        points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(min(self.chunk, 32))))
+        local = self._shots(8).local_generator(
+            self.solution, points._replace(ends=None), lambda s: s
+        )
+        residuals = self.solution.residuals(local[0], points.stream) * self.solution.residual_unit
+        noise = np.mean(np.var(residuals, axis=0)) / self._shots().count
         return float(noise / (abs(np.mean(pair_products(residuals))) + TINY))
+
+    # Gauss-Newton.
+
+    @property
+    def gauss_newton(self) -> GaussNewton:
+        return self._for_this_shape("gauss_newton", lambda: GaussNewton(self))
+
+    @property
+    def may_use_gauss_newton(self) -> bool:
+        """Whether the user has left the choice of the optimizer to the fit."""
+        is_free = self.settings.optimizer == "auto" and not self._has_own_optimizer
+        is_plain = self.plan.network_options and not (self.run_eagerly or self.is_distributed)
+        return bool(is_free and is_plain and self._requests().adaptive and self._reaches_own_step)
+
+    @functools.cached_property
+    def _reaches_own_step(self) -> bool:
+        """A `train_step` of the user's may extend this class's, or may replace it."""
+        if not self._overrides("train_step"):
+            return True
+        if not self._has_stepped:
+            self.__dict__["_reaches_own_step"] = False  # the traced step asks too
+            traced(lambda: self.train_step(None)).get_concrete_function()
+        return self._has_stepped
+
+    def _overrides(self, name: str) -> bool:
+        return name in vars(self) or getattr(type(self), name) is not getattr(ShotgunModel, name)
+
+    def has_derivatives_for_gauss_newton(self) -> bool:
+        return self.gauss_newton.can_differentiate(self._objective(ExactDerivatives()))
+
+    # What the pilot and the memory's budget need to know.
 
     def _requests(self) -> Requests:
         settings, has_paths = self.settings, self.equation.has_paths
@@ -139,8 +191,8 @@ class ShotgunModel(PathModel):
             adaptive=settings.time_weights and settings.scaling and uses_network,
         )
 
-    def _rows_per_path(self) -> int:
-        points = self.settings.path_steps + 1 + self.plan.steering
-        calls = 2 * self._shots + 1 + self.plan.candidates + 2 * bool(len(self.equation.dates))
-        calls += sum(effect.network_calls(self._shots) for effect in self.equation.effects)
+    def rows_per_path(self) -> int:
+        points, shots = self.settings.path_steps + 1 + self.plan.steering, self._shots().count
+        calls = 2 * shots + 1 + self.plan.candidates + 2 * bool(len(self.equation.dates))
+        calls += sum(effect.network_calls(shots) for effect in self.equation.effects)
         return int(points * calls + 4)  # and the ends of the path, with their gradients

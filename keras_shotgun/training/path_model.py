@@ -1,18 +1,18 @@
-"""What every method's `keras.Model` shares: the pilot, the solution, and the gradient step."""
+"""What every method's `keras.Model` shares: the pilot, the solution, and its error."""
 
 import functools
 import hashlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import Policy, Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments, column_names, full_precision
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.randomness import CHECK_STEP
@@ -30,25 +30,24 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.problem.digest import digest_of, equation_digest
 from keras_shotgun.settings import Settings
-from keras_shotgun.training.blocks import Block, total_loss
 from keras_shotgun.training.fitting import Fitting
-from keras_shotgun.training.gauss_newton import GaussNewton
-from keras_shotgun.training.growth import EarlierShapes
 from keras_shotgun.training.memory import check_dimension, chunk_size, rows_in_memory
+from keras_shotgun.training.record import FitRecord
 from keras_shotgun.training.request import optimizer_spec_for
 from keras_shotgun.training.reuse import cached
-from keras_shotgun.training.rounds import FitRecord
 from keras_shotgun.training.saving import Saving
 
-_VALIDATION_SEED = 2**32 - 1
+VALIDATION_SEED = 2**32 - 1
 # After so many steps, a fit that has no solution to find shows it.
 _SETTLED = 400
+_Part = TypeVar("_Part")
 
 
 class PathModel(Fitting, Saving):
-    """A model that draws its own data. A method defines `_blocks` and `_rows_per_path`."""
+    """A model that draws its own data. A subclass defines `train_step`, and what its loss needs."""
 
     _settings_class: ClassVar[type[Settings]] = Settings
+    is_second_order = False
 
     def __init__(
         self, pde: PDE, *, starts: Any = None, _saved: Inputs | None = None, **settings: Any
@@ -60,7 +59,7 @@ class PathModel(Fitting, Saving):
         self.settings: Any = checked
         self.equation = adapted(pde, checked.dtype)
         self.optimizer_spec = optimizer_spec_for(checked)
-        self._is_distributed = tf.distribute.has_strategy()
+        self.is_distributed = tf.distribute.has_strategy()
         self._awaits_weights = _saved is not None
         began = time.monotonic()
         requests = None if _saved else self._requests()
@@ -77,8 +76,9 @@ class PathModel(Fitting, Saving):
             self._read_equation()
             inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
-        self.record, self.earlier_shapes = FitRecord(), EarlierShapes()
-        object.__setattr__(self, "carried", {})  # Keras would track a dict, and try to save it
+        self.record = FitRecord()
+        for name in ("fit_state", "earlier_shapes"):
+            object.__setattr__(self, name, {})  # Keras would track a dict, and try to save it
         if (seed := checked.random_state) is None:
             # As in scikit-learn. `keras.utils.set_random_seed` seeds this generator too.
             seed = int(np.random.randint(2**32, dtype=np.int64))
@@ -116,12 +116,17 @@ class PathModel(Fitting, Saving):
         self.equation = self.solution.inputs.equation  # now with its terms' state
         if width := self.sampler.memory_width:
             self.memory = add_array(self, "memory", np.full((self.plan.paths, width), -1.0), False)
-        self._chunk = chunk_size(self)
-        self._estimator: ErrorEstimator | None = None
-        self._gauss_newton: GaussNewton | None = None
+        self.chunk = chunk_size(self)
+        object.__setattr__(self, "_parts", {})
         self._measured: dict[str, FitError] = {}
 
-    def _reshape(self, saved: Inputs) -> None:
+    def _for_this_shape(self, name: str, make: Callable[[], _Part]) -> _Part:
+        """Returns `make()`, which is kept until the model takes another shape."""
+        if name not in self._parts:
+            self._parts[name] = make()
+        return self._parts[name]
+
+    def reshape(self, saved: Inputs) -> None:
         """Takes the plan of some weights about to be loaded, but for what the settings fix."""
         chosen = [name for name in ("paths", "substeps") if getattr(self.settings, name)]
         plan = replace(
@@ -141,16 +146,12 @@ class PathModel(Fitting, Saving):
 
     # What a method defines.
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
-        """Returns the residuals of one path for each row of `stream`, and the paths' memory."""
-        raise NotImplementedError
-
-    def _rows_per_path(self) -> int:
+    def rows_per_path(self) -> int:
         """How many times one path calls the network."""
         raise NotImplementedError
 
     def _validation_loss(self, stream: Stream) -> Tensor:
-        return total_loss(self._blocks(stream, None)[0])
+        raise NotImplementedError
 
     def _requests(self) -> Requests:
         """Returns the method's options for the pilot. Raises if it cannot solve the equation."""
@@ -168,27 +169,19 @@ class PathModel(Fitting, Saving):
         return Inputs(self.equation, *cached(key, study))
 
     @property
-    def _is_standard(self) -> bool:
+    def is_standard(self) -> bool:
         """Whether the step and the network are the package's own, on one replica."""
-        is_ours = type(self).__module__.startswith("keras_shotgun.") and not self._is_distributed
+        is_ours = type(self).__module__.startswith("keras_shotgun.") and not self.is_distributed
         is_patched = bool({"train_step", "test_step"} & vars(self).keys())
         return is_ours and not (is_patched or isinstance(self.settings.network, keras.Layer))
 
     @property
     def may_use_gauss_newton(self) -> bool:
-        """Whether the user has left the choice of the optimizer to the fit."""
-        is_free = self.settings.optimizer == "auto" and not self._has_own_optimizer
-        is_plain = self._is_standard and self.plan.network_options and not self.run_eagerly
-        return bool(is_free and is_plain and self._requests().adaptive)
-
-    @property
-    def gauss_newton(self) -> GaussNewton:
-        self._gauss_newton = self._gauss_newton or GaussNewton(self)
-        return self._gauss_newton
+        return False
 
     def _digest(self, *further: Any) -> str | None:
         """Returns a hash of the problem; None if the model holds other code of the user's."""
-        if not self._is_standard:
+        if not self.is_standard:
             return None
         equation = equation_digest(self.equation)
         return equation and digest_of(
@@ -199,7 +192,7 @@ class PathModel(Fitting, Saving):
         """Returns a hash of all that a traced step depends on."""
         findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
         return self._digest(
-            replace(self.plan, most_steps=0), findings, self._chunk, self.may_use_gauss_newton
+            replace(self.plan, most_steps=0), findings, self.chunk, self.may_use_gauss_newton
         )
 
     def shot_noise(self) -> float:
@@ -209,13 +202,13 @@ class PathModel(Fitting, Saving):
     @property
     def _error_estimator(self) -> ErrorEstimator:
         rows = functools.partial(rows_in_memory, self)
-        self._estimator = self._estimator or ErrorEstimator(self.solution, self.sampler, rows)
-        return self._estimator
+        return self._for_this_shape(
+            "error", lambda: ErrorEstimator(self.solution, self.sampler, rows)
+        )
 
     def prepare_checks(self) -> None:
         """Traces what `val_loss` and `error_` will run. It may go on beside training."""
-        self.make_test_function()
-        self.test_function(None)
+        self.current_val_loss()
         if not self.solution.start_only:
             with without_rewrites(at_all=False):
                 self._error_estimator.prepare()
@@ -226,17 +219,17 @@ class PathModel(Fitting, Saving):
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
         work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
         # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.
-        work *= 5 if self.plan.start_steps else 1
-        with without_rewrites(at_all=bool(self.plan.start_steps)):
+        work *= 5 if self.plan.is_for_gauss_newton else 1
+        with without_rewrites(at_all=self.plan.is_for_gauss_newton):
             return self._error_estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
     def check_fit(self) -> None:
         """Raises if a term finds that the problem has no solution."""
-        if self.equation.effects and self.progress.numpy()[0] >= _SETTLED:
+        if (policies := self.equation.playing(Policy)) and self.progress.numpy()[0] >= _SETTLED:
             points = self.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(16)))
             with full_precision():
-                for effect in self.equation.effects:
-                    effect.check_fit(self.solution, points.t, points.x)
+                for policy in policies:
+                    policy.check_fit(self.solution, points.t, points.x)
 
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
         return Solution(inputs, self.settings.network, seed)
@@ -254,47 +247,23 @@ class PathModel(Fitting, Saving):
 
     def agreed(self, value: float) -> float:
         """Returns the mean of a value over the workers, which must all decide alike."""
-        if not self._is_distributed:
+        if not self.is_distributed:
             return float(value)
         each = self.distribute_strategy.run(lambda: tf.constant(value, "float64"))
         return float(self.distribute_strategy.reduce("MEAN", each, None))
 
-    # The step.
-
-    def train_step(self, data: Any) -> dict[str, Tensor]:
-        """Descends the loss of the method's `_blocks`, on fresh paths. Ignores `data`."""
-        context = tf.distribute.get_replica_context()
-        replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
-        loss, gradients, memory = self._gradients(replica)
-        if context.num_replicas_in_sync > 1:
-            loss, memory, *gradients = context.all_reduce("SUM", [loss, memory, *gradients])
-            # Keras clips on each replica and then adds them up, so the first hands in the total.
-            gradients = [part * tf.cast(replica == 0, part.dtype) for part in gradients]
-        if self.plan.start_steps and self.may_use_gauss_newton:
-            # A wild first policy can overflow. Gauss-Newton reports any fault that lasts.
-            is_sound = tf.math.is_finite(tf.linalg.global_norm([loss, memory, *gradients]))
-            loss, *gradients = (tf.where(is_sound, part, 0) for part in (loss, *gradients))
-            memory = tf.where(is_sound, memory, -1)  # steered paths start again
-        self.optimizer.apply(gradients, self.trainable_variables)
-        if self.memory is not None:
-            self.memory.assign(memory)
-        self.progress.assign(self.progress.value + tf.constant([1, 0, 0], tf.int64))
-        return {"loss": loss}
-
     def test_step(self, data: Any) -> dict[str, Tensor]:
         """The loss on the fixed batch of points and shots numbered `data`."""
-        paths = tf.range(min(max(self._chunk // 4, 1), 16))
-        loss = self._validation_loss(Stream.start(_VALIDATION_SEED, data, paths))
-        return {"loss": loss + self._penalty()}
+        paths = tf.range(min(max(self.chunk // 4, 1), 16))
+        loss = self._validation_loss(Stream.start(VALIDATION_SEED, data, paths))
+        return {"loss": loss + self.regularization_loss()}
 
     def validation_loss(self, test_step: Callable[[Tensor], dict[str, Tensor]]) -> float:
-        """Returns `val_loss`. Shots would hide the small residuals that Gauss-Newton leaves."""
-        if self.plan.start_steps and self.may_use_gauss_newton:
-            return self.gauss_newton.validation_loss(_VALIDATION_SEED)
+        """Returns `val_loss`: the mean of `test_step` over four fixed batches."""
         with full_precision(), without_rewrites(at_all=False):
             return float(np.mean([float(test_step(tf.constant(k))["loss"]) for k in range(4)]))
 
-    def _penalty(self) -> Tensor:
+    def regularization_loss(self) -> Tensor:
         """Returns the loss of the regularizers on the weights of a user's network."""
         weights = [weight for weight in self.trainable_weights if weight.regularizer is not None]
         return sum(tf.cast(weight.regularizer(weight), self.dtype) for weight in weights)

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis, root_time_left
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import ExercisePenalty, Solution
 from keras_shotgun.basics import Stream, Tensor, traced
 from keras_shotgun.basics.tracing import unless_unsupported
 from keras_shotgun.error import tap_motion
@@ -22,7 +22,8 @@ from keras_shotgun.error.tap_motion import Motion, wide
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.paths.shots import frame_size
 from keras_shotgun.problem import Field, State
-from keras_shotgun.training.blocks import Batch, Block, condition_blocks
+from keras_shotgun.training.blocks import Batch, Block, condition_blocks, term_blocks
+from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.least_squares import Rows
 from keras_shotgun.training.weighting import interior_weights
 
@@ -33,7 +34,7 @@ _MOST_DIRECTIONS = 32
 class Linearisation:
     """For profiles beside a model's network times `gain`, or beside no network if that is None."""
 
-    def __init__(self, model: Any, inputs: Inputs, gain: Tensor) -> None:
+    def __init__(self, model: TrainedModel, inputs: Inputs, gain: Tensor) -> None:
         self.solution, self.inputs, self.gain = model.solution, inputs, gain
         equation, plan = inputs.equation, inputs.plan
         # With nothing curved but P, one shot gives the rest exactly.
@@ -77,7 +78,7 @@ class Linearisation:
         points = self._draw(tuple(read.shape))(read, stream, tf.constant(noise, equation.dtype))
         profiles = self._profiles(weights)
         interior, state = self._interior(profiles, points, share)
-        return [interior, *self._conditions(profiles, points, state, stream, share)]
+        return [interior, *self._conditions(profiles, points, state, share)]
 
     def _interior(self, profiles: Field, points: Points, share: float) -> tuple[Rows, State]:
         solution, inputs, stream = self._with(profiles), self.inputs, points.stream
@@ -89,19 +90,18 @@ class Linearisation:
                 solution, t, points.x, stream, self.directions, jet=jet
             )
             residual = tf.reduce_mean(residuals, axis=(0, 1))
-            of_terms = 0.0
-            if inputs.equation.is_nonlocal and inputs.equation.has_obstacle:
-                centre, field = state.u - solution.offset, solution.extended
-                of_terms = inputs.equation.generator(field, state, centre, stream, 1, False)[0]
-            for effect in inputs.equation.effects:
+            for right in inputs.equation.playing(ExercisePenalty):
+                of_terms, centre, field = 0.0, state.u - solution.offset, solution.extended
+                if inputs.equation.is_nonlocal:
+                    of_terms = inputs.equation.generator(field, state, centre, stream, 1, False)[0]
                 shots = solution.shots(state, stream, 2)
-                residual += effect.penalty(inputs, state, shots, inputs.plan.shot_dt, of_terms)
+                residual += right.penalty(inputs, state, shots, inputs.plan.shot_dt, of_terms)
         slopes = tape.gradient(residual, jet[2:], unconnected_gradients="zero")
         weights = interior_weights(inputs, points, state, True) * solution.residual_unit**2
         return self._rows(residual, weights * share, [(jet, slopes)], state, stream), state
 
     def _conditions(
-        self, profiles: Field, points: Points, state: State, stream: Stream, share: float
+        self, profiles: Field, points: Points, state: State, share: float
     ) -> list[Rows]:
         jets, equation = [], self.inputs.equation
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
@@ -115,9 +115,9 @@ class Linearisation:
             solution, end = self._with(recorded), None
             if points.ends is not None and self.inputs.plan.terminal_form == "soft":
                 end = solution.state(equation.final_times(points.ends), points.ends, False)[0]
-            batch = Batch(solution, self.sampler, stream, points, state, None, None, None)
+            batch = Batch(solution, self.sampler, points, state, None, None, None)
             blocks: list[Block] = condition_blocks(solution, end, points)
-            blocks += [block for effect in equation.effects for block in effect.blocks(batch)]
+            blocks += term_blocks(batch)
         found = []
         for block in blocks:
             slopes = [tape.gradient(block.residuals, jet[2:]) for jet in jets]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -10,6 +10,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision
+from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.least_squares import (
     Preconditioner,
     Rows,
@@ -58,7 +59,7 @@ class ProfileSolver:
 
     def __init__(
         self,
-        model: Any,
+        model: TrainedModel,
         inputs: Inputs,
         gain: Tensor,
         enough: Callable[[float], float],
@@ -67,11 +68,12 @@ class ProfileSolver:
         self.model, self.problem = model, Linearisation(model, inputs, gain)
         self.enough, self.may_go_on = enough, may_go_on
         self.work, self._stream = 0.0, _FIRST_STREAM
+        self.best = Solved(np.zeros((4, 1, 1)), np.inf)  # so far, in case of Ctrl-C
         self._promised = np.inf  # the loss of the linear problem, with the first shapes
         self._rows_per_path = model.settings.path_steps + 1 + 3 * inputs.plan.steering
 
     @full_precision()
-    def climb(self, start: Array | None) -> Solved:
+    def raise_degrees(self, start: Array | None) -> Solved:
         """Returns the best solution, at degrees that rise from those of the weights `start`."""
         best = Solved(np.zeros((4, 1, 1)) if start is None else start, np.inf)
         self._stream += 0 if start is None else 1 + int(self.model.progress.numpy()[0]) % 2**29
@@ -88,6 +90,7 @@ class ProfileSolver:
                 found = self._lengthened(found)
                 times = found.weights.shape[2]
             best, stalls = (found, 0) if found.loss < _NO_GAIN * best.loss else (best, stalls + 1)
+            self.best = best
             # While it costs little, one degree that does not help is forgiven.
             if self._is_over(found.loss) or stalls > (self.work < _CHEAP and best.loss < 0.02**2):
                 break
@@ -122,7 +125,7 @@ class ProfileSolver:
 
     def _is_over(self, loss: float) -> bool:
         is_enough = loss < self.enough(self.work) * min(self.work / _CHEAP, 1)
-        return is_enough or not self.may_go_on(self.work)
+        return not self.may_go_on(self.work) or is_enough
 
     def _iterate(self, basis: Basis, weights: Array) -> Solved:
         def judged(weights: Array) -> tuple[list[Rows], float]:

@@ -1,241 +1,190 @@
-"""A fit in rounds: each runs the whole schedule, and the error then decides whether one follows."""
+"""Runs a fit's rounds: it measures the error, keeps the best weights, and asks the controller."""
 
-import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_shotgun.error.fit_error import FitError
-from keras_shotgun.plan import Plan
-from keras_shotgun.settings import LEAST_ERROR, Settings
-from keras_shotgun.training import gauss_newton_rounds, snapshots
-from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
-from keras_shotgun.training.loop import STEPS_PER_CALL
-from keras_shotgun.training.profile_rounds import ProfileRounds
-
-# With a `tolerance`, the first round is short, so that an easy equation is soon done.
-_SHORT_ROUND = 600
-# Each round takes the steps so far to this multiple.
-_GROWTH = 3
-# Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
-_LONGEST_STRETCH = 100
-# A round of Gauss-Newton that raises the error by this factor, which is beyond chance, is undone.
-_SETBACK = 2.0
-# Fewer seconds than this would be spent on compiling a larger model.
-_WORTH_GROWING = 60.0
-# About what measuring the error takes for each further unknown of a system.
-_SECONDS_PER_UNKNOWN = 0.25
+from keras_shotgun.settings import LEAST_ERROR
+from keras_shotgun.training import snapshots
+from keras_shotgun.training.controller import Goal, Offer, Round, decide
+from keras_shotgun.training.interfaces import TrainedModel
+from keras_shotgun.training.methods import METHODS, Method
+from keras_shotgun.training.methods.base import START, Allowance, is_untrained
+from keras_shotgun.training.time_limit import Clock
 
 
-@dataclass(frozen=True)
-class FitRecord:
-    """How a fit has gone. It is saved with the weights, so that a resumed fit decides alike."""
-
-    start: int = 0
-    budget: int = 0
-    errors: tuple[float, ...] = ()
-    seconds: float = 0.0
-    finished: bool = False
-    solved_at: int = -1  # the step at which the profiles were last solved for
-    rival_error: float = 0.0  # that of profiles alone, if they were solved for and set aside
-    work: float = 0.0  # the multiply-adds of Gauss-Newton's rounds
+def methods_of(model: TrainedModel, has_time: Callable[[], bool] = lambda: True) -> list[Method]:
+    return [kind(model, has_time) for kind in METHODS]
 
 
-def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
-    """The steps of the first round, and the most steps of all rounds."""
-    if not settings.has_goal:
-        return settings.steps or plan.steps, settings.steps or max(plan.most_steps, plan.steps)
-    budget = settings.steps or (10**8 if settings.time_limit else _LONGEST_STRETCH * plan.steps)
-    return min(_SHORT_ROUND if settings.tolerance else plan.steps, budget), budget
+def present_method(model: TrainedModel) -> str:
+    """Returns the name of the method whose function and optimizer the model has now."""
+    return next(method.name for method in methods_of(model) if method.describes_model())
 
 
-def further_steps(model: Any) -> int:
-    """Returns the steps that Gauss-Newton may add to those of `outline`."""
-    is_default = not (model.has_fixed_length or model.settings.has_goal)
-    return gauss_newton_rounds.MOST_STEPS * (is_default and _suits_gauss_newton(model))
+def most_default_steps(model: TrainedModel) -> int:
+    """Returns the steps that a default fit would take if it went through all its methods."""
+    return sum(method.most_steps() for method in methods_of(model) if method.applies())
 
 
-def _suits_gauss_newton(model: Any) -> bool:
-    if model.plan.start_steps or not model.may_use_gauss_newton:
-        return bool(model.may_use_gauss_newton)
-    is_untrained = not model.progress.numpy()[0]
-    return is_untrained and not model.has_fixed_length and gauss_newton_rounds.is_affordable(model)
+def _goal(model: TrainedModel) -> Goal:
+    settings = model.settings
+    if settings.has_goal:
+        return Goal(settings.tolerance or LEAST_ERROR[model.dtype], not settings.tolerance)
+    return Goal(0.0) if model.has_fixed_length else Goal()
 
 
 class Rounds(keras.callbacks.Callback):
-    """Runs after the user's callbacks, so that these store a model before it grows."""
+    """Runs after the user's callbacks, so that these store a model before it changes its shape.
 
-    def __init__(self, epoch_length: int, began: float) -> None:
+    `end_round` runs before them, so that they see what a round, and the whole fit, ends with.
+
+    Args:
+        epoch_length: The steps of an epoch. Only a round of whole epochs is followed by another.
+        seconds_before: The time that counts against the `time_limit` already.
+        announce: Is told the name of the method that is at work, now and then.
+    """
+
+    model: TrainedModel
+
+    def __init__(
+        self, epoch_length: int, seconds_before: float, announce: Callable[[str], None]
+    ) -> None:
         super().__init__()
-        self._length, self._began = epoch_length, began
-        self._ticks: list[tuple[int, float]] = []
+        self._length, self._announce = epoch_length, announce
+        self._began = time.monotonic() - seconds_before
+        self.has_begun = False
 
     def on_train_begin(self, logs: Any = None) -> None:
-        model = self.model
-        self._began -= model.record.seconds
-        self._profiles, step = ProfileRounds(model, self._has_time), model.record.start
-        if model.record.solved_at < 0 and model.progress.numpy()[0] == step:  # and not resumed
-            suits = _suits_gauss_newton(model)
-            if step and not model.has_fixed_length:
-                snapshots.keep_if_best(model, model.agreed_error().relative)
-            self._profiles.begin(only_if_enough=suits)
-            if suits and not model.plan.profile_degrees:
-                self._begin_gauss_newton(step)
-            elif self._profiles.are_enough() and not model.has_fixed_length:
-                # One call still makes it a Keras fit, with an epoch for the callbacks.
-                steps = min(STEPS_PER_CALL, self._length, model.record.budget)
-                model.progress.assign(np.array([step, step, step + steps]))
-                model.record = replace(model.record, budget=steps)
-            elif model.plan.profile_degrees and not model.settings.has_goal:
-                # Least squares, and the profiles' share of each step, take a second round's time.
-                model.record = replace(model.record, budget=int(model.progress.numpy()[2]) - step)
-        self._planned = int(model.progress.numpy()[2]), model.record.budget
-        self.on_epoch_end(None)
+        model, self.has_begun = self.model, True
+        self._clock = Clock(model, time.monotonic() - self._began + model.record.seconds)
+        self._methods = {method.name: method for method in methods_of(model, self._has_time)}
+        self._decision: tuple[Any, Offer | None] = None, None
+        if not (model.record.methods or model.record.finished):  # else a backup has been resumed
+            self._choose_methods()
+        self.end_round()
+        self.on_epoch_end()
 
-    def _begin_gauss_newton(self, step: int) -> None:
-        model = self.model
-        if not step:
-            snapshots.take(model, "untrained")
-            if not gauss_newton_rounds.begin(model):
-                return
-        if not model.has_fixed_length:
-            budget = model.record.budget if model.settings.has_goal else further_steps(model)
-            model.record = replace(model.record, budget=budget)
-            steps = min(self._whole_epochs(gauss_newton_rounds.first_round(model, step)), budget)
-            model.progress.assign(np.array([step, step, step + steps]))
-
-    def _whole_epochs(self, steps: int) -> int:
-        return -(-steps // self._length) * self._length
-
-    def update_profiles(self, epoch: Any = None, logs: Any = None) -> None:
-        """It comes before the user's callbacks too, so that they see what a round ends with."""
-        model, (step, _, last) = self.model, self.model.progress.numpy()
-        if step >= last and not model.record.finished and model.record.solved_at != step:
-            self._profiles.after_round(is_last=step - model.record.start >= model.record.budget)
-            if logs and model.plan.profile_degrees:
-                model.make_test_function()
-                logs["val_loss"] = model.test_function(None)["loss"]
-
-    def _has_time(self) -> bool:
-        """Least squares may take half of a `time_limit`, and the rest is for compiling."""
-        return not (limit := self.model.settings.time_limit) or self._seconds() < limit / 2
+    def _choose_methods(self) -> None:
+        model, (_, first, last) = self.model, self.model.progress.numpy().tolist()
+        names = [name for name, method in self._methods.items() if method.applies()]
+        if last > first:  # a backup of a format that kept no rounds
+            running = Offer(present_method(model), last - first)
+            names += ["SOAP"] if START in snapshots.names(model) and "SOAP" not in names else []
+            names = list(dict.fromkeys([running.method, *names]))
+            model.record = replace(model.record, methods=tuple(names), running=running)
+            return
+        model.record = replace(model.record, methods=tuple(names))
+        if len(names) > 1:
+            snapshots.take(model, START)
+        if not (is_untrained(model) or model.has_fixed_length):
+            snapshots.keep_if_best(model, model.agreed_error().relative)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        """Fits the round, and so its schedule, to the time that is left."""
-        model = self.model
-        if not model.settings.time_limit:
-            return
-        (step, first, last), seconds = model.progress.numpy(), self._seconds()
-        model.record = replace(model.record, seconds=seconds)
-        if model.record.finished or (self._ticks and step == self._ticks[-1][0]):
-            return
-        self._ticks.append((step, seconds))
-        # The round grows again, up to its planned end, when the steps turn out to be faster.
-        end, budget = self._planned
-        if (affordable := step + self._affordable(seconds)) < end:
-            end, budget = affordable, int(affordable) - model.record.start
-        if end != last and end >= step:
-            model.progress.assign(np.array([step, first, end]))
-            model.record = replace(model.record, budget=budget)
+        self._clock.tick()
 
-    def on_epoch_end(self, epoch: Any, logs: Any = None) -> None:
+    def end_round(self, epoch: Any = None, logs: Any = None) -> None:
+        """Records a round that has taken its steps. After the last, it restores the best."""
         model, (step, _, last) = self.model, self.model.progress.numpy()
-        if step < last:
+        if logs and step == model.record.start:  # least squares was enough
+            logs["loss"] = logs["val_loss"]
+        if step < last or model.record.running is None:
             return
-        if model.record.finished:  # a callback may have loaded the weights of such a fit
-            model.stop_training = True
-            return
-        self.update_profiles()
-        model.check_fit()
-        length = 0 if model.stop_training else self._next_round(int(step) - model.record.start)
-        if length:
-            self._profiles.before_round()
-            model.progress.assign(np.array([step, step, step + length]))
-            self._planned = int(step) + length, model.record.budget
-            self._ticks.clear()
-        else:
-            if "least_error" in model.carried and not model.stop_training:
-                snapshots.restore_best(model, model.agreed_error().relative)
-            model.record, model.stop_training = replace(model.record, finished=True), True
+        weights = model.get_weights()
+        self._record(model.record.running)
+        if self._next_offer() is None:
+            self._finish()
+        if logs and not all(map(np.array_equal, weights, model.get_weights())):
+            logs["val_loss"] = model.current_val_loss()
 
-    def _next_round(self, done: int) -> int:
-        """Returns the next round's steps, or zero to stop. It may first grow the model."""
-        model, settings, left = self.model, self.model.settings, self.model.record.budget - done
-        if left <= 0 or done % self._length:
-            return 0
-        error = model.agreed_error()
-        snapshots.keep_if_best(model, error.relative)
-        errors = (*model.record.errors, error.relative)
-        model.record = replace(model.record, errors=errors)
-        if model.plan.start_steps and model.may_use_gauss_newton:
-            return self._next_gauss_newton_round(error, done)
-        if not settings.has_goal:
-            # A second round gains up to a factor of three, which must beat any earlier method.
-            is_behind = error.relative > 3 * model.carried.get("least_error", math.inf)
-            if is_behind or not error.unexplained > model.plan.aim:
-                return 0
-            if model.plan.spare_profiles:
-                grow(model, with_spare_profiles(model.plan))
-            return left
-        if not error.relative > (settings.tolerance or LEAST_ERROR[model.dtype]):
-            return 0
-        # Three times the steps would gain a factor of 1.7 against noise alone.
-        stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2.5
-        plan = grown_plan(model, stalled) if done >= model.plan.steps else model.plan
-        # Two rounds, with nine times the steps, have gained less than `error_` can resolve.
-        flat = len(errors) > 3 and errors[-1] > 0.9 * min(errors[:-2])
-        if flat and plan == model.plan and settings.tolerance:
-            return 0
-        if settings.time_limit:
-            seconds = self._seconds()
-            # Until the next round has timed itself, its steps are taken to be no slower.
-            left = min(left, self._affordable(seconds)) if len(self._ticks) > 1 else left
-            if left < done / 2:
-                return 0
-            plan = plan if settings.time_limit - seconds > _WORTH_GROWING else model.plan
-        if plan != model.plan:
-            grow(model, plan)
-        length = (_GROWTH - 1) * done
-        # A last round that is shorter than the one before would gain nothing.
-        return left if left < 3 * length else length
-
-    def _next_gauss_newton_round(self, error: FitError, done: int) -> int:
-        model, settings = self.model, self.model.settings
-        if error.relative > _SETBACK * min(model.record.errors):
-            snapshots.restore_best(model, error.relative)
-        error = model.agreed_error()
-        steps_left = self._affordable(self._seconds()) if settings.time_limit else math.inf
-        length = gauss_newton_rounds.next_round(model, error, steps_left)
-        if not length and gauss_newton_rounds.has_failed(error) and not settings.time_limit:
-            return self._start_again(done)
-        return min(self._whole_epochs(length), model.record.budget - done)
-
-    def _start_again(self, done: int) -> int:
-        """Goes back to the untrained network of the usual size, and returns SOAP's first round."""
+    def on_epoch_end(self, epoch: Any = None, logs: Any = None) -> None:
+        """Begins the next round, once the last has ended. One without steps ends at once."""
         model = self.model
-        if "untrained.header" not in model.carried:
-            return 0
-        snapshots.restore(model, "untrained")
-        steps, budget = outline(model.settings, model.plan)
-        budget = model.record.budget if model.settings.has_goal else done + budget
-        model.record = replace(model.record, budget=budget, errors=())
-        return min(self._whole_epochs(steps), budget - done)
+        while model.record.running is None and not (model.record.finished or model.stop_training):
+            if offer := self._next_offer():
+                self._begin(offer)
+                self.end_round()
+            else:
+                self._finish()
+        step, _, last = model.progress.numpy()
+        if model.record.finished and step >= last:  # a callback may have loaded such a fit, too
+            model.stop_training = True
 
-    def _affordable(self, now: float) -> int:
-        """The steps that the time left allows, less what measuring the error will take."""
-        left = self.model.settings.time_limit - now
-        if len(self._ticks) < 2:  # the first call of a round may have compiled
-            return 10**8 if left > 0 else 0
-        steps, seconds = np.diff(self._ticks, axis=0).T
-        spare = 1 + min(0.05 * (seconds.sum() + left), 10)
-        spare += _SECONDS_PER_UNKNOWN * (self.model.equation.rows_per_point - 1)
-        # One pause, as for a checkpoint or a suspended process, says nothing of the speed.
-        usual = np.argsort(seconds / steps)[: max(len(steps) - 1, 1)]
-        speed = steps[usual].sum() / max(seconds[usual].sum(), 1e-3)
-        return max(int((left - spare) * speed), int(left > spare and len(steps) == 1))
+    def on_train_end(self, logs: Any = None) -> None:
+        """A fit that a callback or Ctrl-C has stopped also returns the best that it has seen."""
+        model = self.model
+        if snapshots.BEST in snapshots.names(model) and not model.record.finished:
+            error = np.inf  # unless a second Ctrl-C leaves time to measure it
+            try:
+                error = model.agreed_error().relative
+            finally:
+                snapshots.restore_best(model, error)
 
-    def _seconds(self) -> float:
-        return self.model.agreed(time.monotonic() - self._began)
+    def _begin(self, offer: Offer) -> None:
+        model, step = self.model, int(self.model.progress.numpy()[0])
+        self._running_name = offer.method
+        self._announce(offer.method)
+        self._clock.begin_round()
+        if self._methods[offer.method].begin(offer):
+            steps = min(-(-offer.steps // self._length) * self._length, self._steps_left())
+            model.progress.assign(np.array([step, step, step + steps]))
+            model.record = replace(model.record, running=replace(offer, steps=steps))
+        else:
+            others = tuple(name for name in model.record.methods if name != offer.method)
+            model.record = replace(model.record, methods=others)
+
+    def _record(self, offer: Offer) -> None:
+        model, self._running_name = self.model, offer.method
+        work = self._methods[offer.method].end(offer)
+        model.check_fit()
+        model.record = replace(model.record, running=None)
+        # A fit of one round has nothing to decide, and its caller may not want the error.
+        if self._steps_left() or len(model.record.methods) > 1 or snapshots.names(model):
+            began, error = time.monotonic(), model.agreed_error()
+            took = model.agreed(time.monotonic() - began)
+            self._clock.measuring = max(self._clock.measuring, took)
+            snapshots.keep_if_best(model, error.relative)
+            result = Round(offer.method, work, error.relative, error.unexplained)
+            model.record = replace(model.record, rounds=(*model.record.rounds, result))
+
+    def _finish(self) -> None:
+        model = self.model
+        if snapshots.BEST in snapshots.names(model):
+            snapshots.restore_best(model, model.agreed_error().relative)
+        model.record = replace(model.record, finished=True)
+
+    def _next_offer(self) -> Offer | None:
+        """The controller's decision stands until the record changes."""
+        record = self.model.record
+        if self._decision[0] is not record:
+            self._decision = record, decide(_goal(self.model), self._offers(), record.rounds)
+        return self._decision[1]
+
+    def _offers(self) -> list[Offer]:
+        record, offers = self.model.record, []
+        steps = min(self._steps_left(), self._clock.affordable_steps())
+        has_stepped = self._steps_left() < record.budget
+        if has_stepped and (record.budget - self._steps_left()) % self._length:
+            steps = 0
+        for method in map(self._methods.__getitem__, record.methods):
+            if method.is_first_round:
+                # However short the time, a fit without any answer takes one round.
+                offers += method.first_round() if steps or not record.rounds else []
+            elif steps and method.name == record.rounds[-1].method:
+                work = _goal(self.model).work_left(method.name, record.rounds)
+                offers += method.further_rounds(Allowance(work, steps))
+        if has_stepped and not self._clock.allows_another_network():
+            offers = [o for o in offers if record.rounds_of(o.method) and not o.is_refined]
+        return offers if self._steps_left() else []
+
+    def _steps_left(self) -> int:
+        record = self.model.record
+        return record.start + record.budget - int(self.model.progress.numpy()[0])
+
+    def _has_time(self) -> bool:
+        self._announce(self._running_name)
+        return self._clock.allows_least_squares()

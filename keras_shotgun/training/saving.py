@@ -20,7 +20,7 @@ from keras_shotgun.io.archive import HEADER, stored_findings
 from keras_shotgun.legacy import formats
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import PDE, adapted
-from keras_shotgun.training.rounds import FitRecord
+from keras_shotgun.training.record import FitRecord
 from keras_shotgun.training.snapshots import undone_on_error
 
 _CARRIED = "carried"
@@ -30,7 +30,7 @@ class Saving(keras.Model):
     # True between `from_config` and the loading of the same file's weights.
     _awaits_weights: bool
     # What an unfinished fit needs besides the weights, such as those of its best round.
-    carried: dict[str, Any]
+    fit_state: dict[str, Any]
 
     def save(
         self, filepath: Any, overwrite: bool = True, zipped: Any = None, **kwargs: Any
@@ -74,10 +74,9 @@ class Saving(keras.Model):
     def set_weights(self, weights: Sequence[Array]) -> None:
         """As in Keras, but the count of steps stays, and weights from before a growth still fit."""
         progress = self.progress.numpy()
-        if list(map(np.shape, weights)) != [w.shape for w in self.weights] and (
-            earlier := self.earlier_shapes.fitting(weights)
-        ):
-            self._reshape(earlier)
+        shapes = tuple(map(np.shape, weights))
+        if list(shapes) != [w.shape for w in self.weights] and shapes in self.earlier_shapes:
+            self.reshape(self.earlier_shapes[shapes])
         super().set_weights(weights)
         self.progress.assign(progress)
 
@@ -90,8 +89,8 @@ class Saving(keras.Model):
             "course": dataclasses.asdict(self.record),
         }
         store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        if self.carried and not self.record.finished:
-            np.savez(content := io.BytesIO(), **self.carried)
+        if self.fit_state and not self.record.finished:
+            np.savez(content := io.BytesIO(), **self.fit_state)
             store[_CARRIED] = np.frombuffer(content.getvalue(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
@@ -99,20 +98,21 @@ class Saving(keras.Model):
         names = list(store.keys())
         if HEADER in names:
             header = json.loads(np.asarray(store[HEADER]).tobytes())
-            self._reshape(model_config.unpack_inputs(formats.upgraded(header), self.equation))
-            stored = header["course"]
-            self.record = FitRecord(**stored | {"errors": tuple(stored["errors"])})
+            header = formats.upgraded(header)
+            self.reshape(model_config.unpack_inputs(header, self.equation))
+            self.record = FitRecord.from_dict(header["course"])
         elif not self._awaits_weights:
-            self._reshape(formats.inputs_of_bare_weights(self))
+            self.reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False
-        self.carried.clear()
+        self.fit_state.clear()
         if _CARRIED in names:
-            self.carried.update(np.load(io.BytesIO(np.asarray(store[_CARRIED]).tobytes())))
+            stored = np.load(io.BytesIO(np.asarray(store[_CARRIED]).tobytes()))
+            self.fit_state.update(formats.upgraded_fit_state(stored))
         own = [name for name in names if name not in (HEADER, _CARRIED)]
         super().load_own_variables({name: store[name] for name in own})
 
     def get_config(self) -> dict[str, Any]:
-        return model_config.describe(self)
+        return model_config.describe(self, self.column_names)
 
     @classmethod
     def from_config(

@@ -1,57 +1,73 @@
-"""A model's shape and weights, set aside in `model.carried` so that a checkpoint holds them too."""
+"""A model's shape and weights, set aside in its `fit_state` so that a checkpoint holds them too."""
 
 import contextlib
 import json
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from keras_shotgun.io import model_config
+from keras_shotgun.training.interfaces import TrainedModel
+
+BEST = "best"
 
 
-def take(model: Any, name: str) -> None:
+def names(model: TrainedModel) -> set[str]:
+    return {key.removesuffix(".header") for key in model.fit_state if key.endswith(".header")}
+
+
+def take(model: TrainedModel, name: str) -> None:
     header = np.frombuffer(json.dumps(model_config.header(model)).encode(), np.uint8)
     weights = {f"{name}.{index}": part for index, part in enumerate(model.get_weights())}
-    model.carried.update(weights | {f"{name}.header": header})
+    model.fit_state.update(weights | {f"{name}.header": header})
 
 
-def restore(model: Any, name: str) -> None:
-    header = json.loads(model.carried[f"{name}.header"].tobytes())
-    model.earlier_shapes.keep(model.solution.inputs, model.get_weights())
-    model._reshape(model_config.unpack_inputs(header, model.equation))
-    model.set_weights([model.carried[f"{name}.{index}"] for index in range(len(model.weights))])
+def restore(model: TrainedModel, name: str, first_step: int | None = None) -> None:
+    """Gives the model the snapshot's shape and weights, and any other `first_step`."""
+    header = json.loads(model.fit_state[f"{name}.header"].tobytes())
+    inputs = model_config.unpack_inputs(header, model.equation)
+    plan = replace(inputs.plan, first_step=first_step or inputs.plan.first_step)
+    remember_shape(model)
+    model.reshape(replace(inputs, plan=plan))
+    model.set_weights([model.fit_state[f"{name}.{index}"] for index in range(len(model.weights))])
 
 
-def keep_if_best(model: Any, error: float) -> None:
-    if error < model.carried.get("least_error", np.inf):
-        take(model, "best")
-        model.carried["least_error"] = np.array(error)
+def keep_if_best(model: TrainedModel, error: float, name: str = BEST) -> None:
+    if error < model.fit_state.get(f"{name}.error", np.inf):
+        take(model, name)
+        model.fit_state[f"{name}.error"] = np.array(error)
 
 
-def restore_best(model: Any, error: float) -> None:
-    """Goes back to the best that was kept, if the model's own `error` is larger."""
-    if not error <= model.carried.get("least_error", error) and "best.header" in model.carried:
-        restore(model, "best")
+def restore_best(model: TrainedModel, error: float, name: str = BEST) -> None:
+    """Goes back to the best that was kept, if its error is below `error`."""
+    if name in names(model) and not error <= model.fit_state[f"{name}.error"]:
+        restore(model, name)
+
+
+def remember_shape(model: TrainedModel) -> None:
+    """Lets `set_weights` take weights of the present shape later, as a callback may ask it to."""
+    shapes = tuple(tuple(weight.shape) for weight in model.weights)
+    model.earlier_shapes[shapes] = replace(model.solution.inputs, plan=model.plan)
 
 
 @contextlib.contextmanager
-def undone_on_error(model: Any) -> Iterator[None]:
+def undone_on_error(model: TrainedModel) -> Iterator[None]:
     """After an error in the block, the model is as it was, even if a backup has reshaped it."""
     if not model.compiled:
         model.compile()
     solution, optimizer = model.solution, model.optimizer
     values = [variable.numpy() for variable in (*model.weights, *optimizer.variables)]
     settings, spec, record = model.settings, model.optimizer_spec, model.record
-    plan, chunk = model.plan, model._chunk
+    plan, chunk = model.plan, model.chunk
     try:
         yield
     except Exception:
         model.settings, model.optimizer_spec, model.record = settings, spec, record
-        model._reshape(solution.inputs)
-        if model.solution is solution and (model.optimizer, model._chunk) != (optimizer, chunk):
+        model.reshape(solution.inputs)
+        if model.solution is solution and (model.optimizer, model.chunk) != (optimizer, chunk):
             model.compile_again(optimizer)
-        model.plan, model.optimizer_spec, model._chunk = plan, spec, chunk
+        model.plan, model.optimizer_spec, model.chunk = plan, spec, chunk
         for variable, value in zip(
             (*model.weights, *model.optimizer.variables), values, strict=True
         ):

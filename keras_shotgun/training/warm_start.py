@@ -34,7 +34,7 @@ def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -
     inputs = replace(model.solution.inputs, plan=model.plan)
     model.plan = training_length(inputs, settings, model._requests().shots, may_go_on=False)
     if resized:
-        model._chunk, model.train_function = chunk_size(model), None
+        model.chunk, model.train_function = chunk_size(model), None
     if settings.random_state is not None:
         model.seed.assign(settings.random_state)
     if not model.compiled or asked.optimizer != before.optimizer:

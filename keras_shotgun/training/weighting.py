@@ -18,7 +18,8 @@ def resampled(solution: Solution, drawn: Points, stream: Stream) -> Points:
     t = equation.shot_start(drawn.t, plan.shot_dt)
     state, centre = solution.state(t, drawn.x, equation.needs_gradient)
     shots = solution.shots(state, drawn.stream.fork(0), 1)
-    scores = tf.abs(solution.residuals(state, centre, shots, plan.shot_dt, drawn.stream.fork(0)))[0]
+    local = solution.local_generator(state, centre, shots, plan.shot_dt)
+    scores = tf.abs(solution.residuals(local, drawn.stream.fork(0)))[0]
     scores *= point_weights(solution.inputs, t, drawn.x)
     if plan.local_weights:
         scores *= response_time(solution.inputs, state)

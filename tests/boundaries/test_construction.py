@@ -69,7 +69,12 @@ def test_no_shot_meets_the_kink_at_the_barrier():
     solution = ShotgunModel(pde).solution
     x = tf.constant([[0.9], [0.995], [0.9999]])
     state, centre = solution.state(0 * x + 0.5, x, False)
-    assert np.abs(solution.residuals(state, centre, tf.ones((3, 1)), 1e-3)).max() < 2e-3
+    assert (
+        np.abs(
+            solution.residuals(solution.local_generator(state, centre, tf.ones((3, 1)), 1e-3))
+        ).max()
+        < 2e-3
+    )
 
 
 @pytest.mark.parametrize("build", [bounded.fisher_kpp, bounded.channel])

@@ -80,7 +80,7 @@ def test_chosen_points_do_not_depend_on_how_a_step_is_split():
         model.compile("sgd")
         model.train_step(None), model.train_step(None)
         weights.append(model.solution.network.first.numpy())
-    assert model._chunk < 8 and model.plan.candidates > 1 and model.plan.local_weights
+    assert model.chunk < 8 and model.plan.candidates > 1 and model.plan.local_weights
     np.testing.assert_allclose(*weights, rtol=1e-7)
 
 

@@ -16,7 +16,7 @@ def weights_after_a_call(monkeypatch, cores, **settings):
     with mock.patch.object(gradients, "quickest_chunk", wraps=gradients.quickest_chunk) as shares:
         model.fit(epochs=1, steps_per_epoch=3, verbose=0)
     assert shares.call_args.args[1] == cores  # the step that ran was split into so many
-    assert (model._estimator is not None) == (cores > 1)  # its graph was made beside the steps
+    assert ("error" in model._parts) == (cores > 1)  # its graph was made beside the steps
     return np.concatenate([np.ravel(part) for part in (model.memory, *model.trainable_weights)])
 
 

@@ -11,14 +11,13 @@ from keras import ops
 from problems import awkward, bounded, decisions
 
 from keras_shotgun import ShotgunModel, ShotgunSolver
-from keras_shotgun.basics import Stream
-from keras_shotgun.error.derivatives import exact_residuals
+from keras_shotgun.error.derivatives import exact_generator
 from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.paths.importance import choose_many
-from keras_shotgun.training import gauss_newton_rounds
-from keras_shotgun.training.rounds import further_steps
+from keras_shotgun.training.controller import Offer
+from keras_shotgun.training.methods import gauss_newton as gauss_newton_rounds
 
-ROUNDS = "keras_shotgun.training.gauss_newton_rounds"
+ROUNDS = "keras_shotgun.training.methods.gauss_newton"
 misses_tolerance = pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
 
 
@@ -30,10 +29,14 @@ def wave():
     )
 
 
+def rounds_of(model):
+    return gauss_newton_rounds.GaussNewtonRounds(model, lambda: True)
+
+
 def small_model(pde, **settings):
     """With random weights, so that every layer matters."""
     model, rng = ShotgunModel(pde, random_state=0, **settings), np.random.default_rng(0)
-    assert gauss_newton_rounds.begin(model)
+    assert rounds_of(model).begin(Offer("Gauss-Newton", 0))
     for weight in model.trainable_weights:
         weight.assign(weight.numpy() + 0.1 * rng.standard_normal(weight.shape))
     return model
@@ -50,7 +53,7 @@ def tiny(monkeypatch):
 @pytest.mark.usefixtures("tiny")
 def test_the_jacobian_is_the_slope_of_every_blocks_residuals():
     model = small_model(bounded.cooled_rod().pde, dtype="float64")
-    points, rng = model.gauss_newton.points, np.random.default_rng(1)
+    points, rng = model.gauss_newton.batches, np.random.default_rng(1)
     batch, weights = points.even(0, 0), points.layers["network"]
     jacobians = points.linearised(batch)[1]
     steps, sides = [1e-6 * rng.standard_normal(weight.shape) for weight in weights], []
@@ -70,7 +73,7 @@ def test_the_residual_has_no_noise_and_no_bias(monkeypatch):
     solution = ShotgunModel(heat(diffusion=lambda dw: dw @ mixing), dtype="float64").solution
     monkeypatch.setattr(type(solution), "varying", lambda _, t, x: tf.exp(total(x) + 2 * t))
     t, x = tf.fill((5, 1), np.float64(0.3)), tf.constant(np.linspace(-1, 1, 15).reshape(5, 3))
-    found = exact_residuals(solution, t, x, Stream.start(0, 0, tf.range(5)))[1]
+    found = solution.residuals(exact_generator(solution, t, x))
     rate = 2 + np.sum(mixing.sum(axis=1) ** 2) / 2
     np.testing.assert_allclose(found[0], rate * np.exp(np.sum(x, axis=1) + 0.6), rtol=1e-12)
 
@@ -88,7 +91,7 @@ def test_a_step_that_does_not_help_on_fresh_points_is_refused(monkeypatch):
     model = small_model(wave())
     before, solver = model.get_weights(), model.gauss_newton
     with monkeypatch.context() as patch:
-        patch.setattr(solver, "_proposals", lambda *_: lambda damping, lean: lean + 3.0)
+        patch.setattr(solver, "_proposals", lambda *_: lambda damping, towards: towards + 3.0)
         refused = solver.iterate(1, 20)
     np.testing.assert_equal(model.get_weights(), before)
     assert min(solver.iterate(number, 20) for number in range(2, 6)) < refused / 2
@@ -98,7 +101,7 @@ def test_it_is_chosen_by_the_sizes_and_only_if_the_choice_is_free():
     def is_chosen(pde, optimizer=None, **settings):
         model = ShotgunModel(pde, **settings)
         model.compile(optimizer)
-        return bool(further_steps(model))
+        return rounds_of(model).applies()
 
     assert is_chosen(wave())
     assert not is_chosen(heat(40))
@@ -106,6 +109,93 @@ def test_it_is_chosen_by_the_sizes_and_only_if_the_choice_is_free():
     for settings in ({"steps": 3000}, {"memory_limit": 2**22}, {"time_weights": False}):
         assert not is_chosen(wave(), **settings)
     assert not ShotgunModel(wave(), optimizer="soap").may_use_gauss_newton
+
+
+class WithoutResiduals(ShotgunModel):
+    steps_seen = 0
+
+    def train_step(self, data):
+        self.steps_seen += self.is_second_order
+        return super().train_step(data)
+
+    def loss_blocks(self, estimator, points, step):
+        blocks, memory = super().loss_blocks(estimator, points, step)
+        return [block._replace(residuals=0 * block.residuals) for block in blocks], memory
+
+
+def stop_after(epochs, *also):
+    stop = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda epoch, _: setattr(stop.model, "stop_training", epoch + 1 == epochs)
+    )
+    return [stop, *also]
+
+
+def weights_at_each_epoch(model, *callbacks):
+    seen = []
+    note = keras.callbacks.LambdaCallback(
+        on_epoch_begin=lambda *_: seen.append([w.numpy() for w in model.trainable_weights])
+    )
+    model.fit(steps_per_epoch=20, callbacks=stop_after(3, note, *callbacks), verbose=0)
+    return [np.concatenate([*map(np.ravel, weights)]) for weights in seen]
+
+
+@pytest.fixture
+def unmeasured(monkeypatch):
+    monkeypatch.setattr(ShotgunModel, "_measure_error", lambda _: FitError(0.1, 0.1))
+    monkeypatch.setattr("keras_shotgun.training.compiling._COMPILING", 1e99)
+
+
+@pytest.mark.usefixtures("tiny", "unmeasured")
+def test_a_subclass_whose_residuals_are_zero_learns_nothing_under_either_optimizer():
+    model = WithoutResiduals(wave(), paths=4, random_state=0)
+    first, after_soap, after_gauss_newton = weights_at_each_epoch(model)
+    assert model.method == "Gauss-Newton" and model.steps_seen == 2
+    np.testing.assert_array_equal(after_soap, first)
+    np.testing.assert_array_equal(after_gauss_newton, first)
+
+
+def test_a_step_that_replaces_the_models_own_rules_gauss_newton_out():
+    class Own(ShotgunModel):
+        def train_step(self, data):
+            return {"loss": tf.constant(0.0)}
+
+    model = Own(wave())
+    model.compile()
+    assert not model.may_use_gauss_newton
+
+
+@pytest.mark.usefixtures("tiny", "unmeasured")
+def test_a_rate_of_zero_holds_the_weights_and_any_other_is_reported():
+    model = ShotgunModel(wave(), paths=4, random_state=0)
+    rates = keras.callbacks.LearningRateScheduler(lambda epoch, rate: [rate, 0.0, 1e-3][epoch])
+    with pytest.warns(RuntimeWarning, match="heeds only a rate of zero"):
+        first, after_soap, held = weights_at_each_epoch(model, rates)
+    assert np.array_equal(held, after_soap) and not np.array_equal(held, first)
+    assert not np.array_equal(np.concatenate([*map(np.ravel, model.trainable_weights)]), held)
+    assert int(model.optimizer.iterations) == 60
+
+
+@misses_tolerance
+@pytest.mark.slow
+@pytest.mark.usefixtures("tiny", "unmeasured")
+def test_soap_starts_afresh_after_a_failure_and_a_stopped_fit_returns_the_best(monkeypatch):
+    def measure(model):
+        return FitError(*[0.02 if model.plan.is_for_gauss_newton else 0.5] * 2)
+
+    def stop_in_soap(epoch, logs):
+        if (model := stop.model).method == "SOAP":
+            first_steps.append(model.plan.first_step)
+            model.stop_training = True
+
+    monkeypatch.setattr(ShotgunModel, "_measure_error", measure)
+    monkeypatch.setattr("keras_shotgun.training.loop.steps_per_epoch", lambda steps: 20)
+    first_steps, stop = [], keras.callbacks.LambdaCallback(on_epoch_end=stop_in_soap)
+    solver = ShotgunSolver(wave(), paths=4, random_state=0, verbose=0).fit(callbacks=[stop])
+    *earlier, last = solver.history_.itertuples()
+    assert {row.method for row in earlier} == {"Gauss-Newton"} and last.method == "SOAP"
+    assert first_steps == [earlier[-1].step] and solver.method_ == "Gauss-Newton"
+    # On one scale, twenty steps of a fresh network are about where the first twenty were.
+    assert 0.1 < last.val_loss / earlier[0].val_loss < 10
 
 
 @misses_tolerance
@@ -132,7 +222,9 @@ def test_a_fit_resumes_exactly_and_ends_with_its_best_round(tmp_path, monkeypatc
     monkeypatch.setattr(f"{ROUNDS}._START", 40)
     monkeypatch.setattr(f"{ROUNDS}._LONG_START", 40)
     monkeypatch.setattr("keras_shotgun.training.loop.steps_per_epoch", lambda steps: 20)
-    monkeypatch.setattr(f"{ROUNDS}.first_round", lambda *_: 60)
+    monkeypatch.setattr(
+        f"{ROUNDS}.GaussNewtonRounds.first_round", lambda self: [Offer(self.name, 60)]
+    )
     widths = []
     note = keras.callbacks.LambdaCallback(
         on_epoch_end=lambda *_: widths.append(dict(note.model.plan.network_options)["width"])

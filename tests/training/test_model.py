@@ -51,7 +51,7 @@ def test_a_step_that_is_split_gives_the_same_result():
     options = {"random_state": 1, "dtype": "float64", "paths": 8}
     whole = ShotgunModel(in_units(), **options)
     split = ShotgunModel(in_units(), memory_limit=2**21, **options)
-    assert whole.plan.steering and split._chunk < whole._chunk
+    assert whole.plan.steering and split.chunk < whole.chunk
     for first, second in zip(eager_steps(whole), eager_steps(split), strict=True):
         np.testing.assert_allclose(first, second, rtol=1e-8, atol=1e-10)
 
@@ -137,7 +137,7 @@ def test_the_papers_loss_is_algorithm_2_worked_by_hand():
     pde = heat(source=lambda u, grad_u: u + grad_u[:, :1])
     model = paper_model(pde, network=network, shots=2, shot_dt=0.01, paths=5, path_steps=3)
     stream = Stream.start(0, 0, tf.range(5))
-    points = model._points(stream.fork(0))
+    points = model.path_points(shots := model._shots(), stream, None)
     t, x = np.minimum(points.t, 0.99).reshape(4, 5), points.x.numpy().reshape(4, 5, 3)
     y = [x[0] @ weights[1:]]
     for n in range(3):
@@ -145,7 +145,9 @@ def test_the_papers_loss_is_algorithm_2_worked_by_hand():
     ends = points.ends.numpy()
     expected = np.mean((0.5 - (np.array(y) + 1)) ** 2)
     expected += np.mean((0.5 + ends @ weights[1:] - (ends**2).sum(1)) ** 2)
-    assert float(total_loss(model._blocks(stream, None)[0])) == pytest.approx(expected, rel=1e-4)
+    assert float(total_loss(model.loss_blocks(shots, points, 0)[0])) == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_the_model_trains_by_itself_with_a_users_network_and_optimizer():

@@ -18,7 +18,7 @@ from keras_shotgun.curves import Curve
 from keras_shotgun.domains import Box
 from keras_shotgun.terms import Barrier, Jumps
 from keras_shotgun.training import least_squares, profile_solver
-from keras_shotgun.training.profile_rounds import ProfileRounds
+from keras_shotgun.training.methods.profiles import Profiles
 from keras_shotgun.training.profile_rows import Linearisation
 
 
@@ -56,7 +56,7 @@ LINEARISED = {
 @pytest.mark.parametrize("name", LINEARISED)
 def test_the_rows_are_the_residuals_derivatives(name):
     model = ShotgunModel(LINEARISED[name](), dtype="float64", steering=False, random_state=0)
-    inputs = ProfileRounds(model, None)._with_shots(model.solution.inputs)
+    inputs = Profiles(model, None)._with_shots(model.solution.inputs)
     problem, stream = Linearisation(model, inputs, None), Stream.start(0, 0, tf.range(4))
     weights, change = 0.1 * np.random.default_rng(0).normal(size=(2, 6, inputs.plan.taps, 3))
     here, ahead, behind = (
@@ -81,8 +81,9 @@ def assert_known_error(solver, bound):
 
 
 @pytest.mark.xdist_group("solved")
-def test_a_sum_of_curves_is_solved_in_one_short_epoch(solved):
-    assert solved.plan_.profiles == 4 and solved.history_["step"].tolist() == [20]
+def test_a_sum_of_curves_is_solved_without_a_training_step(solved):
+    assert solved.plan_.profiles == 4 and solved.method_ == "profiles"
+    assert solved.history_[["step", "method"]].values.tolist() == [[0, "profiles"]]
     assert_known_error(solved, 2e-5)
 
 
@@ -180,7 +181,7 @@ def test_the_network_learns_what_profiles_leave_and_a_broken_fit_resumes(tmp_pat
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
 def test_profiles_that_do_not_fit_leave_no_trace(monkeypatch):
-    monkeypatch.setattr(ProfileRounds, "_applies", lambda self: applies)
+    monkeypatch.setattr(Profiles, "is_worthwhile", lambda self: applies)
     answers = []
     for applies in (True, False):
         with mock.patch.object(profile_solver, "solve", wraps=profile_solver.solve) as solve:
@@ -190,6 +191,26 @@ def test_profiles_that_do_not_fit_leave_no_trace(monkeypatch):
         assert solve.called == applies
         answers.append((solver.plan_.profiles, solver.predict()[0]))
     assert answers[0] == answers[1]
+
+
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_a_fit_that_is_stopped_returns_the_profiles_that_it_has_found(monkeypatch):
+    """Ctrl-C comes at the second degree. The first has solved this equation already."""
+
+    def interrupted(self, basis, start):
+        if basis.degree:
+            raise KeyboardInterrupt
+        return iterate(self, basis, start)
+
+    iterate, calls = profile_solver.ProfileSolver._iterate, []
+    monkeypatch.setattr(profile_solver.ProfileSolver, "_iterate", interrupted)
+    monkeypatch.setattr(profile_solver.ProfileSolver, "_is_over", lambda *_: False)
+    end = keras.callbacks.LambdaCallback(on_train_end=lambda _: calls.append("end"))
+    solver = ShotgunSolver(coupled.waves(4), random_state=0, verbose=0).fit(callbacks=[end])
+    assert calls == ["end"] and solver.method_ == "profiles"
+    assert solver.predict() == pytest.approx(
+        solver.pde.exact(np.zeros((1, 1)), solver.pde.x0[None]), abs=1e-3
+    )
 
 
 def test_a_long_table_in_time_keeps_the_taps():

@@ -30,8 +30,8 @@ def waves():
 @pytest.fixture
 def tiny_rounds(eager, monkeypatch):
     """Rounds of SOAP, of two steps and up, whose error never falls."""
-    monkeypatch.setattr("keras_shotgun.training.gauss_newton_rounds._DEAREST", 0)
-    monkeypatch.setattr("keras_shotgun.training.rounds._SHORT_ROUND", 2)
+    monkeypatch.setattr("keras_shotgun.training.methods.gauss_newton._MOST_WORK_OF_ITERATION", 0)
+    monkeypatch.setattr("keras_shotgun.training.methods.soap._SHORT_ROUND", 2)
     monkeypatch.setattr("keras_shotgun.pilot.budget._FIRST_STEPS", (2, 2))
     monkeypatch.setattr(ShotgunModel, "_measure_error", lambda self: FitError(0.01, 0.01))
     monkeypatch.setattr(ShotgunModel, "shot_noise", lambda self: 0.0)
@@ -126,7 +126,7 @@ def test_loading_a_finished_fit_ends_the_running_one(tmp_path):
 def calls_that_take(seconds, monkeypatch):
     """A callback that moves the fit's clock on by each of `seconds` in turn."""
     clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
-    for module in ("rounds", "fitting"):
+    for module in ("rounds", "time_limit"):
         monkeypatch.setattr(f"keras_shotgun.training.{module}.time", clock)
     return keras.callbacks.LambdaCallback(
         on_train_batch_end=lambda *_, **__: setattr(clock, "now", clock.now + next(seconds))

@@ -88,7 +88,7 @@ def test_dear_features_bring_fewer_paths_and_a_noise_set_by_u_is_varied():
 @pytest.mark.slow
 def test_a_sum_over_too_many_coordinates_is_one_tap(monkeypatch):
     monkeypatch.setattr("keras_shotgun.pilot.tap_sets._MOST_TAPS", 256)
-    monkeypatch.setattr("keras_shotgun.training.profile_rounds._WIDE", 256)
+    monkeypatch.setattr("keras_shotgun.training.methods.soap._WIDE", 256)
     weights = np.linspace(0.5, 1.5, 1000)
     pde = PDE.from_functions(
         1000, 1.0, 1.0, diffusion=lambda dw: dw,

@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.domains.extruded import Extruded
 from keras_shotgun.problem.adapter import PDEAdapter
-from keras_shotgun.problem.coefficients import Coefficient, naming, with_named
+from keras_shotgun.problem.coefficients import Coefficient, naming
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.transforms.system import System
 
@@ -85,7 +85,7 @@ class Family(PDE):
 
     def _exact(self, t: Array, x: Array) -> Array:
         dim = self.member.dim
-        return with_named(self.member.exact, self._by_name(x[:, dim:]))(t, x[:, :dim])
+        return self.member._exact_at(t, x[:, :dim], **self._by_name(x[:, dim:]))
 
     def _drawn(self, stream: Stream, dtype: str) -> Tensor:
         """Twice as densely at the ends of each range, where a network is least sure."""

@@ -10,11 +10,13 @@ from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.flux import Flux
 from keras_shotgun.problem.coefficients import Coefficient, naming, shaped
+from keras_shotgun.problem.constants import with_constants
 from keras_shotgun.problem.divergence import divergence
 from keras_shotgun.problem.parameters import middles
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.regularity import total_jumps
 from keras_shotgun.problem.state import gradient_of
+from keras_shotgun.problem.term import Wall
 from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
 
 Given = dict[str, Tensor]
@@ -59,7 +61,7 @@ class FokkerPlanck(InitialValueProblem):
                 "A FokkerPlanck cannot have `unknowns`. Expand the equations yourself, as an "
                 "`InitialValueProblem`."
             )
-        if refused := [term for term in self._terms if not term._effect.has_walls]:
+        if refused := [term for term in self._terms if not issubclass(term._effect, Wall)]:
             dated = " with `times`" if refused[0]._times is not None else ""
             raise ValueError(
                 f"A FokkerPlanck cannot have `{type(refused[0]).__name__}`{dated} in its `terms`. "
@@ -69,7 +71,8 @@ class FokkerPlanck(InitialValueProblem):
     def _as_written(self) -> PDE:
         functions = {k: getattr(self, k) for k in ("drift", "diffusion", "initial", "reaction")}
         sizes: Any = self.dim, self.horizon, self.x0, 0.0, self.noise_dim
-        return InitialValueProblem.from_functions(*sizes, **functions, parameters=self._ranges)
+        functions |= {"parameters": self._ranges, "constants": self._named_constants}
+        return InitialValueProblem.from_functions(*sizes, **functions)
 
     def _listed_conditions(self) -> list[Condition]:
         listed = super()._listed_conditions()
@@ -80,7 +83,8 @@ class FokkerPlanck(InitialValueProblem):
 
     def _process(self, name: str) -> Coefficient:
         takes = ("t", "x", *["dw"] * (name == "diffusion"), *self._ranges)
-        return Coefficient(name, getattr(self, name), takes, "vector")
+        part = Coefficient(name, getattr(self, name), takes, "vector")
+        return with_constants(part, self._named_constants)
 
     def _derived(self, function: Callable[[Given], Tensor], *further: str) -> Callable[..., Tensor]:
         """Returns `function` as a coefficient that names `further`, and what the process names."""
@@ -193,7 +197,7 @@ class FokkerPlanck(InitialValueProblem):
         given = {"x": edge} | {name: 0 * edge[:, :1] + value for name, value in numbers.items()}
         pushed, reflects = self._covariance(given, normal).numpy(), np.ones(len(edge), bool)
         for condition in conditions[:-1]:
-            where = condition._coefficients()[1]
+            where = with_constants(condition._coefficients()[1], self._named_constants)
             reflects &= _value(where._replace(takes=(*given,)), given, 1).numpy()[:, 0] == 0
         along = pushed - normal * np.sum(pushed * normal, axis=1, keepdims=True)
         if np.any(np.abs(along[reflects]) > 1e-4 * np.abs(pushed).max()):

@@ -6,6 +6,7 @@ from typing import Any
 
 from keras_shotgun.basics import Tensor, arguments
 from keras_shotgun.problem.coefficients import Coefficient
+from keras_shotgun.problem.constants import with_constants
 from keras_shotgun.problem.pde import PDE, Function, Functions
 
 _FORWARD_NAMES = {"terminal": "initial", "source": "reaction"}
@@ -87,7 +88,8 @@ class InitialValueProblem(PDE):
         found = super()._coefficients()
         _refuse_backward_names({name: found[name].function for name in _FORWARD_NAMES})
         for name, own in _FORWARD_NAMES.items():
-            found[name] = found[name]._replace(label=own, function=getattr(self, own))
+            renamed = found[name]._replace(label=own, function=getattr(self, own))
+            found[name] = with_constants(renamed, self._named_constants)
         # Whatever adds to the source is on the other side of a forward equation.
         inner = [k for k, part in found.items() if part.returns == "slope" and not part.on_surface]
         return found | {name: found[name]._replace(sign=-1) for name in inner}

@@ -40,6 +40,7 @@ class LogTransform(PDE):
             "terms",
             "boundary",
             "parameters",
+            "constants",
             *["summaries"] * bool(pde._ranges),
         }
         if misplaced := sorted(wrapped & kwargs.keys()):
@@ -137,7 +138,7 @@ class LogTransform(PDE):
                     )
 
     def _log_exact(self, t: Array, x: Array, **parameters: Array) -> Array:
-        return self._sign * np.log(self._sign * self.pde.exact(t, x, **parameters))
+        return self._sign * np.log(self._sign * self.pde._exact_at(t, x, **parameters))
 
 
 class SignedLog(LogTransform):

@@ -14,7 +14,6 @@ from keras_shotgun.problem.coefficients import (
     PER_UNKNOWN,
     Coefficient,
     naming,
-    with_named,
 )
 from keras_shotgun.problem.coupling import Coupled
 from keras_shotgun.problem.pde import PDE
@@ -136,7 +135,7 @@ class System(PDE):
 
     def _exact(self, t: Array, x: Array, **parameters: Array) -> Array:
         unknowns = self._unknowns
-        values = np.asarray(with_named(self.member.exact, parameters)(t, x[:, : unknowns.first]))
+        values = np.asarray(self.member._exact_at(t, x[:, : unknowns.first], **parameters))
         if values.shape != (len(x), len(unknowns)):
             raise ValueError(
                 f"`exact` must return shape (n, {len(unknowns)}), a column for each unknown, but "

@@ -7,21 +7,22 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import ExercisePenalty, Policy, Reporting, Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import frame_size
+from keras_shotgun.pilot.roles import Calibrated, Prepared
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State, gradient_of
 from keras_shotgun.problem.perpetuity import zero_state
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import Steering, Term
 from keras_shotgun.terms.control.hamiltonian import RAN_AWAY, Hamiltonian, Trials
 from keras_shotgun.terms.control.nominal import best_constant
-from keras_shotgun.terms.control.policy import Policy
+from keras_shotgun.terms.control.policy import Policy as PolicyNetwork
 from keras_shotgun.terms.control.scales import exploration, policy_scales, start_spreads
-from keras_shotgun.training.blocks import Batch, Block
+from keras_shotgun.training.blocks import AddsBlocks, Batch, Block
 
 # In the pilot's units: a steeper slope of the Hamiltonian, as next to a kink, counts for no more.
 _STEEPEST = 3.0
@@ -39,10 +40,10 @@ _FARTHEST = 300
 _MOST_DIRECTIONS = 32
 
 
-class PolicyIteration(Effect):
+class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlocks):
     """Its state is described in `scales.py`. "resting_control" is the nominal control."""
 
-    steers, advice_on_divergence = True, " If the control runs away, give `Control` bounds."
+    advice_on_divergence = " If the control runs away, give `Control` bounds."
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         super().__init__(equation, terms)
@@ -135,7 +136,7 @@ class PolicyIteration(Effect):
         return first + tf.clip_by_value(2 * progress - 0.75, 0, 1) * (state.control - first)
 
     def layers(self, inputs: Inputs, seed: int) -> dict[str, Any]:
-        return {"policy": Policy(inputs, self.term.dim, seed)}
+        return {"policy": PolicyNetwork(inputs, self.term.dim, seed)}
 
     def project(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the control for the policy's `change`, and how many units the bounds cut off."""
@@ -248,9 +249,8 @@ class PolicyIteration(Effect):
             share = np.minimum(trace_error / (np.abs(trials.curvature) + TINY), 2)
             found.append(trials.best_gains(1 + (-1) ** (index // 2) * share))
         stops = np.zeros(len(x), bool)  # where no control matters
-        for effect in self.equation.effects:
-            if effect.has_obstacle:
-                stops |= effect.stopping_bounds(solution).offer(state)[1].numpy()[:, 0]
+        for right in self.equation.playing(ExercisePenalty):
+            stops |= right.stopping_bounds(solution).offer(state)[1].numpy()[:, 0]
         return self.term._sense * np.mean(found, axis=0) * ~stops
 
 

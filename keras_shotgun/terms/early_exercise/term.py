@@ -8,16 +8,17 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.solution import ExercisePenalty, Reporting, Solution
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.findings import Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.shots import shot_residuals
+from keras_shotgun.pilot.roles import Calibrated
 from keras_shotgun.pilot.source import slopes_where_flat
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State, dates, evaluate
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
-from keras_shotgun.problem.term import Effect, Term
+from keras_shotgun.problem.term import StoppingRight, Term
 from keras_shotgun.terms.early_exercise.bounds import DualBounds
 
 # Of u's scale: where stopping pays nothing, a solution this far below zero is within its own error.
@@ -26,10 +27,10 @@ _MARGIN = 0.02
 _PENALTY_RATE = 30
 
 
-class Obstacle(Effect):
+class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
     """Exercise at any time is a penalty in the residual, and on dates a part of u's jump."""
 
-    order, has_obstacle, output_widths = 0, True, {"exercise": 1}
+    order, output_widths = 0, {"exercise": 1}
 
     def __init__(self, equation: PDEAdapter, terms: Any) -> None:
         super().__init__(equation, terms)
@@ -62,7 +63,7 @@ class Obstacle(Effect):
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         equation, seen = self.equation, []
 
-        def going_on(_: Effect, x: Tensor, u: Tensor) -> Tensor:
+        def going_on(_: StoppingRight, x: Tensor, u: Tensor) -> Tensor:
             seen.append(State(t, x, u))
             return u
 

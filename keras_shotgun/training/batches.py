@@ -1,10 +1,9 @@
-"""The points of a Gauss-Newton step, and the residual blocks there with their Jacobians.
+"""The batches of a Gauss-Newton iteration, and an objective's residuals and Jacobians on them.
 
-Residuals come from exact derivatives along a whole frame of the noise, so they have no noise. The
-points are chosen among fresh candidates by the size of their residuals, and weighted back.
+The objective draws the paths and makes the blocks. Here its points are kept as tables, chosen among
+fresh candidates by the size of their residuals, and weighted back.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +11,12 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.tracing import without_rewrites
-from keras_shotgun.error.derivatives import exact_residuals
 from keras_shotgun.paths.importance import choose_many
 from keras_shotgun.paths.sampler import Points
+from keras_shotgun.paths.steered import SteeredSampler
 from keras_shotgun.problem.surface import Edge
-from keras_shotgun.training.blocks import Batch, Block
+from keras_shotgun.training.interfaces import Objective, TrainedModel
 from keras_shotgun.training.jacobian import jacobian
-from keras_shotgun.training.weighting import interior_weights
 
 # With fewer interior points for each weight, a step fits its own points and no others.
 POINTS_PER_WEIGHT = 2.3
@@ -28,10 +26,8 @@ _SHARES = {"interior": 1, "terminal": 0.15, "boundary": 0.15, "dates": 0.5}
 CANDIDATES = 4
 # Steps of a path cost the same for few paths as for many, so one draw serves so many iterations.
 _ITERATIONS_PER_DRAW = 8
-# Of the horizon: half the paths give each power of ten of the time left, down to this, its share.
-_GRADED_TO = 1 / 256
-# Of u's scale: a larger residual, as under a wild first policy, counts by its logarithm.
-_WILD = 10.0
+# A network that Gauss-Newton does not train needs points only for `val_loss`.
+_VALIDATION_POINTS = 2048
 # Keeps these streams apart from those of training steps and of the profiles.
 _FIRST_STREAM = 2**29
 
@@ -51,17 +47,19 @@ class Chosen(NamedTuple):
         return self.weights.get(block, self.weights["interior"])
 
 
-class Collocation:
+class Batches:
     """For one shape of a model. `layers` holds its trainable weights, by the layer's name."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: TrainedModel, objective: Objective) -> None:
+        self.objective = objective
         self.model, self.solution, self.equation = model, model.solution, model.equation
         self.layers = {
             name: getattr(self.solution, name).trainable_weights
             for name in (*self.solution.term_layers, "network")
         }
         size = sum(np.prod(weight.shape) for weight in self.layers["network"])
-        self.count = int(POINTS_PER_WEIGHT * size)
+        is_trained = model.plan.is_for_gauss_newton
+        self.count = int(POINTS_PER_WEIGHT * size) if is_trained else _VALIDATION_POINTS
         # Whether the paths depend on the weights.
         self.reads_u = model.sampler.memory_width or (
             self.equation.coupled and self.equation.has_paths
@@ -84,19 +82,14 @@ class Collocation:
     # Points.
 
     def _draw(self, seed: Tensor, label: Tensor) -> dict[str, Tensor]:
-        solution, sampler, plan = self.solution, self.model.sampler, self.model.plan
         wanted = CANDIDATES * self.count * (1 if self.reads_u else _ITERATIONS_PER_DRAW // 2)
-        paths = -(-wanted // (sampler.steps + 1))
-        if plan.boundary_layer and not plan.transient:
-            transient = self.equation.horizon * _GRADED_TO
-            sampler = replace(sampler, plan=replace(plan, transient=transient), graded_share=0.5)
+        paths = -(-wanted // (self.model.sampler.steps + 1))
         stream = Stream.start(seed, _FIRST_STREAM + label, tf.range(paths))
-        points = sampler.covering(stream, lambda t, x: solution.state(t, x, True)[0], 1)
+        points = self.objective.points(stream, None)
         tables: Any = {"interior": points[:2], "boundary": points.edge}
-        if self.equation.timed and plan.terminal_form == "soft":
+        if self.equation.timed and self.model.plan.terminal_form == "soft":
             tables["terminal"] = self.equation.final_times(points.ends), points.ends
-        if len(self.equation.dates):
-            tables["dates"] = sampler.on_dates(stream.fork(7))
+        tables["dates"] = points.dated
         return {
             name: tf.concat([part for part in parts if part is not None], axis=1)
             for name, parts in tables.items()
@@ -137,39 +130,30 @@ class Collocation:
     def remember(self) -> None:
         """Hands the latest steered points to the model's memory, which says where it trained."""
         if self._pool and self.model.memory is not None:
-            memory = self.model.memory
-            memory.assign(self.model.sampler.memory_of(self._pool[1]["interior"], memory.shape[0]))
+            memory, sampler = self.model.memory, self.model.sampler
+            assert isinstance(sampler, SteeredSampler)
+            memory.assign(sampler.memory_of(self._pool[1]["interior"], memory.shape[0]))
 
     # Residuals.
 
-    def _blocks(self, tables: dict[str, Tensor], label: Tensor) -> list[Block]:
-        solution, equation, dim = self.solution, self.equation, self.equation.dim
-
+    def _as_points(self, tables: dict[str, Tensor], label: Tensor) -> Points:
         def split(name: str) -> Edge | None:
             if name not in tables:
                 return None
-            t, x, normal = tf.split(tables[name], [1, dim, -1], axis=1)
+            t, x, normal = tf.split(tables[name], [1, self.equation.dim, -1], axis=1)
             return Edge(t, x, normal if normal.shape[1] else None)
 
-        (t, x), ends = tf.split(tables["interior"], [1, dim], axis=1), split("terminal")
-        stream = Stream.start(0, label, tf.range(self.count))
-        t = equation.shot_start(t, 1e-6 * self.model.plan.time_scale)
-        points = Points(t, x, stream, edge=split("boundary"), dated=split("dates"))
-        state, residuals = exact_residuals(solution, t, x, stream)
-        residuals *= solution.residual_unit
-        weights = interior_weights(solution.inputs, points, state, True)
-        batch = Batch(solution, self.model.sampler, stream, points, state, residuals, weights, None)
-        end = ends and solution.state(ends.t, ends.x, False)[0]
-        conditions = self.model._conditions(batch._replace(is_exact=True), end)
-        residuals = _WILD * tf.asinh(residuals * tf.sqrt(tf.stop_gradient(weights)) / _WILD)
-        return [Block("interior", residuals), *conditions]
+        t, x = tf.split(tables["interior"], [1, self.equation.dim], axis=1)
+        stream, ends = Stream.start(0, label, tf.range(self.count)), split("terminal")
+        return Points(t, x, stream, ends and ends.x, split("boundary"), dated=split("dates"))
 
     def _residuals(self, tables: dict[str, Tensor], label: Tensor) -> dict[str, Tensor]:
         """Returns each block's residuals (k, n), scaled so that their squares sum to its loss."""
+        blocks = self.objective.blocks(self._as_points(tables, label), None)[0]
         return {
             name: residuals
             * tf.stop_gradient(tf.sqrt(weights / residuals.shape[1] + 0 * residuals))
-            for name, residuals, weights, _ in self._blocks(tables, label)
+            for name, residuals, weights, _ in blocks
         }
 
     def _linearised(self, tables: dict[str, Tensor], label: Tensor) -> tuple[Any, Any]:

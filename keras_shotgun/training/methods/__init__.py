@@ -1,0 +1,18 @@
+"""The ways to solve an equation, in the order in which a fit tries them.
+
+| Method | Function | Estimate of the residual | Optimizer |
+|---|---|---|---|
+| `Profiles` | a sum of curves | shots on the curves' arguments | least squares |
+| `GaussNewtonRounds` | a small network | exact derivatives | Gauss-Newton |
+| `SoapBesideProfiles` | the curves, and a network for the rest | random shots | SOAP |
+| `SoapRounds` | the usual network, or the user's | random shots | SOAP, or the user's |
+
+To add one, subclass `Method` and list it here. The controller needs no change.
+"""
+
+from keras_shotgun.training.methods.base import Method
+from keras_shotgun.training.methods.gauss_newton import GaussNewtonRounds
+from keras_shotgun.training.methods.profiles import Profiles, SoapBesideProfiles
+from keras_shotgun.training.methods.soap import SoapRounds
+
+METHODS: tuple[type[Method], ...] = Profiles, GaussNewtonRounds, SoapBesideProfiles, SoapRounds

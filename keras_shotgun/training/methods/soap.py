@@ -1,0 +1,117 @@
+"""Rounds of SOAP, or of the user's optimizer, each of which runs the whole schedule."""
+
+import math
+
+from keras_shotgun.plan import Plan
+from keras_shotgun.settings import Settings
+from keras_shotgun.training import snapshots
+from keras_shotgun.training.controller import GOOD_ENOUGH, Offer
+from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
+from keras_shotgun.training.interfaces import TrainedModel
+from keras_shotgun.training.methods.base import START, Allowance, Method
+
+# With a `tolerance`, the first round is short, so that an easy equation is soon done.
+_SHORT_ROUND = 600
+# Each round takes the steps so far to this multiple.
+_GROWTH = 3
+# Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
+_LONGEST_STRETCH = 100
+# The most by which a default fit's second round has been seen to divide the error.
+_BEST_GAIN = 5
+# The unexplained share at which the noise of its shots stops the network, if they have much.
+_NOISY_FLOOR = 2e-3
+# With more dimensions, u varies so little that the network stops at that floor in any case.
+_WIDE = 4096
+# It has seldom left less than this unexplained where Gauss-Newton could not.
+_REACH_AFTER_GAUSS_NEWTON = 5e-3
+
+
+def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
+    """Returns the steps of the first round, and the most steps of all rounds."""
+    if not settings.has_goal:
+        return settings.steps or plan.steps, settings.steps or max(plan.most_steps, plan.steps)
+    budget = settings.steps or (10**8 if settings.time_limit else _LONGEST_STRETCH * plan.steps)
+    return min(_SHORT_ROUND if settings.tolerance else plan.steps, budget), budget
+
+
+def has_many_taps(model: TrainedModel) -> bool:
+    """The network's own inputs follow up to three directions, and the layers at walls."""
+    return min(model.plan.taps, model.equation.dim) >= 4 and not model.equation.is_bounded
+
+
+class SoapRounds(Method):
+    name = "SOAP"
+
+    def applies(self) -> bool:
+        return not self.model.plan.profile_degrees and self.describes_model()
+
+    def describes_model(self) -> bool:
+        return not (self.model.plan.is_for_gauss_newton and self.model.may_use_gauss_newton)
+
+    def most_steps(self) -> int:
+        return outline(self.model.settings, self.model.plan)[1]
+
+    def first_round(self) -> list[Offer]:
+        can_start = START in snapshots.names(self.model) or not self.model.record.rounds
+        return [self._first_offer()] if can_start else []
+
+    def _first_offer(self) -> Offer:
+        model = self.model
+        if model.has_fixed_length:
+            return self._offer(model.record.budget, 0.0)
+        if model.record.exact_validation and model.record.rounds:
+            reach = _REACH_AFTER_GAUSS_NEWTON
+        else:
+            reach = 0.0 if model.settings.has_goal else self.floor
+        return self._offer(outline(model.settings, model.plan)[0], reach)
+
+    @property
+    def floor(self) -> float:
+        """The unexplained share below which the noise of its shots lets it gain nothing."""
+        is_noisy = has_many_taps(self.model) or self.model.equation.dim > _WIDE
+        return _NOISY_FLOOR if is_noisy else GOOD_ENOUGH
+
+    def _offer(self, steps: float, reach: float = 0.0, is_refined: bool = False) -> Offer:
+        """The pilot has made `most_steps` as many as one unit of work pays for."""
+        work = steps / max(self.model.plan.most_steps, self.model.plan.steps)
+        return Offer(self.name, int(steps), work, reach, is_refined)
+
+    def further_rounds(self, left: Allowance) -> list[Offer]:
+        model, done = self.model, self._steps_done()
+        if self.is_default_fit:
+            last = min(model.record.rounds[-1].unexplained, 1.0)
+            steps = min(self.most_steps() - done, left.steps)
+            reach = max(model.plan.aim, last / _BEST_GAIN if math.isfinite(last) else 0.0)
+            return [self._offer(steps, reach)] if steps > 0 else []
+        length = (_GROWTH - 1) * done
+        # A last round that is shorter than the one before would gain nothing.
+        steps = left.steps if left.steps < 3 * length else length
+        if steps < done / 2 and model.settings.time_limit:
+            return []
+        can_refine = done >= model.plan.steps and grown_plan(model, stalled=True) != model.plan
+        return [self._offer(steps), *([self._offer(steps, is_refined=True)] if can_refine else [])]
+
+    def _steps_done(self) -> int:
+        model = self.model
+        return int(model.progress.numpy()[0]) - max(model.record.start, model.plan.first_step)
+
+    def begin(self, offer: Offer) -> bool:
+        model, plan = self.model, self.model.plan
+        if self.is_first_round:
+            self._go_back_to_start()
+            return True
+        if self.is_default_fit:
+            plan = with_spare_profiles(plan)
+        elif self._steps_done() >= plan.steps and (
+            offer.is_refined or not model.settings.time_limit
+        ):
+            plan = grown_plan(model, stalled=offer.is_refined)
+        if plan != model.plan:
+            grow(model, plan)
+        return True
+
+    def _go_back_to_start(self) -> None:
+        """After another method's steps, the schedule and any first policy count from here."""
+        model, step = self.model, int(self.model.progress.numpy()[0])
+        if START in snapshots.names(model):
+            snapshots.restore(model, START, first_step=step if step > model.record.start else None)
