@@ -107,7 +107,8 @@ class Display(keras.callbacks.Callback):
     def __init__(self, status: Status) -> None:
         super().__init__()
         self._status, self._method, self._rounds = status, "", 0
-        self._error: float | None = None
+        self._error: tuple[float, int] | None = None  # and the step at which it was measured
+        self._quickest_measure = math.inf
         self._next_measure = time.monotonic() + _FIRST_MEASURE_SECONDS
 
     def on_method(self, name: str) -> None:
@@ -122,23 +123,33 @@ class Display(keras.callbacks.Callback):
             self.model.progress.numpy(),
         )
         if step < last and (began := time.monotonic()) >= self._next_measure:
-            self._error, now = self.model.measured_error().relative, time.monotonic()
-            self._next_measure = now + max((now - began) / _MEASURING_SHARE, _FIRST_MEASURE_SECONDS)
+            self._error, now = (self.model.measured_error().relative, self._steps), time.monotonic()
+            # A network's first measurement is slow, since it is traced.
+            self._quickest_measure = min(self._quickest_measure, now - began)
+            pause = max(self._quickest_measure / _MEASURING_SHARE, _FIRST_MEASURE_SECONDS)
+            self._next_measure = now + pause
         self._show(False)
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         rounds = self.model.record.rounds
         if len(rounds) > self._rounds and self.model.shown_name(rounds[-1].method) == self._method:
-            self._rounds, self._error = len(rounds), rounds[-1].error
+            self._rounds, self._error = len(rounds), (rounds[-1].error, self._steps)
             self._show(True)
+
+    @property
+    def _steps(self) -> int:
+        return int(self.model.progress.numpy()[0]) - self.model.record.start
 
     def _show(self, is_news: bool) -> None:
         model, details = self.model, []
-        if steps := int(model.progress.numpy()[0]) - model.record.start:
+        if steps := self._steps:
             total = f" of {model.record.budget}" if model.has_fixed_length else ""
             details.append(f"step {steps}{total}")
         if self._error is not None:
-            details.append(f"error_ {self._error:.1e}")
+            error, measured_at = self._error
+            details.append(
+                f"error_ {error:.1e}" + ("" if measured_at == steps else f" at step {measured_at}")
+            )
         self._status.show(f"Solving by {self._method}", *details, is_news=is_news)
 
 

@@ -88,6 +88,18 @@ CASES = {
 }
 
 
+def long_fit(backup, last_epoch, error):
+    """Its backup is from early in the second round of Gauss-Newton."""
+
+    def cut(epoch, logs):
+        if epoch > last_epoch:
+            raise error
+
+    solver = ShotgunSolver(stored_7.dividends(), tolerance=5e-7, random_state=0, verbose=0)
+    stop = keras.callbacks.LambdaCallback(on_epoch_begin=cut)
+    return solver.fit(callbacks=[keras.callbacks.BackupAndRestore(backup), stop])
+
+
 def write(folder):
     import stored_7_more  # so that the pickle names this module, and not __main__
 
@@ -107,6 +119,8 @@ def write(folder):
     fitted.save(folder / "gauss_newton.keras")
     recorded["gauss_newton"] = stored.answers(fitted)
     (folder / "answers.json").write_text(json.dumps(recorded) + "\n")
+    with contextlib.suppress(RuntimeError):
+        long_fit(folder / "gauss_newton_backup", 21, RuntimeError)
 
 
 if __name__ == "__main__":

@@ -143,7 +143,7 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     if equation.unknowns:
         findings = with_unknown_scales(findings, sample, plan.time_scale)
     if equation.timed:
-        findings = findings.with_numbers(jump_numbers(equation))
+        findings = findings.with_numbers(jump_numbers(sample))
     if plan.transform:  # the fingerprint is of the transformed equation
         findings = findings.with_numbers(
             {"transform": np.array([*TRANSFORMS].index(plan.transform))}

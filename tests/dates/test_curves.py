@@ -149,3 +149,18 @@ def test_a_pchip_surface_stays_between_the_corners_of_each_cell(values):
     assert (
         table[1:3, 1:3].min() - 1e-9 <= found.min() <= found.max() <= table[1:3, 1:3].max() + 1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("drift", "knots"),
+    [
+        (lambda t: tf.where(t < 0.3, 0.2, tf.where(t < 0.7, 0.9, 0.4)), [0.3, 0.7]),
+        (lambda t: tf.sin(9 * t) + tf.floor(3 * t), [1 / 3, 2 / 3]),
+        (lambda t: tf.tanh(300 * (t - 0.5)) + tf.abs(t - 0.2), []),
+        (lambda t, x: tf.where(x > 3 * t - 1, 1.0, 0.0), []),
+    ],
+    ids=["where", "floor", "steep or kinked", "a moving front"],
+)
+def test_jumps_in_time_are_found_however_they_are_written(drift, knots):
+    found = ShotgunModel(heat(1, drift=drift)).findings.numbers.get("knots", [])
+    np.testing.assert_allclose(found, knots, atol=5e-7)

@@ -17,15 +17,26 @@ import stored_6
 import stored_7
 import stored_7_more
 import stored_8
+import stored_9
 import surface
 import tensorflow as tf
 
 from keras_shotgun import ShotgunModel, ShotgunSolver
 from keras_shotgun.domains import Ball, Box, Sampled
+from keras_shotgun.training import snapshots
 
 ANSWERS = json.loads((stored.FOLDER / "answers.json").read_text())
 ANSWERS |= json.loads((stored_3.FOLDER / "answers.json").read_text())
-for module in (stored_3_more, stored_4, stored_5, stored_6, stored_7, stored_7_more, stored_8):
+for module in (
+    stored_3_more,
+    stored_4,
+    stored_5,
+    stored_6,
+    stored_7,
+    stored_7_more,
+    stored_8,
+    stored_9,
+):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
 
@@ -182,6 +193,26 @@ def test_a_pickle_a_checkpoint_and_a_backup_of_such_an_equation_open(tmp_path):
 def test_format_8_opens(name):
     solver = ShotgunSolver.load(stored_8.FOLDER / f"{name}.keras", stored_8.CASES[name]())
     assert_gives(solver, f"format-8/{name}")
+
+
+def test_format_9_opens_with_its_rounds_and_methods():
+    solver = ShotgunSolver.load(stored_9.FOLDER / "stepped_rate.keras", stored_9.stepped_rate())
+    assert_gives(solver, "format-9/stepped_rate")
+    assert solver.predict() == pytest.approx(1.25 * np.exp(-0.4), rel=1e-3)
+    assert {solver.method_, *solver.history_["method"]} == {"Gauss-Newton"}
+    assert min(past.error for past in solver.model_.record.rounds) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_format_7_backup_of_gauss_newton_resumes_with_what_it_had_set_aside(tmp_path):
+    tf.config.run_functions_eagerly(False)
+    backup = shutil.copytree(stored_7_more.FOLDER / "gauss_newton_backup", tmp_path / "backup")
+    solver = stored_7_more.long_fit(backup, 22, KeyboardInterrupt)
+    assert solver.history_[["epoch", "method"]].values.tolist() == [[22, "Gauss-Newton"]]
+    assert solver.model_.record.methods == ("Gauss-Newton", "SOAP")
+    assert snapshots.names(solver.model_) == {"best", "start"}
+    # x² is discounted at 0.2, and x reverts to 1 with a variance that tends to 1/2.
+    assert solver.predict() == pytest.approx(1.5 / 0.2 - 0.5 / 2.2, rel=1e-4)
 
 
 def test_format_8_knows_a_digitals_strike():

@@ -16,8 +16,8 @@ _SHORT_ROUND = 600
 _GROWTH = 3
 # Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
 _LONGEST_STRETCH = 100
-# The most by which a default fit's second round has been seen to divide the error.
-_BEST_GAIN = 5
+# A default fit's second round can be hoped to divide the error by so much.
+_HOPED_GAIN = 3
 # The unexplained share at which the noise of its shots stops the network, if they have much.
 _NOISY_FLOOR = 2e-3
 # With more dimensions, u varies so little that the network stops at that floor in any case.
@@ -81,7 +81,7 @@ class SoapRounds(Method):
         if self.is_default_fit:
             last = min(model.record.rounds[-1].unexplained, 1.0)
             steps = min(self.most_steps() - done, left.steps)
-            reach = max(model.plan.aim, last / _BEST_GAIN if math.isfinite(last) else 0.0)
+            reach = max(model.plan.aim, last / _HOPED_GAIN if math.isfinite(last) else 0.0)
             return [self._offer(steps, reach)] if steps > 0 else []
         length = (_GROWTH - 1) * done
         # A last round that is shorter than the one before would gain nothing.
