@@ -135,7 +135,7 @@ class Resuming(keras.callbacks.Callback):
 def _starts_of(findings: Findings) -> np.ndarray:
     """Returns a copy of the rows of `fit(X)`, or no rows."""
     starts = findings.bounds.starts
-    return np.zeros(0) if starts is None else np.array(starts)
+    return np.zeros(0) if starts is None else starts.numpy()
 
 
 def remove_backup(folder: str) -> None:

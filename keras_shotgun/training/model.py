@@ -47,7 +47,7 @@ class ShotgunModel(PathModel):
     """
 
     _settings_class = ShotgunSettings
-    _has_stepped = False
+    _has_stepped: bool | None = None
 
     def train_step(self, data: Any) -> dict[str, Tensor]:
         """One step of Algorithm 2, on paths that the model draws itself. It ignores `data`.
@@ -154,17 +154,14 @@ class ShotgunModel(PathModel):
         """Whether the user has left the choice of the optimizer to the fit."""
         is_free = self.settings.optimizer == "auto" and not self._has_own_optimizer
         is_plain = self.plan.network_options and not (self.run_eagerly or self.is_distributed)
-        return bool(is_free and is_plain and self._requests().adaptive and self._reaches_own_step)
+        return bool(is_free and is_plain and self._requests().adaptive and self._reaches_own_step())
 
-    @functools.cached_property
     def _reaches_own_step(self) -> bool:
-        """A `train_step` of the user's may extend this class's, or may replace it."""
-        if not self._overrides("train_step"):
-            return True
-        if not self._has_stepped:
-            self.__dict__["_reaches_own_step"] = False  # the traced step asks too
+        """A user's `train_step` may extend this class's, or replace it. One trace shows which."""
+        if self._has_stepped is None and self.compiled and self._overrides("train_step"):
+            self._has_stepped = False
             traced(lambda: self.train_step(None)).get_concrete_function()
-        return self._has_stepped
+        return self._has_stepped is not False
 
     def _overrides(self, name: str) -> bool:
         return name in vars(self) or getattr(type(self), name) is not getattr(ShotgunModel, name)

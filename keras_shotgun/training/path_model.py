@@ -191,9 +191,8 @@ class PathModel(Fitting, Saving):
     def _shape_digest(self) -> str | None:
         """Returns a hash of all that a traced step depends on."""
         findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
-        return self._digest(
-            replace(self.plan, most_steps=0), findings, self.chunk, self.may_use_gauss_newton
-        )
+        guards_overflow = self.plan.is_for_gauss_newton and self.may_use_gauss_newton
+        return self._digest(replace(self.plan, most_steps=0), findings, self.chunk, guards_overflow)
 
     def shot_noise(self) -> float:
         """The variance that shots add to a residual, over its mean square."""

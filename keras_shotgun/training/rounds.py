@@ -115,9 +115,9 @@ class Rounds(keras.callbacks.Callback):
             model.stop_training = True
 
     def on_train_end(self, logs: Any = None) -> None:
-        """A fit that a callback or Ctrl-C has stopped also returns the best that it has seen."""
+        """The best round stands, even if a callback or Ctrl-C has stopped or changed the fit."""
         model = self.model
-        if snapshots.BEST in snapshots.names(model) and not model.record.finished:
+        if snapshots.BEST in snapshots.names(model):
             error = np.inf  # unless a second Ctrl-C leaves time to measure it
             try:
                 error = model.agreed_error().relative

@@ -232,8 +232,10 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
     in_a_box = {"domain": Box(-1, 1), "boundary": lambda: 0.0}
     rare = {"terminal": lambda x: ops.relu(x[:, 0] - 2.7)}
     family = {"parameters": {"rate": (0, 1)}, "source": lambda u, rate: rate * u}
+    named = {"constants": {"rate": 0.1}, "source": family["source"]}
     changes = [
         (family, {"parameters": {"rate": (0, 1.1)}}),
+        (named, {"constants": {"rate": 0.11}}),
         ({}, {"dim": 4}), ({}, {"horizon": 2.0}), ({}, {"x0": 0.6}), ({}, {"spread": 0.1}),
         ({}, {"unknowns": 1}), ({}, {"noise_dim": 4}), ({}, {"summaries": lambda x: x}),
         ({}, {"terms": [Barrier(lambda x: 9 - x)]}),
@@ -250,7 +252,8 @@ def test_every_argument_of_an_equation_is_in_its_fingerprint(tmp_path):
         if id(base := base or None) not in saved:
             saved[id(base)] = checkpoint(Path(tempfile.mkdtemp(dir=tmp_path)), heat(**base or {}))
             ShotgunSolver.load(saved[id(base)], heat(**base or {}))
-        with pytest.raises(ValueError, match=f"differs in.*{next(iter(change))}"):
+        part = next(iter(change)).replace("constants", "source")  # which names the constant
+        with pytest.raises(ValueError, match=f"differs in.*{part}"):
             ShotgunSolver.load(saved[id(base)], heat(**(base or {}) | change))
     covered = {name for _, change in changes for name in change}
     assert covered | {"exact"} == set(inspect.signature(PDE.from_functions).parameters)

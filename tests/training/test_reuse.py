@@ -45,7 +45,7 @@ def test_a_shared_program_trains_its_own_model_just_as_a_fresh_one(monkeypatch):
     before = first.get_weights()
     with monkeypatch.context() as patch:
         patch.setattr(path_model, "survey", None)
-        patch.setattr(ShotgunModel, "_residuals", None)
+        patch.setattr(ShotgunModel, "loss_blocks", None)
         second = trained(1, 1e-3)
     monkeypatch.setattr(reuse, "_cache", {})
     alone = trained(1, 1e-3)
@@ -167,8 +167,14 @@ def test_a_wide_step_is_taken_in_pieces_with_the_same_gradient(monkeypatch):
     model.compile()
     # Normal numbers are rounded to float32, in a way that depends on the batch's size.
     monkeypatch.setattr(Stream, "normal", Stream.signs)
-    whole = model._gradients(0)
+    whole = model.gradient_descent._gradients(model._objective(model._shots()), 0)
     monkeypatch.setattr(memory, "_CACHED", 2**11)
     assert 1 < memory.quickest_chunk(model) < 8
-    for a, b in zip(*map(tf.nest.flatten, (whole, model._gradients(0))), strict=True):
+    for a, b in zip(
+        *map(
+            tf.nest.flatten,
+            (whole, model.gradient_descent._gradients(model._objective(model._shots()), 0)),
+        ),
+        strict=True,
+    ):
         np.testing.assert_allclose(a, b, atol=1e-10)

@@ -1,11 +1,9 @@
 """Rounds of SOAP, or of the user's optimizer, each of which runs the whole schedule."""
 
-import math
-
 from keras_shotgun.plan import Plan
 from keras_shotgun.settings import Settings
 from keras_shotgun.training import snapshots
-from keras_shotgun.training.controller import GOOD_ENOUGH, Offer
+from keras_shotgun.training.controller import GOOD_ENOUGH, Offer, least_unexplained
 from keras_shotgun.training.growth import grow, grown_plan, with_spare_profiles
 from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.methods.base import START, Allowance, Method
@@ -79,9 +77,8 @@ class SoapRounds(Method):
     def further_rounds(self, left: Allowance) -> list[Offer]:
         model, done = self.model, self._steps_done()
         if self.is_default_fit:
-            last = min(model.record.rounds[-1].unexplained, 1.0)
             steps = min(self.most_steps() - done, left.steps)
-            reach = max(model.plan.aim, last / _HOPED_GAIN if math.isfinite(last) else 0.0)
+            reach = max(model.plan.aim, least_unexplained(model.record.rounds[-1:]) / _HOPED_GAIN)
             return [self._offer(steps, reach)] if steps > 0 else []
         length = (_GROWTH - 1) * done
         # A last round that is shorter than the one before would gain nothing.
