@@ -14,6 +14,7 @@ from problems import bounded
 from keras_shotgun import PDE, InitialValueProblem, ShotgunModel, ShotgunSolver, pdes, plots
 from keras_shotgun import shotgun_residual as residual
 from keras_shotgun.__main__ import main
+from keras_shotgun.ansatz.features.corners import Corners
 from keras_shotgun.basics import Stream
 from keras_shotgun.boundaries import Dirichlet, Flux
 from keras_shotgun.domains import Ball, Box, Sampled
@@ -191,3 +192,27 @@ def test_conditions_and_terms_can_be_pickled():
     copy = PDEAdapter(pickle.loads(pickle.dumps(pdes.LogTransform(pde))), "float32")
     values = copy.boundary(tf.zeros((2, 1)), tf.constant([[0, 0.5], [1, 0.5]]))
     assert copy.has_walls and np.ravel(values) == pytest.approx([0, np.log(3)])
+
+
+@pytest.mark.parametrize(
+    ("boundary", "edges"),
+    [
+        ([Dirichlet(1.0, lambda x: x[:, 0] < 1e-6), Dirichlet(0.0)], 2),
+        ([Dirichlet(1.0, lambda x: x[:, 0] < 1e-6), Flux(0.0)], 0),
+        (lambda x: ops.sin(9 * x[:, 0]) + x[:, 1], 0),
+    ],
+    ids=["a hot side", "beside a flux", "continuous values"],
+)
+def test_the_network_sees_the_angle_at_each_edge_whose_values_jump(boundary, edges):
+    noise = np.array([1.0, 3.0])
+    pde = PDE.from_functions(
+        2, None, domain=Box(0, 1), diffusion=lambda dw: noise * dw, boundary=boundary
+    )
+    inputs = ShotgunModel(pde).solution.inputs
+    assert ("corners" in inputs.plan.features) == bool(edges)
+    if edges:  # close to the corner at zero, the angle is that of x in units of the noise
+        angles = np.array([0.1, 0.7, 1.3])
+        x = tf.constant(3e-3 * noise * np.c_[np.cos(angles), np.sin(angles)], "float32")
+        columns = Corners().columns(inputs, inputs.findings.numbers["corners"], 0 * x[:, :1], x, x)
+        assert columns.shape == (3, 2 * edges)
+        np.testing.assert_allclose(columns[:, 0], np.pi / 4 - angles, atol=2e-3)

@@ -16,6 +16,7 @@ from keras_shotgun import PDE, InitialValueProblem, ShotgunModel, ShotgunSolver,
 from keras_shotgun.ansatz.date_layers import date_layers
 from keras_shotgun.curves import Curve
 from keras_shotgun.problem import adapted, dates, gradient_of
+from keras_shotgun.problem.term import Wall
 from keras_shotgun.terms import Barrier, EarlyExercise, Event, Jumps
 
 short_fits = pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
@@ -56,7 +57,7 @@ def test_an_event_may_name_a_parameter_and_sit_under_a_logarithm():
 
 def test_a_pickled_barrier_keeps_its_dates():
     twin = pickle.loads(pickle.dumps(Barrier(np.positive, 2.0, [0.5, 0.25])))
-    assert twin.times.tolist() == [0.25, 0.5] and not twin._effect.has_walls
+    assert twin.times.tolist() == [0.25, 0.5] and not issubclass(twin._effect, Wall)
 
 
 def test_the_horizon_counts_only_if_it_is_listed():

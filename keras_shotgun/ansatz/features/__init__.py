@@ -4,6 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.features.base import Feature
+from keras_shotgun.ansatz.features.corners import Corners
 from keras_shotgun.ansatz.features.dates import Dates
 from keras_shotgun.ansatz.features.extreme import Extreme
 from keras_shotgun.ansatz.features.hinges import Hinges
@@ -33,6 +34,7 @@ FEATURES: dict[str, Feature] = {
     "barrier": Layers(of_terms=True),
     "surface": Layers(of_terms=False),
     "thin_layers": ThinLayers(),
+    "corners": Corners(),
     "dates": Dates(),
     "unknowns": Markers(),
 }
