@@ -94,7 +94,7 @@ def test_the_example_goes_from_a_crash_to_served_prices(monkeypatch):
 
 def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
     equations = [pde for pde in run_page("docs/equations.md").values() if isinstance(pde, PDE)]
-    assert len(equations) == 7
+    assert len(equations) == 8
     for pde in equations:
         ShotgunModel(pde)
         assert_exact_solves(pde)

@@ -12,7 +12,7 @@ def assert_exact_solves(pde, reach=0.2, tolerance=3e-5, control=None):
     equation, rng = PDEAdapter(pde, "float64"), np.random.default_rng(0)
 
     def exact(t, x):
-        return np.ravel(pde.exact(equation.users_time(t), x))
+        return np.ravel(pde._exact_at(equation.users_time(t), x))
 
     size = np.where(pde.x0 > 10, pde.x0, 1)
     x = pde.x0 + reach * size * rng.random((6, pde.dim))
