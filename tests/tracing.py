@@ -13,7 +13,8 @@ def skip_bookkeeping():
 
     # Each operation would record the stack that made it, which is deep under pytest.
     stack = tf_stack.extract_stack()
-    tf_stack.extract_stack = lambda stacklevel=1: stack
+    # The stack points to the replaced function's code without owning it, and XLA reads it later.
+    tf_stack.extract_stack = lambda stacklevel=1, kept_alive=tf_stack.extract_stack: stack
     tf.debugging.disable_traceback_filtering()
 
     # TensorFlow's check writes its message for every operand, before it knows of any fault.
