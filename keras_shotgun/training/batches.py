@@ -111,6 +111,22 @@ class Batches:
             tables[name] = table[rng.choice(len(table), count, replace=count > len(table))]
         return Chosen(tables, {name: np.ones(len(t)) for name, t in tables.items()}, iteration)
 
+    def for_validation(self, seed: int) -> Chosen:
+        """Returns a batch that does not depend on the weights.
+
+        Where few paths end in the payoff, an even batch might miss it, and so take u = 0 for right.
+        """
+        batch = self.even(seed, 0)
+        if self.model.plan.candidates > 1 and "terminal" in batch.tables:
+            ends = self._drawn(seed, 0)["terminal"]
+            g = np.nan_to_num(
+                self.equation.terminal(tf.constant(ends[:, 1:]))[:, 0], posinf=0, neginf=0
+            )
+            scores, count = np.abs(g - np.median(g)), len(batch.tables["terminal"])
+            rows, batch.weights["terminal"] = choose_many(scores, count, 0.5)
+            batch.tables["terminal"] = ends[rows]
+        return batch
+
     def chosen(self, seed: int, iteration: int) -> Chosen:
         """Returns a batch, crowded where the residuals are large."""
         offered, rng = self.even(seed, iteration, CANDIDATES), np.random.default_rng([iteration])

@@ -113,7 +113,7 @@ class GaussNewton:
     def validation_loss(self, objective: Objective, seed: int) -> float:
         self._use(objective)
         if self._validation is None or self.batches.reads_u:
-            self._validation = self.batches.even(seed, 0)
+            self._validation = self.batches.for_validation(seed)
         batch = self._validation
         residuals = self.batches.residuals(batch)
         return self._loss("network", batch, residuals)(residuals)

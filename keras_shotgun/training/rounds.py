@@ -128,7 +128,7 @@ class Rounds(keras.callbacks.Callback):
         model, step = self.model, int(self.model.progress.numpy()[0])
         self._running_name = offer.method
         self._announce(offer.method)
-        self._clock.begin_round()
+        self._clock.begin_round(self._methods[offer.method].measurements)
         if self._methods[offer.method].begin(offer):
             steps = min(-(-offer.steps // self._length) * self._length, self._steps_left())
             model.progress.assign(np.array([step, step, step + steps]))
@@ -177,7 +177,7 @@ class Rounds(keras.callbacks.Callback):
             elif steps and method.name == record.rounds[-1].method:
                 work = _goal(self.model).work_left(method.name, record.rounds)
                 offers += method.further_rounds(Allowance(work, steps))
-        if has_stepped and not self._clock.allows_another_network():
+        if record.rounds and not self._clock.allows_another_network():
             offers = [o for o in offers if record.rounds_of(o.method) and not o.is_refined]
         return offers if self._steps_left() else []
 

@@ -31,7 +31,8 @@ class Clock:
     def seconds(self) -> float:
         return self.model.agreed(time.monotonic() - self._began)
 
-    def begin_round(self) -> None:
+    def begin_round(self, measurements: int = 1) -> None:
+        self._measurements = measurements
         self._ticks: list[tuple[int, float]] = []
         self._round_began = time.monotonic() - self._began
 
@@ -58,16 +59,16 @@ class Clock:
         if len(self._ticks) < 2:  # the first call of a round may have compiled
             return math.inf if left > 0 else 0
         steps, seconds = np.diff(self._ticks, axis=0).T
-        left -= self.measuring + min(_RESERVE * self.limit, _MOST_RESERVE)
+        left -= self._measurements * self.measuring + min(_RESERVE * self.limit, _MOST_RESERVE)
         # One pause, as for a checkpoint or a suspended process, says nothing of the speed.
         usual = np.argsort(seconds / steps)[: max(len(steps) - 1, 1)]
         speed = steps[usual].sum() / max(seconds[usual].sum(), 1e-3)
         return max(int(left * speed), 1 if left > 0 and len(steps) == 1 else 0)
 
     def allows_another_network(self) -> bool:
-        return (
-            self.limit == math.inf or self.limit - self.seconds() > _LEFT_OVER_SET_UP * self._set_up
-        )
+        # Until a step has been compiled, the first measurement shows how slow tracing is.
+        set_up = self._set_up or 2 * self.measuring
+        return self.limit == math.inf or self.limit - self.seconds() > _LEFT_OVER_SET_UP * set_up
 
     def allows_least_squares(self) -> bool:
         """It may take half of the limit, and the rest is for compiling."""

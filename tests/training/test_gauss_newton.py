@@ -275,3 +275,12 @@ def test_a_policy_is_found_over_decades_or_without_noise(name):
     assert found["low"] <= truth <= found["high"] < found["low"] + 5e-3 * abs(truth)
     best = problem.best(np.zeros((1, 1)), problem.pde.x0[None])
     np.testing.assert_allclose(solver.predict_control(), best, rtol=0.02)
+
+
+@pytest.mark.usefixtures("tiny")
+def test_the_validation_loss_sees_a_payoff_that_few_paths_reach():
+    pde = heat(1, x0=0.0, terminal=lambda x: ops.cast(x > 2.0, x.dtype))
+    batch = small_model(pde).gauss_newton.batches.for_validation(0)
+    pays = batch.tables["terminal"][:, 1] > 2
+    assert pays.mean() > 0.3
+    assert np.mean(batch.weights["terminal"] * pays) == pytest.approx(0.0228, rel=0.6)

@@ -15,6 +15,7 @@ from keras_shotgun.exceptions import ConvergenceWarning
 from keras_shotgun.solver import ShotgunSolver
 from keras_shotgun.training.growth import grow, grown_plan
 from keras_shotgun.training.model import ShotgunModel
+from keras_shotgun.training.profile_solver import ProfileSolver
 
 POINTS = (
     np.full((3, 1), 0.5, "float32"),
@@ -172,3 +173,16 @@ def test_a_tolerance_is_reached_on_a_sum_of_waves():
     solver = ShotgunSolver(coupled.waves(12), tolerance=3e-3, random_state=0, verbose=0).fit()
     assert solver.error_ <= 3e-3 and solver.error_table(time_steps=10).attrs["rel_l2_error"] < 6e-3
     assert solver.history_["step"].iloc[-1] <= 5400
+
+
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_no_network_is_compiled_when_least_squares_has_left_too_little_time(monkeypatch):
+    def slow_measure(model):
+        tick.on_train_batch_end(0)
+        return FitError(0.01, 0.01)
+
+    tick = calls_that_take(itertools.repeat(20), monkeypatch)
+    monkeypatch.setattr(ShotgunModel, "_measure_error", slow_measure)
+    monkeypatch.setattr(ProfileSolver, "_is_over", lambda *_: True)
+    solver = ShotgunSolver(coupled.waves(4), time_limit=100, optimizer="soap", verbose=0).fit()
+    assert solver.history_[["step", "method"]].values.tolist() == [[0, "profiles"]]

@@ -26,6 +26,8 @@ class Method:
     """
 
     name: ClassVar[str]
+    # How often the error is measured at the end of a round, which a `time_limit` must allow for.
+    measurements: ClassVar[int] = 1
 
     def __init__(self, model: TrainedModel, has_time: Callable[[], bool]) -> None:
         self.model, self.has_time = model, has_time

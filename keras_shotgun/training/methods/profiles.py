@@ -171,7 +171,7 @@ class Profiles(Method):
 class SoapBesideProfiles(SoapRounds):
     """The network learns what the profiles leave. They are solved for again after each round."""
 
-    name = "profiles and SOAP"
+    name, measurements = "profiles and SOAP", 2
 
     def applies(self) -> bool:
         model = self.model
@@ -231,6 +231,7 @@ class SoapBesideProfiles(SoapRounds):
             for part, value in zip(parts, trained, strict=True):
                 part.assign(value)
             is_short = model.settings.has_goal or together.unexplained > self.floor
+            is_short = is_short and self.has_time()
             if (
                 is_short
                 and profiles.is_worthwhile()
