@@ -143,7 +143,8 @@ class Corrector:
 
         doubts = self._doubts(sums, correction, by_steps, size, remainder)
         unseen = self.walker.unseen_error(float(t[0]), sums, correction.count)
-        if unseen > half_width + self._least_error(sums):
+        # That is only an order of magnitude, so the interval must not rest on it alone.
+        if unseen > 10 * half_width + self._least_error(sums):
             doubts.append("much of the error may lie where no path went. Pass more `paths`.")
         half_width += 2 * unseen
         if not bias.known and by_steps.size > std_error + rounding:
