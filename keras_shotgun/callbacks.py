@@ -135,6 +135,8 @@ class Display(keras.callbacks.Callback):
         if len(rounds) > self._rounds and self.model.shown_name(rounds[-1].method) == self._method:
             self._rounds, self._error = len(rounds), (rounds[-1].error, self._steps)
             self._show(True)
+        elif self.model.record.finished:
+            self._show(True)
 
     @property
     def _steps(self) -> int:

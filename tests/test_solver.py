@@ -95,7 +95,7 @@ def test_the_error_table_agrees_with_an_independent_sample(fitted, tmp_path):
 @pytest.mark.slow
 def test_a_float64_fit_shows_progress_and_changes_no_global_setting(capsys):
     solver = ShotgunSolver(heat(exact=None), steps=300, dtype="float64", random_state=0).fit()
-    assert "300/300" in capsys.readouterr().out
+    assert "step 300 of 300" in capsys.readouterr().out
     assert keras.config.floatx() == keras.config.dtype_policy().name == "float32"
     assert solver.predict().dtype == solver.predict_gradient().dtype == np.float64
     assert solver.predict() == pytest.approx(3.75, rel=2e-3)

@@ -69,7 +69,7 @@ class PathSums(NamedTuple):
     unfaded: float
     pushed: float  # the mean of the weighted distances by which fluxes pushed a path back
     ends: Array  # the points at which paths reached the horizon
-    end_weight: float  # the mean weight there, with zero for a path that ended sooner
+    end_weight: float  # the mean of the weight there times the unknown's size, or of zero
 
 
 class Walker:
@@ -167,18 +167,22 @@ class Walker:
         # u may be zero at a start.
         at_start += 0.01 * count * float(self.solution.scale[0])
         unfaded = float(at_end / at_start) if equation.is_perpetual else 0.0
-        ends = x, float(np.abs(weight).sum() / count)
+        ends = x, float(np.sum(np.abs(weight) * np.ravel(equation.unknown_size(x))) / count)
         return PathSums(
             total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded, pushed, *ends
         )
 
     def local_error(self, t: float, x: Array) -> Array:
-        """Returns about what a path adds that stays near each point from `t` to the horizon."""
+        """Returns about what a path adds that stays near each point from `t` to the horizon.
+
+        In a system, that is relative to the size of the point's own unknown.
+        """
         equation, times = self.equation, np.full_like(x[:, :1], t)
         given = map(tf.constant, (times, x, np.zeros((len(x), 2), x.dtype)))
         residuals = self._step(*given, tf.constant([0, 0, 1]))[2].numpy().mean(axis=1)
         points = tf.constant(x)
         errors = self._terminal_gaps(points).numpy()[:, 0] + (equation.horizon - t) * residuals
+        errors = errors / np.ravel(equation.unknown_size(points))
         return np.where(
             equation.is_alive(equation.final_times(points), points)[:, 0], errors, np.nan
         )

@@ -44,7 +44,7 @@ def test_a_users_equation_goes_the_whole_way_in_silence(tmp_path):
         r"(?m)^(WARNING: All log messages|[EWI]0000 ).*\n" if tf.__version__ < "2.20" else "^$"
     )
     assert (done.returncode, re.sub(noticed, "", done.stderr)) == (0, "")
-    assert "400/400" in done.stdout and "relative error" in done.stdout
+    assert "step 400 of 400" in done.stdout and "relative error" in done.stdout
     assert float(re.search(r"estimated error +(\S+)", done.stdout)[1]) < 0.01
     assert float(re.search(r"u\(0, x0\) +(\S+)", done.stdout)[1]) == pytest.approx(4, rel=0.01)
     low, high = map(float, re.search(r"interval \[(\S+), (\S+)\], reliable", done.stdout).groups())

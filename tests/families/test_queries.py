@@ -86,10 +86,10 @@ def test_a_faulty_query_is_refused_by_name(family, message, query):
 
 
 @pytest.mark.slow
-def test_only_a_value_outside_its_range_is_warned_of(family):
+def test_only_a_value_outside_its_range_has_no_answer(family):
     assert family.predict(parameters={"vol": [0.1, 0.6], "K": [12, 10]}).shape == (2,)
-    with pytest.warns(ExtrapolationWarning, match=r"`vol` = 0.61 is outside.*\[0.1, 0.6\]"):
-        family.predict(parameters={"vol": 0.61, "K": 11})
+    with pytest.warns(ExtrapolationWarning, match=r"outside the range \[0.1, 0.6\] of `vol`"):
+        assert np.isnan(family.predict(parameters={"vol": 0.61, "K": 11}))
 
 
 @pytest.mark.slow
