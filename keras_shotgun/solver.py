@@ -73,7 +73,7 @@ class ShotgunSolver(Solver, ShotgunSettings):
         dtype: "float32" or "float64". A state that float32 would round away gets float64.
         random_state: An integer makes the fit repeatable. None draws one from NumPy's global
             generator, which `keras.utils.set_random_seed` seeds.
-        verbose: 0 for silence, 1 for progress bars.
+        verbose: 0 for silence, 1 for a line of progress.
         warm_start: Make `fit` train a fitted solver further.
 
     Attributes:
