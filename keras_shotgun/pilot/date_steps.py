@@ -60,8 +60,7 @@ class _Reader:
         for name, graph in equation.graphs.items():
             if name.split(".")[0] == place:
                 given = [{"t": TIME, "x": POINT}.get(k, unknown) for k in equation.inputs(name)]
-                values = (value.astype(equation.dtype) for value in equation.constants.values())
-                given += map(self.expression.constant, values)
+                given += map(self.expression.constant, equation.constant_inputs())
                 output = self.expression.include(graph.concrete, given)
                 self.gaps += [output] * (equation.parts[name].returns == "columns")
         # A lone kink of g gets the network's own hinges, which a second set would only disturb.

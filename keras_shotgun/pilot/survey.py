@@ -272,26 +272,31 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     )
 
 
-def _is_rounded_away(sample: Sample, sizes: Scales, dtype: str) -> Array:
-    """Marks the coordinates that are too large, for how much they vary, to be held in `dtype`."""
+def _size_over_variation(sample: Sample, sizes: Scales) -> Array:
+    """Returns how much larger each coordinate is than it varies."""
     equation, x = sample.equation, tf.constant(sample.paths[-1])
     # Noise that is rounded away altogether leaves a coordinate that seems never to move.
     dw = Stream.start(0, 0, tf.range(len(x))).normal(equation.noise_dim, equation.dtype)
     state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), x)
     noise = np.abs(equation.diffusion(state, equation.horizon**0.5 * dw)).max(axis=0)
     is_stuck = (np.ptp(sample.x, axis=0) == 0) & (noise > 0)
-    ratio = np.abs(x).mean(axis=0, dtype=float) / np.where(is_stuck, noise, sizes.x_unit)
+    return np.abs(x).mean(axis=0, dtype=float) / np.where(is_stuck, noise, sizes.x_unit)
+
+
+def _is_rounded_away(ratio: Array, dtype: str) -> Array:
+    """Marks the coordinates whose `_size_over_variation` is too large for `dtype`."""
     # A shot moves x by 1/64 of its unit, so this rounds one by over a per cent.
     return ratio * np.finfo(dtype).eps > 2e-4
 
 
 def _with_refusals(plan: Plan, findings: Findings, sample: Sample) -> Plan:
     dtype, refusals = sample.equation.dtype, sample_refusals(sample, findings)
-    if (rounded := _is_rounded_away(sample, findings.scales, dtype)).any():
+    ratio = _size_over_variation(sample, findings.scales)
+    if (rounded := _is_rounded_away(ratio, dtype)).any():
         cure = ', or use `dtype="float64"`' if dtype == "float32" else ""
         refusals += (
             f"Coordinate {rounded.argmax()} is so much larger than it varies that {dtype} rounds "
             f"its moves away. Shift x so that it starts near zero{cure}.",
         )
-    needs_float64 = bool(_is_rounded_away(sample, findings.scales, "float32").any())
+    needs_float64 = bool(_is_rounded_away(ratio, "float32").any())
     return replace(plan, refusals=refusals, needs_float64=needs_float64)

@@ -41,10 +41,7 @@ def read_taps(inputs: Inputs, sample: Sample) -> TapSet:
     for name, graph in equation.graphs.items():
         if equation.parts[name].returns in ("value", "slope") or name == "summaries":
             given = [{"t": TIME, "x": POINT}.get(k, reader.unknown) for k in equation.inputs(name)]
-            given += [
-                reader.expression.constant(v.astype(equation.dtype))
-                for v in equation.constants.values()
-            ]
+            given += map(reader.expression.constant, equation.constant_inputs())
             output = reader.include(graph.concrete, given)
             if name == "summaries":
                 reader.taps |= {Tap(output): None} if 0 < reader.degrees[output] < ROUGH else {}

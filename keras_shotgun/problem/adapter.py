@@ -168,6 +168,10 @@ class PDEAdapter:
         """Returns the arguments of a coefficient's graph in their order. The constants follow."""
         return sorted({"x", *self.names[name]})
 
+    def constant_inputs(self) -> list[Array]:
+        """Returns the values of the inputs that follow those, for a reader of the graphs."""
+        return [value.astype(self.dtype) for value in self.constants.values()]
+
     def argument_widths(self, name: str) -> dict[str, int]:
         """Returns the columns of each argument that a coefficient may name, less any parameters."""
         part = self.parts[name]

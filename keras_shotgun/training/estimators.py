@@ -30,7 +30,6 @@ class RandomShots:
     count: int
     matches_gradient: bool
     for_training: bool = True
-    is_exact = False
 
     def points(
         self, solution: Solution, sampler: Sampler, stream: Stream, memory: Tensor
@@ -69,8 +68,6 @@ class RandomShots:
 @dataclass(frozen=True)
 class ExactDerivatives:
     """The limit of a whole frame of short shots: one second derivative along each noise."""
-
-    is_exact = True
 
     def points(
         self, solution: Solution, sampler: Sampler, stream: Stream, memory: Tensor

@@ -34,7 +34,7 @@ class GradientDescent:
             loss, memory, *gradients = context.all_reduce("SUM", [loss, memory, *gradients])
             # Keras clips on each replica and then adds them up, so the first hands in the total.
             gradients = [part * tf.cast(replica == 0, part.dtype) for part in gradients]
-        if model.plan.is_for_gauss_newton and model.may_use_gauss_newton:
+        if model.uses_gauss_newton:
             # A wild first policy can overflow. Gauss-Newton reports any fault that lasts.
             is_sound = tf.math.is_finite(tf.linalg.global_norm([loss, memory, *gradients]))
             loss, *gradients = (tf.where(is_sound, part, 0) for part in (loss, *gradients))

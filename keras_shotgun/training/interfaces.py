@@ -42,10 +42,6 @@ class Objective(NamedTuple):
 class Estimator(Protocol):
     """A way to estimate the residual. Its saved state is in the plan, as `shot_dt` is."""
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether its residuals have no noise and no bias."""
-
     def points(
         self, solution: Solution, sampler: Sampler, stream: Stream, memory: Tensor
     ) -> Points:
@@ -92,6 +88,7 @@ class TrainedModel(Protocol):
     # Whether the next `train_step` is an iteration of Gauss-Newton.
     is_second_order: bool
     may_use_gauss_newton: bool
+    uses_gauss_newton: bool
     has_fixed_length: bool
     allows_xla: bool
     is_distributed: bool

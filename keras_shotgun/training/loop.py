@@ -144,8 +144,7 @@ class Loop:
     @property
     def _start_steps(self) -> int:
         """The steps after which Gauss-Newton takes over, or zero."""
-        start = self.model.plan.start_steps
-        return start if start and self.model.may_use_gauss_newton else 0
+        return self.model.plan.start_steps if self.model.uses_gauss_newton else 0
 
     def _iterate(self, step: int, count: int) -> float:
         """One Gauss-Newton iteration stands for `STEPS_PER_CALL` steps, and costs about as much."""

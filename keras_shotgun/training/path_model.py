@@ -179,6 +179,11 @@ class PathModel(Fitting, Saving):
     def may_use_gauss_newton(self) -> bool:
         return False
 
+    @property
+    def uses_gauss_newton(self) -> bool:
+        """Whether Gauss-Newton trains the network that the model has now."""
+        return self.plan.is_for_gauss_newton and self.may_use_gauss_newton
+
     def _digest(self, *further: Any) -> str | None:
         """Returns a hash of the problem; None if the model holds other code of the user's."""
         if not self.is_standard:
@@ -191,8 +196,9 @@ class PathModel(Fitting, Saving):
     def _shape_digest(self) -> str | None:
         """Returns a hash of all that a traced step depends on."""
         findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
-        guards_overflow = self.plan.is_for_gauss_newton and self.may_use_gauss_newton
-        return self._digest(replace(self.plan, most_steps=0), findings, self.chunk, guards_overflow)
+        return self._digest(
+            replace(self.plan, most_steps=0), findings, self.chunk, self.uses_gauss_newton
+        )
 
     def shot_noise(self) -> float:
         """The variance that shots add to a residual, over its mean square."""

@@ -54,7 +54,7 @@ class GaussNewtonRounds(Method):
         return _iteration_work(model, _WIDTHS[0]) <= _MOST_WORK_OF_ITERATION
 
     def describes_model(self) -> bool:
-        return self.model.plan.is_for_gauss_newton and self.model.may_use_gauss_newton
+        return self.model.uses_gauss_newton
 
     def most_steps(self) -> int:
         return _MOST_STEPS

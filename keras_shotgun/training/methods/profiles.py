@@ -180,7 +180,7 @@ class SoapBesideProfiles(SoapRounds):
         # While a policy is learned, u may change by more than the network's gain allows for.
         is_suited = has_many_taps(model) and not model.equation.is_steered
         has_better = GaussNewtonRounds(model, self.has_time).applies()
-        return is_suited and not has_better and self._profiles().applies()
+        return is_suited and not has_better and self._profiles().is_worthwhile()
 
     def describes_model(self) -> bool:
         model = self.model

@@ -44,7 +44,7 @@ class SoapRounds(Method):
         return not self.model.plan.profile_degrees and self.describes_model()
 
     def describes_model(self) -> bool:
-        return not (self.model.plan.is_for_gauss_newton and self.model.may_use_gauss_newton)
+        return not self.model.uses_gauss_newton
 
     def most_steps(self) -> int:
         return outline(self.model.settings, self.model.plan)[1]
