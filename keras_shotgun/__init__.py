@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from keras_shotgun.solver import ShotgunSolver
     from keras_shotgun.training.model import ShotgunModel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "PDE",
     "ConvergenceWarning",

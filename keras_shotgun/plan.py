@@ -3,9 +3,61 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from keras_shotgun.legacy.modules import ABSENT_TERM_OPTIONS
+
+
+class Pooled(NamedTuple):
+    """The features that the graphs of the equation give the pooled network.
+
+    Attributes:
+        expression: The operations that compute them, as JSON. Its columns are the rounded g, the
+            envelopes, the context, the summaries, the operands, and then the sets.
+        envelopes: How many factors, which vanish at the horizon, multiply the network's outputs.
+        context: How many columns no noise moves: those of the time, and any parameters.
+        summaries: How many further columns belong to no set.
+        operands: How many columns follow those, which only the `formula` reads.
+        formula: What the terms make of u on their next date, as steps (operation, *earlier steps).
+            The first step is u just after the date, and the next are the operands.
+        sets: For each set, how many elements it has, and how many inputs each of those has.
+        coupled: The numbers of the sets whose noises are correlated, which get sums over pairs.
+        embedded: The numbers of the sets whose elements differ, and learn how they do.
+        own_noises: The most noises that move one element of the first set and no other; or 0, if
+            the features take a shot along every noise.
+        shared_noises: How many other noises there are.
+        reductions: The expression's nodes at which the first set is reduced to a few numbers.
+        reduced: How many numbers those are. Each needs shots of its own.
+        is_rotated: Whether those noises are along the `aligned_axes`.
+    """
+
+    expression: str = ""
+    envelopes: int = 0
+    context: int = 0
+    summaries: int = 0
+    operands: int = 0
+    formula: tuple[tuple[Any, ...], ...] = ()
+    sets: tuple[tuple[int, int], ...] = ()
+    coupled: tuple[int, ...] = ()
+    embedded: tuple[int, ...] = ()
+    own_noises: int = 0
+    shared_noises: int = 0
+    reductions: tuple[int, ...] = ()
+    reduced: int = 0
+    is_rotated: bool = False
+
+    @property
+    def summary_width(self) -> int:
+        """The number of columns before the sets."""
+        return 1 + self.envelopes + self.context + self.summaries + self.operands
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether g or a term jumps in x. The layers of those steps are the second envelope."""
+        return self.envelopes > 1 + bool(self.formula)
+
+    def __repr__(self) -> str:
+        return f"Pooled(summaries={self.summaries}, sets={self.sets})"
 
 
 @dataclass(frozen=True)
@@ -31,7 +83,7 @@ class Plan:
         paths: Paths in a training step.
         scaling: Whether t, x and u are standardised.
         terminal: What g is: "smooth", "kinked", "discontinuous", "constant" or "none".
-        terminal_form: "hard" if u = g + (T - t) N, or "soft" if the loss matches g.
+        terminal_form: "hard" if g is built into u, or "soft" if the loss matches g.
         boundary_layer: Whether u may change fast near the horizon.
         network: Which network is trained: one of the package's, or "user".
         network_options: Its sizes, as (name, value) pairs.
@@ -46,6 +98,8 @@ class Plan:
         tap_expression: The operations that compute the taps, as JSON.
         date_steps: For g and each dated term with steps or kinks in x: its place, as JSON the
             operations that compute the distances to those, and how many, the first, are steps.
+        pooled: What the pooled network would see, if it has any `sets`.
+        not_pooled: Why the equation cannot have that network, if it cannot.
         hinges: How many rounded hinges the network adds at g's one kink, if it has just one.
         features: The summaries of x that the network sees.
         aligned_axes: How many directions the shots are aligned with.
@@ -116,11 +170,17 @@ class Plan:
     refusals: tuple[str, ...] = ()
     needs_float64: bool = False
     first_step: int = 0
+    pooled: Pooled = Pooled()
+    not_pooled: str = ""
 
     @property
     def is_for_gauss_newton(self) -> bool:
-        """Whether the network is the small one that Gauss-Newton trains."""
-        return bool(self.start_steps)
+        """Whether the network is a small one, which Gauss-Newton trains."""
+        return bool(self.start_steps) or self.is_pooled
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.network == "pooled"
 
     @property
     def resolution(self) -> float:
@@ -145,6 +205,7 @@ class Plan:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Plan:
         left = {name: _tuples(value) for name, value in stored.items()}
+        left["pooled"] = Pooled(*left.get("pooled", ()))
         plan = cls(**{f.name: left.pop(f.name) for f in fields(cls) if f.name in left})
         decided = {k: v for k, v in left.items() if v != ABSENT_TERM_OPTIONS.get(k)}
         return plan.with_term_options(**decided)

@@ -31,6 +31,7 @@ MEASURES = {
     "families": ["scaled_error", "constant_error"],
     "longstaff_schwartz": ["value", "std_error"],
     "dates": ["x0_error", "x0_terminal_error"],
+    "many_assets": ["x0_error", "x0_terminal_error"],
     "touching_zero": ["value", "truth"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],

@@ -77,6 +77,7 @@ nav:
       - docs/gallery/front.md
   - Background:
       - docs/method.md
+      - docs/pooled.md
       - docs/baselines.md
       - docs/glossary.md
   - Results:

@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.thin import thin_product
 from keras_shotgun.basics import Array, Tensor
-from keras_shotgun.basics.weights import add_array
+from keras_shotgun.basics.weights import add_array, place
 
 # Learned inputs start quieter than the summaries, which usually explain most of u.
 GATED_OPTIONS = (("width", 48), ("gates", 16), ("moments", 4), ("projection_gain", 0.25))
@@ -82,17 +82,11 @@ class GatedNetwork(keras.layers.Layer):
         if self.projection is not None:
             self.projection.assign(smaller.projection.numpy())
             self.moments.assign(smaller.moments.numpy())
-        first, known = self.first.numpy(), smaller.first.numpy()
-        first[:, :width], first[:, self.width :] = known[:, :width], known[:, width:]
-        self.first.assign(first)
-        for mine, theirs in zip(
-            [*self.hidden, self.last], [*smaller.hidden, smaller.last], strict=True
-        ):
-            kernel, known = mine.numpy(), theirs.numpy()
-            kernel[:, : known.shape[1]] = np.insert(
-                known, [width] * (self.width - width), 0, axis=0
-            )
-            mine.assign(kernel)
+        gates = range(self.width, self.width + self.gates)
+        place(self.first, smaller.first, columns=[*range(width), *gates])
+        later = zip([*self.hidden, self.last], [*smaller.hidden, smaller.last], strict=True)
+        for mine, theirs in later:
+            place(mine, theirs, [*range(width), self.width])
 
     def call(
         self,

@@ -27,8 +27,7 @@ class Inputs:
     def __post_init__(self) -> None:
         state = {**self.findings.numbers, **dict(self.plan.term_options)}
         equation = transformed(self.equation, self.plan.transform)
-        if equation.is_perpetual:
-            equation = equation.lasting(self.plan.time_scale, self.plan.discount)
+        equation = equation.lasting(self.plan.time_scale, self.plan.discount)
         object.__setattr__(self, "equation", equation.calibrated(state))
 
     @property
@@ -55,7 +54,7 @@ class Inputs:
             return tf.concat([t, *self._date_clock(t)], axis=1)
         columns = [3.5 * (0.5 - self.remaining(t)), *self._date_clock(t)]
         if "knots" in self.findings.numbers and self.plan.network_options:
-            columns.append(self._knot_clocks(t))
+            columns.append(self.knot_clocks(t))
         if self.plan.boundary_layer and self.plan.features and not self.plan.hinges:
             columns += [4 * tf.sqrt(self.softened(t)) - 2.7, tf.math.log(self.softened(t)) + 1]
         if self.plan.transient and self.plan.network_options:  # other networks take one column
@@ -64,7 +63,7 @@ class Inputs:
             columns += [1.7 * (tf.math.log(lapses) / half - 1), 3 / lapses - 0.7]
         return tf.concat(columns, axis=1)
 
-    def _knot_clocks(self, t: Tensor) -> Tensor:
+    def knot_clocks(self, t: Tensor) -> Tensor:
         """Columns whose slopes jump where a curve does, as u's does."""
         knots, clocks = (self.findings.numbers[name] for name in ("knots", "knot_clocks"))
         edges = tf.concat([0 * knots[:1], knots, 0 * knots[:1] + self.equation.horizon], axis=0)

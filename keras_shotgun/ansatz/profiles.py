@@ -21,6 +21,7 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.expression import Expression
 from keras_shotgun.basics.weights import add_array
 from keras_shotgun.problem import Field
+from keras_shotgun.problem.term import Wall
 
 
 def root_time_left(inputs: Inputs, t: Tensor) -> Tensor:
@@ -70,7 +71,7 @@ class Basis(NamedTuple):
     def clock(self, t: Tensor) -> Tensor:
         """Returns the T_j: (n, times). Layers at kinks and walls grow like the root of the time."""
         inputs = self.inputs
-        has_layers = inputs.plan.kinked_taps or inputs.equation.has_walls
+        has_layers = inputs.plan.kinked_taps or inputs.equation.playing(Wall)
         has_layers = has_layers or inputs.findings.gap_scales is not None
         left = root_time_left(inputs, t) if has_layers else inputs.remaining(t)
         return tf.concat(chebyshev(1 - 2 * left, self.times), axis=1)

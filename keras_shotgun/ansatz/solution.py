@@ -75,7 +75,7 @@ class Solution(keras.layers.Layer):
         super().__init__(dtype=inputs.equation.dtype, name="solution")
         self.statistics = PilotNumbers(inputs.findings, self.dtype)
         self.inputs = Inputs(inputs.equation, inputs.plan, self.statistics.findings)
-        self.network = _NETWORKS[inputs.plan.network](self.inputs, network, seed, copies)
+        self.network = self._new_network(network, seed, copies)
         self.profiles: Any = None
         # P(t, x), and what multiplies the network beside it, or None to leave the network out.
         self.solved: tuple[Field, Tensor] | None = None
@@ -90,6 +90,9 @@ class Solution(keras.layers.Layer):
         for name, layer in layers.items():
             setattr(self, name, layer)
         self.built = True
+
+    def _new_network(self, network: Any, seed: int, copies: int | None) -> Any:
+        return _NETWORKS[self.inputs.plan.network](self.inputs, network, seed, copies)
 
     @property
     def offset(self) -> Tensor:
@@ -209,6 +212,10 @@ class Solution(keras.layers.Layer):
         for right in equation.playing(ExercisePenalty):
             residuals += right.penalty(self.inputs, state, shots, dt, of_terms)
         return residuals
+
+    def date_gap(self, t: Tensor, x: Tensor, after: Tensor, before: Tensor) -> Tensor:
+        """Returns what must vanish on a date, where the terms turn u `after` it into u `before`."""
+        return self.call(t, x) - before
 
     @property
     def extended(self) -> Field:

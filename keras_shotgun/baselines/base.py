@@ -39,8 +39,8 @@ class BaselineModel(PathModel):
                 f"This method cannot handle the {type(self.equation.pde._terms[0]).__name__} that "
                 "`pde` has in its `terms`. Use `ShotgunSolver`."
             )
-        if self.equation.unknowns or self.equation.is_perpetual:
-            what = "`unknowns`" if self.equation.unknowns else "an infinite `horizon`"
+        if self.equation.unknowns or self.equation.region.has_false_roots:
+            what = "`unknowns`" if self.equation.unknowns else self.equation.region.description
             raise ValueError(f"This method cannot handle {what}. Use `ShotgunSolver`.")
         if not (self.equation.has_paths or self._takes_domains):
             raise ValueError(

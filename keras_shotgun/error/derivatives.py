@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.pooled.solution import PooledSolution
 from keras_shotgun.ansatz.solution import LocalGenerator, Solution
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.error import tap_motion
@@ -81,7 +82,7 @@ def exact_generator(solution: Solution, t: Tensor, x: Tensor) -> LocalGenerator:
     noise = equation.diffusion(state.tiled(width), frame)
     bend = outer.gradient(gradient, places, noise, unconnected_gradients="zero")
     generator = tf.reduce_sum(tf.reshape(noise * bend, (width, count, -1)), (0, 2))[:, None] / 2
-    generator += by_time[:count] + tf.reduce_sum(equation.drift(state) * state.grad_u, 1, True)
+    generator += by_time[:count] + operator.transport(equation, state)
     shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt
     return LocalGenerator(generator[None], state, centre, shots, dt, is_exact=True)
 
@@ -125,7 +126,13 @@ def linearised_residuals(
         spacing *= tf.cast(stretch, equation.dtype) ** 0.5
         # With one length for all rows, x would round the same way each time: a bias.
         spacing *= tf.tile(0.75 + 0.5 * stream.fork(1).uniform(1, equation.dtype), (copies, 1))
-    noise, bend = operator.noise_and_curvature(equation, local.varying, each, directions, spacing)
+    if isinstance(solution, PooledSolution):  # its jets give the curvature, with the slope in time
+        by_time = solution.generator_without_drift(t, x)
+        noise = bend = tf.zeros_like(each.x)
+    else:
+        noise, bend = operator.noise_and_curvature(
+            equation, local.varying, each, directions, spacing
+        )
 
     def of_terms(state: State) -> Tensor:
         centre = solution.varying(t, x)

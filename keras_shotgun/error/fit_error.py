@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from keras_shotgun.ansatz.solution import Policy, Solution
+from keras_shotgun.ansatz.solution import ExercisePenalty, Policy, Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
@@ -85,9 +85,10 @@ class ErrorEstimator:
         self.equation, self.plan = sampler.equation, sampler.plan
         steps = min(self.plan.substeps * sampler.steps, MOST_STEPS // 2)
         self.steps = max(8 * (1 + self.plan.boundary_layer), steps)
-        self.steps = max(self.steps, _STEPS_WITH_OBSTACLE * self.equation.has_obstacle)
+        if may_stop := bool(self.equation.playing(ExercisePenalty)):
+            self.steps = max(self.steps, _STEPS_WITH_OBSTACLE)
         has_jumps = self.equation.dates_of or "knots" in sampler.findings.numbers
-        grid = Steps(solution.inputs, self.steps, bool(self.equation.has_obstacle or has_jumps))
+        grid = Steps(solution.inputs, self.steps, bool(may_stop or has_jumps))
         self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid))
         self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
 
@@ -147,7 +148,7 @@ class ErrorEstimator:
     def _cloud(self) -> tuple[Cloud, Tensor]:
         equation, steps = self.equation, self.sampler.steps
         count = min(_CLOUD, self.rows(2), max(2**18 // equation.dim, 128))
-        if equation.is_perpetual:
+        if equation.discount:
             return self._discounted_cloud(count // 8), None
         paths = max(count // (steps + 1), 8)
         points = self._draw(Stream.start(0, CHECK_STEP, tf.range(paths)))
@@ -237,8 +238,8 @@ class ErrorEstimator:
     def _directions(self, cloud: Cloud) -> int:
         """Two, or enough to take the noise out of the curvature if that is worth its cost."""
         most = min(frame_size(self.equation.noise_dim), _MOST_DIRECTIONS)
-        if most <= 2:
-            return most
+        if most <= 2 or self.plan.is_pooled:  # whose residuals have no noise
+            return min(most, 2)
         residuals = self._residuals(cloud, 32, most)
         costs = {
             n: (n + 3) * np.mean(residuals.reshape(-1, n, residuals.shape[2]).mean(1) ** 2)

@@ -10,6 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.rates import local_rates
+from keras_shotgun.problem.term import StoppingRight
 
 # What a path may cost. What is left then is extrapolated, and counted as doubt.
 MOST_STEPS = 400
@@ -55,7 +56,7 @@ class Steps:
     @staticmethod
     def are_needed(equation: PDEAdapter) -> bool:
         """Returns whether paths may stop or meet a date, so that no `Grid` will do."""
-        may_stop = equation.is_bounded or equation.has_obstacle or not equation.timed
+        may_stop = equation.is_bounded or equation.playing(StoppingRight) or not equation.timed
         return bool(may_stop or equation.dates_of)
 
     def most(self, stride: int, may_stop: bool) -> int:
@@ -91,8 +92,9 @@ class Steps:
             # Walls that absorb need 30 steps a crossing. Reflected paths have smooth errors.
             speed += ((8 + 22 * plan.absorption) * rates.noise + 8 * rates.drift)[:, None]
             speed += 4 * sum(effect.event_rate(state.t, state.x) for effect in equation.effects)
-        if equation.is_perpetual:  # a step's bias counts less, the more it is discounted
-            count = _PER_DISCOUNT * (8 if equation.has_obstacle else 1) * (3 if self.precise else 1)
+        if plan.discount:  # a step's bias counts less, the more it is discounted
+            count = _PER_DISCOUNT * (8 if equation.playing(StoppingRight) else 1)
+            count *= 3 if self.precise else 1
             speed += count * plan.discount * tf.exp(-plan.discount / 2 * state.t)
         cell = stretch / tf.maximum(speed, self.count / plan.time_scale)
         if not equation.timed:

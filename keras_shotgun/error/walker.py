@@ -166,7 +166,7 @@ class Walker:
         total, surplus = rule.close(total) if rule else (total, np.zeros(count))
         # u may be zero at a start.
         at_start += 0.01 * count * float(self.solution.scale[0])
-        unfaded = float(at_end / at_start) if equation.is_perpetual else 0.0
+        unfaded = float(at_end / at_start) if equation.discount else 0.0
         ends = x, float(np.sum(np.abs(weight) * np.ravel(equation.unknown_size(x))) / count)
         return PathSums(
             total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded, pushed, *ends

@@ -157,7 +157,7 @@ def contraction(model: PathModel, sample: PathSums, steps: int) -> float:
     their agreement proves nothing.
     """
     equation = model.equation
-    if not equation.source_needs_gradient and not equation.is_steered:
+    if not equation.gradient_steers:
         return 0.0
     t, x = (tf.constant(part, model.dtype) for part in (sample.t, sample.x))
     span = model.plan.time_scale / steps

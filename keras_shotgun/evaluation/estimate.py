@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.solution import ExercisePenalty, Policy
 from keras_shotgun.basics import Array
 from keras_shotgun.error.steps import Grid, Steps
 from keras_shotgun.error.walker import PathSums, Walker
@@ -46,15 +47,18 @@ class Corrector:
         directions = frame_size(equation.noise_dim) if equation.noise_dim <= 8 else 1
         # Finer steps cost little in few dimensions, where no noise hides their bias.
         count = _FEWEST_STEPS * (4 if equation.dim <= 4 else 1)
-        count *= (1 + (plan.steering or plan.boundary_layer)) * (1 + equation.is_steered)
+        count *= (1 + (plan.steering or plan.boundary_layer)) * (
+            2 if equation.playing(Policy) else 1
+        )
         self.steps = 4 * -(-max(count, plan.substeps * model.settings.path_steps) // 2)
         # Each default is a few seconds' work. Paths between reflecting sides live long.
+        may_stop = bool(equation.playing(ExercisePenalty))
         if Steps.are_needed(equation):
-            most = 2048 if plan.absorption > 0.25 and not equation.has_obstacle else 512
+            most = 2048 if plan.absorption > 0.25 and not may_stop else 512
             rows = rows_in_memory(model, 4 * directions + 4)
             self.batch = min(most, rows, max(2**17 // equation.dim, 32))
             count, self.paths = self.steps // 2, 2 * self.batch
-            if equation.has_obstacle:
+            if may_stop:
                 count = max(count, _STEPS_WITH_OBSTACLE // (1 if equation.timed else 4))
                 self.paths = int(np.clip(2**18 // equation.dim, 2048, 2048 << (directions <= 4)))
             steps = Steps(model.solution.inputs, count)
@@ -65,8 +69,12 @@ class Corrector:
             )
             if plan.profile_degrees:  # the taps' shots make each path dearer
                 self.paths //= 1 + plan.tap_shots // 4
+            if plan.is_pooled:  # its residuals cost more, and have no noise
+                self.paths = max(self.paths // 8, 4 * self.batch)
             steps = Grid(model.solution.inputs, self.steps)
-        self.walker = Walker(model.solution, model.sampler, directions, steps, model.allows_xla)
+        # XLA is slower than TensorFlow's own kernels on the pooled network's narrow tables.
+        jit = model.allows_xla and not plan.is_pooled
+        self.walker = Walker(model.solution, model.sampler, directions, steps, jit)
 
     def batches(self, paths: int) -> int:
         return max(-(-paths // self.batch), _FEWEST_BATCHES)
@@ -114,7 +122,7 @@ class Corrector:
             products.add(sums.errors.prod(axis=1))
             surplus.add(sums.surplus)
             if number % probe_every == 0:
-                if not equation.has_obstacle:  # whose bounds would drift apart, which is no bias
+                if not self.walker.rule:  # whose bounds would drift apart, which is no bias
                     coarse, coarser = (
                         self._walk(t, x, (*key, number), k).errors.mean(axis=1) for k in (2, 4)
                     )

@@ -51,7 +51,7 @@ def shotgun_residual(
         raise ValueError(
             "`pde` has `unknowns`, and `function` gives one value a point. Use `ShotgunSolver`."
         )
-    if equation.is_steered:
+    if equation.argument_widths("source")["control"]:
         raise ValueError(
             "`pde` has a `Control`, and a residual needs its value. Write your own policy into the "
             "coefficients, or use `ShotgunSolver`."

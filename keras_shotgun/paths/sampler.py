@@ -31,6 +31,7 @@ class Points(NamedTuple):
     weights: Tensor = None
     end_weights: Tensor = None
     dated: Edge | None = None  # points on the equation's dates
+    jets: Tensor = None  # what an estimator has worked out for each point, whatever the weights
 
     def joined(self, other: Points) -> Points:
         def stack(name: str) -> Tensor:
@@ -100,7 +101,8 @@ class Sampler:
         moved = t > 0
         if self.graded_share < 1:  # the last axis but one is that of the paths
             moved &= np.arange(t.shape[-2])[:, None] < self.graded_share * t.shape[-2]
-        if self.equation.has_events and len(self.equation.dates) and self.graded_share < 1:
+        has_layers = self.equation.has_events or self.plan.is_pooled
+        if has_layers and len(self.equation.dates) and self.graded_share < 1:
             return tf.where(moved, self._towards_dates(t), t)
         return tf.where(moved, tf.nn.relu(horizon - transient * tf.math.expm1(growth * share)), t)
 

@@ -61,7 +61,7 @@ class Stepper:
             return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
         x = self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
         x = scattered(x, stream)
-        if self.equation.has_walls:
+        if self.equation.is_bounded:
             for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):
                 x = tf.where(self.equation.is_alive(0 * x[:, :1], x), x, other)
         return x

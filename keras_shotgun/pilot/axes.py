@@ -9,6 +9,7 @@ from keras_shotgun.basics.directions import leading_directions, unit_rows
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import evaluate, gradient_of
+from keras_shotgun.problem.term import Wall
 
 
 def least_noisy(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | None:
@@ -20,7 +21,7 @@ def least_noisy(plan: Plan, sample: Sample, *rotations: Array | None) -> Array |
 def choose_rotation(plan: Plan, sample: Sample) -> Array | None:
     """Axes for the shots: those along which the noise moves g most, if they help."""
     equation = sample.equation
-    if equation.has_walls:
+    if equation.playing(Wall):
         return _across_walls(sample)
     if plan.terminal not in ("smooth", "kinked"):
         return None
@@ -59,7 +60,7 @@ def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
     equation, domain = sample.equation, sample.equation.domain
     t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
     normals = []
-    if equation.has_walls:
+    if equation.playing(Wall):
         normals.append(gradient_of(lambda x: equation.lowest_level(t, x), x)[1])
     if domain and equation.has_surface and plan.terminal in ("none", "constant"):
         normals.append(domain.foot(x, tf.argmin(domain.gaps(x), 1, "int32"))[1])
@@ -75,7 +76,7 @@ def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
 
 def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
     """Whether axes that follow grad g from point to point take most of the noise out of a shot."""
-    if plan.terminal != "smooth" or sample.equation.has_walls:
+    if plan.terminal != "smooth" or sample.equation.playing(Wall):
         return False
     dt = plan.time_scale / 256
     fixed = sample.residuals_of_g(LEGS, dt, rotation)

@@ -8,6 +8,7 @@ from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.checks import plausible_arguments
 from keras_shotgun.problem import PDEAdapter, State, surface
 from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.problem.term import Wall
 
 # Of a function's range: a smaller step across a periodic side is taken for a cut-off tail.
 _PERIODIC_TOLERANCE = 2e-3
@@ -57,7 +58,7 @@ def _surface_points(equation: PDEAdapter, batch: int) -> tuple[Tensor, Tensor]:
 
 def check_constant_is_fixed(sample: Sample) -> None:
     equation = sample.equation
-    if equation.timed or equation.has_walls or not (equation.has_flux or equation.sides):
+    if equation.timed or equation.playing(Wall) or not (equation.has_flux or equation.sides):
         return
     t, x, edge = sample.time_at(0), tf.constant(sample.paths[0]), tf.constant(sample.edge)
     u = Stream.start(0, 1, tf.range(len(x))).normal(1, equation.dtype)

@@ -6,12 +6,13 @@ from dataclasses import replace
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Solution
+from keras_shotgun.ansatz.pooled.solution import solution_for
 from keras_shotgun.basics import traced
 from keras_shotgun.basics.workers import outside_strategy
+from keras_shotgun.pilot.graphs.taps import LARGEST_DENSE
 from keras_shotgun.pilot.step_sizes import planned_paths
-from keras_shotgun.pilot.taps import LARGEST_DENSE
 from keras_shotgun.plan import Plan
+from keras_shotgun.problem.term import Wall
 from keras_shotgun.settings import Settings
 
 # Of a first round: if u is a smooth function of one index or steps are dear, and otherwise.
@@ -56,10 +57,10 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
 def aim(inputs: Inputs, structured: bool) -> float:
     """Returns the unexplained share above which a second round has been seen to help."""
     plan, equation = inputs.plan, inputs.equation
-    has_conditions = equation.has_walls or equation.has_flux or equation.sides
+    has_conditions = equation.playing(Wall) or equation.has_flux or equation.sides
     if has_conditions or equation.has_decisions or equation.has_events or equation.ranges:
         return 1e-3  # each block of the loss slows the others down, so more steps do help
-    if equation.is_perpetual:
+    if equation.region.has_false_roots:
         return 1e-3  # half of the first round has gone into finding the right root
     if structured or plan.candidates > 1:
         return 3e-3  # the network can represent u, and lacks only training
@@ -68,7 +69,7 @@ def aim(inputs: Inputs, structured: bool) -> float:
 
 def _pass_cost(inputs: Inputs, settings: Settings) -> float:
     """Returns the operations for one point, from the graph of u."""
-    solution = Solution(inputs, settings.network, 0)
+    solution = solution_for(inputs, settings.network, 0)
     specs = (tf.TensorSpec((None, n), inputs.equation.dtype) for n in (1, inputs.equation.dim))
     total = 0.0
     for op in traced(solution.varying).get_concrete_function(*specs).graph.get_operations():

@@ -54,7 +54,7 @@ def plausible_arguments(equation: PDEAdapter, t: Array, x: Array) -> dict[str, T
     }
     given = {name: tf.constant(np.asarray(value, dtype)) for name, value in given.items()}
     state = evaluate(equation.initial_guess, given["t"], given["x"], gradient=True)
-    if equation.is_perpetual:  # at the guess itself, the source is nothing but rounding
+    if equation.region.guesses_terminal:  # at the guess itself, the source is nothing but rounding
         state = state._replace(u=state.u / 2)
     return with_state(equation, given, state.finite(1.0))
 

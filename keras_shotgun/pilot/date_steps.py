@@ -14,6 +14,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.expression import EXTREMES, POINT, SWITCHES, TIME, Expression, Node
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
+from keras_shotgun.pilot.graphs.reader import GraphReader
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import Field
 from keras_shotgun.problem.dates import next_date
@@ -53,26 +54,20 @@ class _Reader:
         dw = Stream.start(0, 3, tf.range(len(t))).normal(equation.noise_dim, equation.dtype)
         state = equation.path_state(equation.initial_guess, t, self.x)
         self.shot = equation.diffusion(state, self.span**0.5 * dw)
-        self.expression, self.gaps = Expression(), list[int]()
+        reader = GraphReader(equation, self.t, self.x)
+        self.expression, self.gaps = reader.expression, list[int]()
         self.steps = 0  # how many of the columns of `depths` are of steps, and not of kinks
         self._noises: dict[int, float] = {}
-        unknown = self.expression.add(Node("Unknown"))
-        for name, graph in equation.graphs.items():
-            if name.split(".")[0] == place:
-                given = [{"t": TIME, "x": POINT}.get(k, unknown) for k in equation.inputs(name)]
-                given += map(self.expression.constant, equation.constant_inputs())
-                output = self.expression.include(graph.concrete, given)
-                self.gaps += [output] * (equation.parts[name].returns == "columns")
+        outputs = {k: reader.read(k) for k in equation.graphs if k.split(".")[0] == place}
+        self.gaps += [k for name, k in outputs.items() if equation.parts[name].returns == "columns"]
         # A lone kink of g gets the network's own hinges, which a second set would only disturb.
         self._takes_kinks = place != "terminal" or equation.has_decisions or equation.is_bounded
         self._jumps = set(self.gaps)
-        for node in list(self.expression.nodes):
+        for node in [self.expression.nodes[k] for k in self.expression.needed(outputs.values())]:
             if node.kind in SWITCHES and len(node.inputs) == 1:
                 self.gaps.append(node.inputs[0])
             elif node.kind in SWITCHES:
-                self.gaps.append(
-                    self.expression.add(Node("Sub", node.inputs, {}, {"x": 0, "y": 0}))
-                )
+                self.gaps.append(reader.binary("Sub", node.inputs))
             if node.kind in _JUMPS:
                 self._jumps.add(self.gaps[-1])
 

@@ -32,7 +32,8 @@ def check_definition(equation: PDEAdapter) -> None:
             probe |= {k: tf.tile(probe[k], (1, count)) for k in probe.keys() & {"u", "u_y"}}
             probe |= {k: tf.stack([probe[k]] * count, axis=1) for k in ("grad_u", "z")}
         probe |= {k: probe["t"] * value for k, value in middles(equation.pde._ranges).items()}
-        probe |= {"x": x} | ({"control": equation.control(x)} if equation.is_steered else {})
+        control = equation.control(x)
+        probe |= {"x": x} | ({} if control is None else {"control": control})
         output = _traced(equation, name, probe)
         # As many columns as rows may be chance, or else a faulty broadcast.
         if equation.parts[name].returns == "columns" and np.shape(output) == (rows, rows):

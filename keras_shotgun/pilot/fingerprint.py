@@ -66,8 +66,7 @@ def differences(equation: PDEAdapter, findings: Findings) -> list[str]:
 
 def _without_findings(equation: PDEAdapter) -> PDEAdapter:
     """Returns the equation as it is stated, which is all that a new one can be compared with."""
-    plain = equation.calibrated({})
-    return plain.lasting(0.0, 0.0) if equation.is_perpetual else plain
+    return equation.calibrated({}).lasting(0.0, 0.0)
 
 
 def _differences_at_probe(equation: PDEAdapter, findings: Findings) -> list[str]:

@@ -7,6 +7,7 @@ from scipy import optimize
 from keras_shotgun.basics import Array
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.problem import State, surface
+from keras_shotgun.problem.term import Wall
 
 
 def _constant(sample: Sample, x: Array, level: float) -> State:
@@ -22,7 +23,7 @@ def _gaps(sample: Sample, level: float, reach: float = 1.0) -> Array:
 def absorption(sample: Sample, level: float) -> float:
     """`Plan.absorption`, where u is about `level`."""
     equation = sample.equation
-    if equation.has_walls or not (equation.has_flux or equation.sides):
+    if equation.playing(Wall) or not (equation.has_flux or equation.sides):
         return 1.0
     if not equation.has_surface:
         return 0.0

@@ -28,7 +28,7 @@ def choose_inputs(
     slopes = np.zeros(x.shape, equation.dtype)
     if kind in ("smooth", "kinked"):
         slopes = gradient_of(equation.terminal, x)[1].numpy()
-    if equation.has_obstacle and not slopes.any():
+    if not slopes.any() and equation.obstacles(t, x):
         slopes = np.nan_to_num(gradient_of(lambda x: sum(equation.obstacles(t, x)), x)[1])
     evidence = Evidence(inputs, sample, t, x, slopes, _cost_slopes(inputs, sample, t, x))
     for name in tried:

@@ -5,6 +5,7 @@ import tensorflow as tf
 
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.problem import State
+from keras_shotgun.problem.term import Steering, StoppingRight
 
 # Of log |g| over the paths' ends. With less, u's own values are learned as easily.
 _LEAST_SPREAD = 0.25
@@ -21,11 +22,9 @@ def log_sign(sample: Sample) -> int:
     A control then sees the same problem at every size of u, and so must the loss.
     """
     equation, ends = sample.equation, sample.paths[-1].astype(float)
-    is_free = equation.has_paths and not (
-        equation.has_walls or equation.has_obstacle or equation.dates_of
-    )
+    is_free = not (equation.is_bounded or equation.playing(StoppingRight) or equation.dates_of)
     allowed = all(effect.allows_logarithm for effect in equation.effects)
-    if not (equation.is_steered and is_free and allowed and equation.users is equation):
+    if not (equation.playing(Steering) and is_free and allowed and equation.users is equation):
         return 0
     values = equation.terminal(tf.constant(sample.paths[-1])).numpy()[:, 0].astype(float)
     sign = int(np.sign(np.median(values)))

@@ -15,8 +15,8 @@ from keras_shotgun.basics.expression import POINT, TIME, Expression
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.paths.shots import frame_size, frames
+from keras_shotgun.pilot.graphs.taps import LARGEST_DENSE
 from keras_shotgun.pilot.tap_sets import TapSet, read_taps
-from keras_shotgun.pilot.taps import LARGEST_DENSE
 from keras_shotgun.problem import Field
 
 # A flow of |slope| T up to this is a polynomial of the degree below, to float32's precision.
@@ -44,7 +44,7 @@ def find_structure(inputs: Inputs, sample: Sample) -> Structure:
     found = _directions(inputs, sample, taps.directions)
     if not taps.complete:
         return found
-    for flow in (_mean_flow(inputs, sample), lambda t, x: x):
+    for flow in (mean_flow(inputs, sample), lambda t, x: x):
         variables = _variables(inputs, sample, taps, flow)
         if variables is not None:
             break
@@ -147,11 +147,11 @@ def _noise_across_kinks(
     return lambda x: tf.sqrt(constant + tf.square(x) @ weights), sizes
 
 
-def _mean_flow(inputs: Inputs, sample: Sample) -> Field:
+def mean_flow(inputs: Inputs, sample: Sample) -> Field:
     """Returns E[X_T | X_t = x] if the drift is affine and slow, or else x."""
     equation, horizon = inputs.equation, inputs.equation.horizon
-    has_flow = equation.has("drift") and not (equation.is_bounded or equation.has_obstacle)
-    if not has_flow or equation.coupled or equation.is_steered or equation.dim > LARGEST_DENSE:
+    has_flow = equation.has("drift") and not (equation.is_bounded or equation.has_decisions)
+    if not has_flow or equation.coupled or equation.dim > LARGEST_DENSE:
         return lambda t, x: x
     units, centre = inputs.scales.x_unit.numpy(), sample.x.mean(axis=0)
 

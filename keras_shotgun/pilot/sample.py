@@ -47,7 +47,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
             positive &= ~(lowest < 0)
         if positive.any():
             bounds = replace(bounds, positive=positive)
-        if equation.is_perpetual:
+        if equation.discount:
             bounds = replace(bounds, floors=lifetime.floors(equation, first, positive))
         first = np.asarray(bounds.reflect(first))
         bounds = replace(bounds, self_scaled=motion.self_scaled_coordinates(equation, first))
@@ -56,7 +56,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         )
         if reach_zero and positive.any():
             bounds = replace(bounds, zero_limits=motion.zero_limits(equation, positive, first))
-        if equation.is_perpetual:
+        if equation.discount:
             time = lifetime.path_time(Stepper(equation, bounds, rebounds=False), first)
             equation = equation.lasting(time, equation.discount)
         free = Stepper(equation, bounds, rebounds=False)
@@ -73,7 +73,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
     sample = Sample(equation, times, paths, edge, bounds, substeps, converged, normals)
     for effect in equation.effects:
         effect.check(tf.constant(sample.t), tf.constant(sample.x))
-    if equation.has_walls and domain is None:
+    if equation.is_bounded and domain is None:
         grid = tf.constant(times[:, None, None] + 0 * first[:, :1])
         stepper = Stepper(equation, bounds, substeps)
         paths = stepper.simulate(equation.initial_guess, grid, stream, tf.constant(first)).numpy()

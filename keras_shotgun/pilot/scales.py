@@ -12,6 +12,7 @@ from keras_shotgun.pilot import fluxes
 from keras_shotgun.pilot.motion import lowest_read, noise_is_proportional
 from keras_shotgun.problem import PDEAdapter, State, dates, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.problem.term import Wall
 
 
 def crossing_time(equation: PDEAdapter, sample: Sample) -> float:
@@ -74,13 +75,13 @@ def measure(sample: Sample, time_scale: float) -> tuple[Scales, PathBounds, Visi
     reach = 10 * (high - low) + 10 * np.where(noiseless, scale, 0)
     means = warped.mean(axis=1, dtype=float)
     spreads = np.array([x.std(axis=0, dtype=float) for x in warped])
-    if sample.equation.is_perpetual:  # u is the same at all times, so each may use all the points
+    if sample.equation.discount:  # u is the same at all times, so each may use all the points
         means, spreads = 0 * means + trend, 0 * spreads + scale
         unit = np.maximum(unit, sample.x.std(axis=0, dtype=float))
     spreads = np.maximum(spreads, 0.05 * scale)
     scores = [np.abs(x - m) / s for x, m, s in zip(warped, means, spreads, strict=True)]
     limits = np.max([[s.max(), np.sqrt(np.mean(s**2, 1)).max()] for s in scores], 0)
-    if sample.equation.is_perpetual:  # the margins of `is_far` then end within the trained region
+    if sample.equation.discount:  # the margins of `is_far` then end within the trained region
         limits = np.maximum(limits / 2, np.minimum(limits, 1.5))
     u_trend, u_scale = solution_scales(sample.equation, sample, time_scale)
     return (
@@ -128,7 +129,7 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
         uncertainty = np.mean(moves) / (fluxes.absorption(sample, start[0, 0]) + 0.01)
         uncertainty = 0.3 * min(abs(uncertainty), abs(start[0, 0]))
     else:
-        bounded = equation.has_surface or equation.has_walls
+        bounded = equation.has_surface or equation.playing(Wall)
         span = time_scale / np.sqrt(equation.dim) if bounded else 1e3 * time_scale
         start = edge_values[: len(sample.edge)]
         values = [step_back(0, x, start, span) for x in sample.paths]

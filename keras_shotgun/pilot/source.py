@@ -8,6 +8,7 @@ from keras_shotgun.findings import Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.problem.term import Steering
 
 # With more, the spreads of paths differ by under a tenth.
 _MANY_NOISES = 256
@@ -16,8 +17,8 @@ _MANY_NOISES = 256
 def needs_steering(scales: Scales, sample: Sample) -> bool:
     """Whether the linearised drift can lead away from the plain paths."""
     equation = sample.equation
-    if equation.is_steered or not equation.source_needs_gradient:
-        return equation.is_steered
+    if equation.playing(Steering) or not equation.gradient_steers:
+        return equation.gradient_steers
     t, x = sample.time_at(LEGS), tf.constant(sample.paths[-1])
     unit = scales.x_unit
     noise = Stream.start(0, 1, tf.range(len(x))).signs(equation.dim, equation.dtype)

@@ -23,6 +23,7 @@ from keras_shotgun.pilot.knots import jump_numbers
 from keras_shotgun.pilot.lifetime import with_discount
 from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.magnitudes import log_sign
+from keras_shotgun.pilot.pooled import with_pooled_features
 from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.refusals import sample_refusals
 from keras_shotgun.pilot.rest_shape import has_rest_shape
@@ -43,7 +44,9 @@ from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.pilot.unknown_scales import with_unknown_scales
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter
+from keras_shotgun.problem.region import DISCOUNTED
 from keras_shotgun.problem.regularity import regularity
+from keras_shotgun.problem.term import StoppingRight, Wall
 from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 from keras_shotgun.settings import Settings
 
@@ -72,7 +75,7 @@ def survey(
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
     equation = transformed(equation, "")
-    if equation.is_perpetual:
+    if equation.region is DISCOUNTED:
         equation = with_discount(equation, first_points(equation, PathBounds(starts), 64))
     may_transform = requests.adaptive and settings.terminal_form == "soft"
     if may_transform and has_rest_shape(equation, starts):
@@ -97,7 +100,7 @@ def survey(
     if plan.network == "profiles" and plan.features and plan.scaling:
         structure = find_structure(Inputs(equation, plan, findings), sample)
         # The profiles are for a method with rounds, and for one unknown.
-        if not requests.adaptive or equation.unknowns or equation.is_perpetual:
+        if not requests.adaptive or equation.unknowns or equation.discount:
             structure = structure._replace(taps=0, kinked_taps=0, tap_expression="", numbers=None)
         plan, findings = _with_structure(plan, findings, sample, structure)
     if requests.align_shots:
@@ -113,14 +116,21 @@ def survey(
     plan = training_length(inputs, settings, requests.shots, requests.adaptive)
     if requests.adaptive:
         plan = replace(plan, aim=aim(inputs, structure.is_spanned))
-    return replace(inputs, plan=plan)
+    inputs = replace(inputs, plan=plan)
+    # A fit of so many `steps` trains the network that it starts with.
+    is_open_ended = settings.steps is None or settings.has_goal
+    if requests.adaptive and plan.features and plan.terminal_form == "soft" and is_open_ended:
+        return with_pooled_features(
+            replace(inputs, findings=findings.as_tensors(equation.dtype)), sample
+        )
+    return inputs
 
 
 def _has_date_layers(equation: PDEAdapter, settings: Settings) -> bool:
     """Beside an obstacle, the shapes of g's kink pay only in Gauss-Newton's few dimensions."""
     is_open_ended = settings.steps is None or settings.has_goal
     is_small = equation.timed and equation.dim <= 8 and is_open_ended
-    return equation.has_events or (equation.has_obstacle and is_small)
+    return equation.has_events or bool(equation.playing(StoppingRight) and is_small)
 
 
 def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
@@ -225,7 +235,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
     terminal = regularity(equation.terminal, sample.paths[-1]) if has_guess else "none"
     rough = terminal in ("kinked", "discontinuous")
     if shot_dt is None:
-        has_layers = equation.has_walls or equation.has_events  # whose shapes the network is given
+        # The network is given the shapes of these layers.
+        has_layers = equation.playing(Wall) or equation.has_events
         shot_dt = first_shot_dt(shortest, rough and not has_layers, sample)
     elif equation.timed and shot_dt >= equation.horizon:
         raise ValueError(
@@ -236,7 +247,7 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
             f"`shot_dt` must be shorter than the time between two of the terms' dates, "
             f"{shortest_period(equation):g}; got {shot_dt}."
         )
-    if settings.terminal_form == "hard" and equation.is_perpetual:
+    if settings.terminal_form == "hard" and equation.region.guesses_terminal:
         raise ValueError('`terminal_form="hard"` needs a finite `horizon`. Use "soft".')
     if settings.terminal_form == "hard" and terminal != "smooth" and terminal != "constant":
         raise ValueError(

@@ -9,10 +9,9 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.walls import surface_depths
 from keras_shotgun.basics import Array, Tensor
-from keras_shotgun.basics.expression import POINT, TIME
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sample import Sample
-from keras_shotgun.pilot.taps import LARGEST_DENSE, ROUGH, Tap, TapReader
+from keras_shotgun.pilot.graphs.taps import LARGEST_DENSE, ROUGH, Tap, TapReader
 from keras_shotgun.problem import Field, gradient_of
 
 # The work of least squares grows like the square of the number of taps.
@@ -37,12 +36,10 @@ def read_taps(inputs: Inputs, sample: Sample) -> TapSet:
     is_wide = equation.dim > _MOST_TAPS  # so that there cannot be a tap for each coordinate
     rows = np.linspace(sample.paths.shape[1], len(sample.x) - 1, _POINTS[is_wide]).astype(int)
     t, x = tf.constant(sample.t[rows]), tf.constant(sample.x[rows])
-    reader = TapReader(t, x, whole_sums=is_wide)
-    for name, graph in equation.graphs.items():
+    reader = TapReader(equation, t, x, whole_sums=is_wide)
+    for name in equation.graphs:
         if equation.parts[name].returns in ("value", "slope") or name == "summaries":
-            given = [{"t": TIME, "x": POINT}.get(k, reader.unknown) for k in equation.inputs(name)]
-            given += map(reader.expression.constant, equation.constant_inputs())
-            output = reader.include(graph.concrete, given)
+            output = reader.read(name)
             if name == "summaries":
                 reader.taps |= {Tap(output): None} if 0 < reader.degrees[output] < ROUGH else {}
             else:

@@ -42,7 +42,7 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
         )
     transient = 1 / rate if equation.timed and rate * equation.horizon > _CONTRAST**2 else 0.0
     # Near zero, and in the heavy tails that come with it, a few points carry the loss.
-    concentrated = sample.bounds.touches_zero(sample.x) or _is_rare(sample)
+    concentrated = sample.bounds.touches_zero(sample.x) or has_rare_payoff(sample)
     return replace(
         plan,
         transient=float(transient),
@@ -69,7 +69,7 @@ def _smoothing(sample: Sample, noise: float, scales: Scales) -> float:
     return float(noise * steepness / (np.var(values, dtype=float) + TINY))
 
 
-def _is_rare(sample: Sample) -> bool:
+def has_rare_payoff(sample: Sample) -> bool:
     """Whether g differs from one value on few paths only."""
     payoffs = sample.equation.terminal(tf.constant(sample.paths[-1])).numpy()
     return bool(0 < np.mean(payoffs != np.median(payoffs)) < _RARE)

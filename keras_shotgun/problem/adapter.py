@@ -22,6 +22,7 @@ from keras_shotgun.problem.dates import SAME_TIME
 from keras_shotgun.problem.parameters import is_outside_range
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.perpetuity import perpetuity
+from keras_shotgun.problem.region import region_of
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.term import DatedJump, Effect, Nonlocal, Steering, StoppingRight, Wall
 from keras_shotgun.problem.unknowns import guessed_unknowns, with_unknowns
@@ -45,9 +46,8 @@ class PDEAdapter:
         self.stated, self.ranges = pde._stated, pde._stated._ranges
         self.constants = pde._original._stated._named_constants
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
-        self.has_paths = pde.domain is None
-        self.timed = pde.horizon is not None
-        self.is_perpetual = self.has_paths and not self.timed  # on an infinite horizon
+        self.region = region_of(pde.horizon is not None, pde.domain is not None)
+        self.has_paths, self.timed = self.region.has_paths, self.region.timed
         # On an infinite horizon, the pilot finds the mean discount rate, and how long paths run.
         self.horizon, self.discount = pde.horizon or 0.0, 0.0
         self.unknowns = pde._unknowns
@@ -72,15 +72,12 @@ class PDEAdapter:
         self.reads_unknowns = {"all_u", "all_grad_u"} & {k for names in of_points for k in names}
 
         self._bind({})
-        self.has_walls = bool(self.playing(Wall))
-        self.has_obstacle = bool(self.playing(StoppingRight))
-        self.is_steered = bool(self.playing(Steering))
         self.is_nonlocal = bool(self.playing(Nonlocal))
-        self.is_bounded = pde.domain is not None or self.has_walls
-        self.has_decisions = self.has_obstacle or self.is_steered
-        self.needs_gradient = (
-            self.paths_need_gradient or self.source_needs_gradient or self.is_steered
-        )
+        self.is_bounded = pde.domain is not None or bool(self.playing(Wall))
+        self.has_decisions = bool(self.playing(StoppingRight) or self.playing(Steering))
+        # Whether the equation's linearisation has another drift than its plain paths.
+        self.gradient_steers = self.source_needs_gradient or bool(self.playing(Steering))
+        self.needs_gradient = self.paths_need_gradient or self.gradient_steers
         self.output_widths = {k: n for e in self.effects for k, n in e.output_widths.items()}
         self._read_dates()
 
@@ -124,7 +121,9 @@ class PDEAdapter:
         return other
 
     def lasting(self, horizon: float, discount: float) -> PDEAdapter:
-        """Returns an equation on an infinite horizon, whose paths run for the time `horizon`."""
+        """Returns the equation with paths that run for the time `horizon`, if it has no other."""
+        if not self.region.guesses_terminal:
+            return self
         other = self.calibrated(self.term_state)
         other.horizon, other.discount = horizon, discount
         other._users = None if self.users is self else self.users.lasting(horizon, discount)
@@ -268,7 +267,8 @@ class PDEAdapter:
         """Returns u at the horizon: g, as the terms constrain it. If infinite, a guess for u."""
 
         def g(t: Tensor, x: Tensor) -> Tensor:
-            return perpetuity(self, x) if self.is_perpetual else self.call("terminal", x=x)
+            is_guess = self.region.guesses_terminal
+            return perpetuity(self, x) if is_guess else self.call("terminal", x=x)
 
         return dates.across(self, self.final_times(x), x, lambda x: g(None, x), others=g)
 
@@ -334,7 +334,7 @@ class PDEAdapter:
 
     def is_alive(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns whether each point is within every term's walls: (n, 1)."""
-        return self.lowest_level(t, x) > 0 if self.has_walls else tf.ones_like(t, "bool")
+        return self.lowest_level(t, x) > 0 if self.playing(Wall) else tf.ones_like(t, "bool")
 
     def is_outside(self, x: Tensor) -> Tensor:
         """Returns whether each point is beyond the domain's surface: (n, 1)."""
@@ -382,7 +382,7 @@ class PDEAdapter:
     @property
     def wanted_time(self) -> float:
         """How long paths go where u is wanted. On an infinite horizon, training looks further."""
-        return self.horizon / (1 + self.is_perpetual)
+        return self.horizon * self.region.wanted_share
 
     def users_time(self, t: Any) -> Any:
         """Returns the time as the user counts it, from the solver's, or the other way round."""

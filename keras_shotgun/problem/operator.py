@@ -58,3 +58,14 @@ def noise_and_curvature(
     moved = state.x + spacing * equation.diffusion(state, directions)
     noise = (moved - state.x) / spacing  # as it was rounded
     return noise, (evaluate(field, state.t, moved, True).grad_u - state.grad_u) / spacing
+
+
+def transport(equation: PDEAdapter, state: State) -> Tensor:
+    """Returns drift . grad u: (n, 1)."""
+    return tf.reduce_sum(equation.drift(state) * state.grad_u, axis=1, keepdims=True)
+
+
+def whole_frame(equation: PDEAdapter, count: int) -> Tensor:
+    """Returns shots along every noise for so many points, with a mean square of the identity."""
+    axes = tf.eye(equation.noise_dim, dtype=equation.dtype) * equation.noise_dim**0.5
+    return tf.repeat(axes, count, axis=0)

@@ -22,7 +22,7 @@ from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.dates import checked_times
 from keras_shotgun.problem.regularity import regularity, regularity_in_time
 from keras_shotgun.problem.surface import project_to_zero
-from keras_shotgun.problem.term import DatedJump, Term, Wall
+from keras_shotgun.problem.term import DatedJump, StoppingRight, Term, Wall
 from keras_shotgun.training.blocks import AddsBlocks, Batch, Block, wall_block
 
 # Each facet is a factor of the hard form, and more than this would outweigh the network.
@@ -114,7 +114,7 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
         spread = np.std(levels(t, x), axis=0) + TINY
         noisy = moved > 1e-3 * spread  # a thinner layer is one that no shot resolves
         hard = (smooth or facets is not None) and noisy.all() and is_smooth(self._rebates)
-        if hard and equation.has_obstacle:
+        if hard and equation.playing(StoppingRight):
             # If stopping just before a touch pays more at over a few points, u has another limit.
             feet = project_to_zero(lambda x: equation.lowest_level(t, x), x, scales.units(x))
             excess = np.max(equation.obstacles(t, feet), axis=0) - self._rebate(t, feet)

@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.ansatz.pooled.sizes import network_numbers
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.tracing import without_rewrites
 from keras_shotgun.paths.importance import choose_many
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.paths.steered import SteeredSampler
+from keras_shotgun.plan import Plan
 from keras_shotgun.problem.surface import Edge
 from keras_shotgun.training.interfaces import Objective, TrainedModel
 from keras_shotgun.training.jacobian import jacobian
+from keras_shotgun.training.memory import rows_in_memory
 
 # With fewer interior points for each weight, a step fits its own points and no others.
 POINTS_PER_WEIGHT = 2.3
@@ -24,6 +27,8 @@ POINTS_PER_WEIGHT = 2.3
 _SHARES = {"interior": 1, "terminal": 0.15, "boundary": 0.15, "dates": 0.5}
 # For each point that is chosen. Twelve gained a third in steps, and cost more than that.
 CANDIDATES = 4
+# The pooled network takes its points in pieces of about so many numbers, which stay in cache.
+_NUMBERS_IN_A_PIECE, _SMALLEST_PIECE = 2**21, 32
 # Steps of a path cost the same for few paths as for many, so one draw serves so many iterations.
 _ITERATIONS_PER_DRAW = 8
 # A network that Gauss-Newton does not train needs points only for `val_loss`.
@@ -31,7 +36,8 @@ _VALIDATION_POINTS = 2048
 # Keeps these streams apart from those of training steps and of the profiles.
 _FIRST_STREAM = 2**29
 
-# By the name of their block: rows (t, x), followed by the normal if a flux needs it.
+# By the name of their block: rows (t, x), followed by the normal if a flux needs it, or in the
+# interior by what the objective has prepared.
 Tables = dict[str, Array]
 
 
@@ -47,6 +53,13 @@ class Chosen(NamedTuple):
         return self.weights.get(block, self.weights["interior"])
 
 
+def candidates_for(plan: Plan) -> int:
+    """Jets are costly, so the pooled network chooses points only where a few carry the loss."""
+    if not plan.is_pooled or plan.candidates > 1:
+        return CANDIDATES
+    return 2 if plan.pooled.has_steps else 1
+
+
 class Batches:
     """For one shape of a model. `layers` holds its trainable weights, by the layer's name."""
 
@@ -60,6 +73,11 @@ class Batches:
         size = sum(np.prod(weight.shape) for weight in self.layers["network"])
         is_trained = model.plan.is_for_gauss_newton
         self.count = int(POINTS_PER_WEIGHT * size) if is_trained else _VALIDATION_POINTS
+        self.candidates, self.pieces = candidates_for(model.plan), 1
+        if model.plan.is_pooled:
+            rows = _NUMBERS_IN_A_PIECE // network_numbers(model.plan, self.equation.noise_dim)
+            rows = min(max(rows, _SMALLEST_PIECE), rows_in_memory(model, 2))
+            self.pieces = -(-self.count // rows)
         # Whether the paths depend on the weights.
         self.reads_u = model.sampler.memory_width or (
             self.equation.coupled and self.equation.has_paths
@@ -82,7 +100,10 @@ class Batches:
     # Points.
 
     def _draw(self, seed: Tensor, label: Tensor) -> dict[str, Tensor]:
-        wanted = CANDIDATES * self.count * (1 if self.reads_u else _ITERATIONS_PER_DRAW // 2)
+        # A draw that is kept holds four points for each that one batch is offered, and at least as
+        # many as its batches take in all.
+        kept = max(self.candidates * _ITERATIONS_PER_DRAW // 2, _ITERATIONS_PER_DRAW)
+        wanted = self.count * (self.candidates if self.reads_u else kept)
         paths = -(-wanted // (self.model.sampler.steps + 1))
         stream = Stream.start(seed, _FIRST_STREAM + label, tf.range(paths))
         points = self.objective.points(stream, None)
@@ -107,9 +128,30 @@ class Batches:
         """Returns so many `candidates` for each point of a batch, of equal weights."""
         rng, tables = np.random.default_rng([seed, iteration]), {}
         for name, table in self._drawn(seed, iteration).items():
-            count = candidates * int(_SHARES[name] * self.count)
+            count = candidates * self.size_of(name)
             tables[name] = table[rng.choice(len(table), count, replace=count > len(table))]
-        return Chosen(tables, {name: np.ones(len(t)) for name, t in tables.items()}, iteration)
+        weights = {name: np.ones(len(table)) for name, table in tables.items()}
+        return self.prepared(Chosen(tables, weights, iteration))
+
+    def size_of(self, block: str) -> int:
+        """Returns the number of a block's points in a batch."""
+        return self.pieces * max(int(_SHARES[block] * self.count) // self.pieces, 1)
+
+    def prepared(self, batch: Chosen) -> Chosen:
+        """Returns the batch with the objective's further columns for the interior."""
+        rows = batch.tables["interior"]
+        pieces = np.split(rows, len(rows) * self.pieces // self.size_of("interior"))
+        whole = np.vstack([self._call(self._with_jets, piece) for piece in pieces])
+        return batch._replace(tables=batch.tables | {"interior": whole})
+
+    def unprepared(self, batch: Chosen) -> Tables:
+        """Returns the batch's points alone, which are small enough for a backup."""
+        return batch.tables | {
+            "interior": batch.tables["interior"][:, : 1 + self.equation.dim].copy()
+        }
+
+    def _with_jets(self, rows: Tensor) -> Tensor:
+        return tf.concat([rows, self.objective.prepared(rows[:, :1], rows[:, 1:])], axis=1)
 
     def for_validation(self, seed: int) -> Chosen:
         """Returns a batch that does not depend on the weights.
@@ -129,16 +171,18 @@ class Batches:
 
     def chosen(self, seed: int, iteration: int) -> Chosen:
         """Returns a batch, crowded where the residuals are large."""
-        offered, rng = self.even(seed, iteration, CANDIDATES), np.random.default_rng([iteration])
+        offered, count = self.even(seed, iteration, self.candidates), self.candidates
+        if count == 1:
+            return offered._replace(label=-1 - iteration)
         parts = (
-            {name: table[k::CANDIDATES] for name, table in offered.tables.items()}
-            for k in range(CANDIDATES)
+            {name: table[k::count] for name, table in offered.tables.items()} for k in range(count)
         )
-        found = [self._call(self._residuals, part, iteration) for part in parts]
+        found = [self.residuals(offered._replace(tables=part)) for part in parts]
+        rng = np.random.default_rng([iteration])
         tables, weights = {}, {}
         for name, table in offered.tables.items():
             scores = np.abs(np.stack([each[name] for each in found], axis=2)).sum(axis=0).ravel()
-            rows, weights[name] = choose_many(scores, len(table) // CANDIDATES, rng.random())
+            rows, weights[name] = choose_many(scores, len(table) // count, rng.random())
             tables[name] = table[rows]
         # Terms draw again, or a point that was chosen for its noise would keep it.
         return Chosen(tables, weights, -1 - iteration)
@@ -153,22 +197,27 @@ class Batches:
     # Residuals.
 
     def _as_points(self, tables: dict[str, Tensor], label: Tensor) -> Points:
+        """`label` holds that of the random streams, and the number of the piece."""
+
         def split(name: str) -> Edge | None:
             if name not in tables:
                 return None
             t, x, normal = tf.split(tables[name], [1, self.equation.dim, -1], axis=1)
             return Edge(t, x, normal if normal.shape[1] else None)
 
-        t, x = tf.split(tables["interior"], [1, self.equation.dim], axis=1)
-        stream, ends = Stream.start(0, label, tf.range(self.count)), split("terminal")
-        return Points(t, x, stream, ends and ends.x, split("boundary"), dated=split("dates"))
+        t, x, jets = tf.split(tables["interior"], [1, self.equation.dim, -1], axis=1)
+        stream = Stream.start(0, label[0], label[1] * t.shape[0] + tf.range(t.shape[0]))
+        ends, edge, dated = map(split, ("terminal", "boundary", "dates"))
+        return Points(t, x, stream, ends and ends.x, edge, dated=dated, jets=jets)
 
     def _residuals(self, tables: dict[str, Tensor], label: Tensor) -> dict[str, Tensor]:
         """Returns each block's residuals (k, n), scaled so that their squares sum to its loss."""
         blocks = self.objective.blocks(self._as_points(tables, label), None)[0]
         return {
             name: residuals
-            * tf.stop_gradient(tf.sqrt(weights / residuals.shape[1] + 0 * residuals))
+            * tf.stop_gradient(
+                tf.sqrt(weights / (self.pieces * residuals.shape[1]) + 0 * residuals)
+            )
             for name, residuals, weights, _ in blocks
         }
 
@@ -182,8 +231,19 @@ class Batches:
         }
 
     def residuals(self, batch: Chosen) -> dict[str, Array]:
-        return self._call(self._residuals, batch.tables, batch.label)
+        return self._by_pieces(self._residuals, batch)
 
     def linearised(self, batch: Chosen) -> tuple[dict[str, Array], dict[str, Array]]:
         """Returns the residuals, and their Jacobians (k, n, weights) in the layers they train."""
-        return self._call(self._linearised, batch.tables, batch.label)
+        return self._by_pieces(self._linearised, batch)
+
+    def _by_pieces(self, function: Any, batch: Chosen) -> Any:
+        found = []
+        for number in range(self.pieces):
+            piece = {k: np.split(table, self.pieces)[number] for k, table in batch.tables.items()}
+            found.append(self._call(function, piece, np.array([batch.label, number], np.int32)))
+        return (
+            found[0]
+            if self.pieces == 1
+            else tf.nest.map_structure(lambda *p: np.concatenate(p, 1), *found)
+        )

@@ -1,6 +1,5 @@
 """A loss as a list of weighted residual blocks, and the blocks that every method shares."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -120,11 +119,18 @@ def date_blocks(batch: Batch) -> list[Block]:
     def stopping(right: StoppingRight, x: Tensor, u: Tensor) -> Tensor:
         return right.constrain(t, x, u, solution.scale_at(x))
 
-    target = dates.across(equation, t, x, functools.partial(after, t), stopping, after)
+    later: list[Tensor] = []
+
+    def after_the_move(x: Tensor) -> Tensor:
+        later.append(after(t, x))
+        return later[0]
+
+    before = dates.across(equation, t, x, after_the_move, stopping, after)
+    gaps = solution.date_gap(t, x, later[0], before)
     # The gaps of all dates add up in u, as a residual does over the horizon. A few dates each weigh
     # as much as the terminal condition.
     weights = max(count**2 / 4, _TERMINAL_WEIGHT) * point_weights(solution.inputs, t, x)
-    return [Block("dates", tf.transpose((solution.call(t, x) - target) / solution.scale), weights)]
+    return [Block("dates", tf.transpose(gaps / solution.scale), weights)]
 
 
 def wall_block(name: str, inputs: Inputs, gaps: Tensor, weights: Tensor) -> Block:

@@ -1,10 +1,11 @@
-"""The two estimates of the residual: by random antithetic shots, and by exact derivatives."""
+"""The estimates of the residual: by random antithetic shots, by exact derivatives, and by jets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import tensorflow as tf
 
+from keras_shotgun.ansatz.pooled.solution import PooledSolution
 from keras_shotgun.ansatz.solution import LocalGenerator, Policy, Solution
 from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.error.derivatives import exact_generator
@@ -45,6 +46,9 @@ class RandomShots:
             points = sampler.with_memory(points, memory, stream.fork(1))
         return sampler.with_dates(points, stream)
 
+    def prepared(self, solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+        return x[:, :0]
+
     def local_generator(
         self, solution: Solution, points: Points, adjust: Callable[[State], State]
     ) -> tuple[LocalGenerator, State | None]:
@@ -80,16 +84,44 @@ class ExactDerivatives:
         points = sampler.covering(stream, lambda t, x: solution.state(t, x, True)[0], 1)
         return sampler.with_dates(points, stream)
 
+    def prepared(self, solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+        return x[:, :0]
+
     def local_generator(
         self, solution: Solution, points: Points, adjust: Callable[[State], State]
     ) -> tuple[LocalGenerator, State | None]:
-        equation, plan, end = solution.inputs.equation, solution.inputs.plan, None
-        t = equation.shot_start(points.t, 1e-6 * plan.time_scale)
-        local = exact_generator(solution, t, points.x)
+        equation, end = solution.inputs.equation, None
+        local = exact_generator(solution, _before_any_jump(solution, points.t), points.x)
         if points.ends is not None:
             end = solution.state(equation.final_times(points.ends), points.ends, False)[0]
         return local, end
 
     def interior_block(self, batch: Batch) -> tuple[Block, State]:
-        weighted = batch.residuals * tf.sqrt(tf.stop_gradient(batch.weights))
+        weights = tf.convert_to_tensor(batch.weights, batch.residuals.dtype)
+        weighted = batch.residuals * tf.sqrt(tf.stop_gradient(weights))
         return Block("interior", _WILD * tf.asinh(weighted / _WILD)), batch.state
+
+
+@dataclass(frozen=True)
+class FeatureShots(ExactDerivatives):
+    """Antithetic shots that move only the pooled network's features, which have no weights.
+
+    Itô's formula carries their jets through the network, so the residual has no noise.
+    """
+
+    def prepared(self, solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+        assert isinstance(solution, PooledSolution)
+        return solution.feature_jets(_before_any_jump(solution, t), x)
+
+    def local_generator(
+        self, solution: Solution, points: Points, adjust: Callable[[State], State]
+    ) -> tuple[LocalGenerator, State | None]:
+        assert isinstance(solution, PooledSolution)
+        jets = self.prepared(solution, points.t, points.x) if points.jets is None else points.jets
+        t = _before_any_jump(solution, points.t)
+        return solution.generator_from_jets(t, points.x, jets), None
+
+
+def _before_any_jump(solution: Solution, t: Tensor) -> Tensor:
+    """Returns `t`, kept a few roundings before the horizon, a date or a curve's knot."""
+    return solution.inputs.equation.shot_start(t, 1e-6 * solution.inputs.plan.time_scale)

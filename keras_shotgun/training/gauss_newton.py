@@ -25,6 +25,8 @@ _LAST_STEPS = 10
 # Points at which a derivative does not exist are left out, unless they are over this share.
 _MOST_FAULTY = 0.01
 
+# The number of the batch that the very first step is made from. No iteration gets this far.
+_BEFORE_THE_FIRST = 2**24
 Residuals = dict[str, Array]
 
 
@@ -71,6 +73,7 @@ class GaussNewton:
     def __init__(self, model: TrainedModel) -> None:
         self.model = model
         self._validation: Chosen | None = None
+        self._latest: Chosen | None = None
         self._has_warned = False
 
     def _use(self, objective: Objective) -> None:
@@ -134,11 +137,12 @@ class GaussNewton:
         """Takes one step, of which so many more are `left` in the round. Returns the loss."""
         state, seed = self.model.fit_state, int(self.model.seed)
         # The points on which one step is judged are those from which the next is made.
-        batch = self._previous_batch(iteration) or self.batches.chosen(seed, iteration - 1)
+        before = iteration - 1 if iteration else _BEFORE_THE_FIRST
+        batch = self._previous_batch(iteration) or self.batches.chosen(seed, before)
         fresh = self.batches.chosen(seed, iteration)
-        state |= {f"points.{k}": table for k, table in fresh.tables.items()}
+        state |= {f"points.{k}": table for k, table in self.batches.unprepared(fresh).items()}
         state |= {f"weights.{k}": weights for k, weights in fresh.weights.items()}
-        state["iteration"] = np.array(iteration)
+        state["iteration"], self._latest = np.array(iteration), fresh
         length = min((left + 1) / _LAST_STEPS, 1)
         losses = [self._step_of(layer, batch, fresh, length) for layer in self.batches.layers]
         self.batches.remember()
@@ -152,8 +156,11 @@ class GaussNewton:
             {k.removeprefix(kind): part for k, part in state.items() if k.startswith(kind)}
             for kind in ("points.", "weights.")
         )
-        is_same_size = len(tables["interior"]) == self.batches.count
-        return Chosen(tables, weights, -iteration) if is_same_size else None
+        if len(tables["interior"]) != self.batches.size_of("interior"):
+            return None
+        if self._latest and weights["interior"] is self._latest.weights["interior"]:
+            return self._latest  # whose jets are at hand
+        return self.batches.prepared(Chosen(tables, weights, -iteration))
 
     def _step_of(self, layer: str, batch: Chosen, fresh: Chosen, length: float) -> float:
         state, variables = self.model.fit_state, self.batches.layers[layer]
@@ -195,10 +202,13 @@ class GaussNewton:
         """Returns the step for a damping and a step to damp towards. It may `move` the weights."""
         residuals, jacobians = self.batches.linearised(batch)
         loss = self._loss(layer, batch, residuals)
-        rows = np.vstack([jacobians[k].reshape(-1, jacobians[k].shape[2]) for k in loss.names])
-        sound = loss.sound & np.isfinite(rows.sum(axis=1))
-        root, rows[~sound] = np.sqrt(loss.weights(residuals)[1]) * sound, 0
-        matrix, misfit = rows * root[:, None], root * loss.stacked(residuals)
+        parts = [jacobians.pop(name) for name in loss.names]
+        matrix = np.vstack([part.reshape(-1, part.shape[2]) for part in parts], dtype=float)
+        del parts  # which would hold half as much memory again
+        sound = loss.sound & np.isfinite(matrix.sum(axis=1))
+        root, matrix[~sound] = np.sqrt(loss.weights(residuals)[1]) * sound, 0
+        matrix *= root[:, None]
+        misfit = root * loss.stacked(residuals)
         normal, gradient = linalg.blas.dsyrk(1.0, matrix.T, lower=True), misfit @ matrix
         # Below this share of the trace, the matrix is lost in its own rounding.
         size, least = misfit @ misfit, 1e-14 * np.trace(normal) + 1e-100

@@ -27,16 +27,18 @@ STEPS_PER_CALL = 20
 
 
 class Objective(NamedTuple):
-    """A loss, in two stages, so that an optimizer can evaluate the same points again.
+    """A loss, in stages, so that an optimizer can evaluate the same points again.
 
     Attributes:
         points: From a stream with a row for each path, and the steered paths' memory or None.
-        blocks: From those points, and the count of steps or None outside a first-order step. It
+        prepared: From the times and places of some of those points, their `jets`.
+        blocks: From the points, and the count of steps or None outside a first-order step. It
             returns the blocks of the loss, and the next memory.
     """
 
     points: Callable[[Stream, Tensor], Any]
     blocks: Callable[[Any, Tensor], tuple[list[Block], Tensor]]
+    prepared: Callable[[Tensor, Tensor], Tensor] = lambda t, x: x[:, :0]
 
 
 class Estimator(Protocol):
@@ -46,6 +48,9 @@ class Estimator(Protocol):
         self, solution: Solution, sampler: Sampler, stream: Stream, memory: Tensor
     ) -> Points:
         """Returns points of paths, crowded wherever this estimate needs them."""
+
+    def prepared(self, solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+        """Returns what it needs at each point that does not depend on the weights: (n, k)."""
 
     def local_generator(
         self, solution: Solution, points: Points, adjust: Callable[[State], State]

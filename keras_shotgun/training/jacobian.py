@@ -15,7 +15,11 @@ from keras_shotgun.basics import Tensor
 
 
 class _Use(NamedTuple):
-    """An operation that reads a kernel: a product with all or all but its last row, or that row."""
+    """An operation that reads a weight.
+
+    It is a product with all of a kernel or all but its last row, a sum with that row, or a copy of
+    the weight for each point.
+    """
 
     op: tf.Operation
     is_whole: bool
@@ -33,12 +37,17 @@ def jacobian(residuals: Tensor, weights: Sequence[Any]) -> Tensor:
     parts = []
     for weight, each in zip(weights, uses, strict=True):
         read = [(use, slope) for use, slope in zip(each, slopes, strict=False) if slope is not None]
-        if read:
+        if unknown := {use.op.type for use, _ in read} - {"MatMul", "AddV2", "BroadcastTo"}:
+            raise NotImplementedError(f"A weight enters {unknown.pop()}, which has no rule here.")
+        if read and read[0][0].op.type == "BroadcastTo":
+            part = tf.add_n([_of_copies(slope, count) for _, slope in read])
+        elif read:
             left, right = (
                 tf.concat([tf.reshape(part, (-1, count, part.shape[1])) for part in side], axis=0)
                 for side in zip(*(_factors(*pair) for pair in read), strict=True)
             )
-            part = tf.transpose(left, (1, 2, 0)) @ tf.transpose(right, (1, 0, 2))
+            left, right = (tf.transpose(side, (1, 0, 2)) for side in (left, right))
+            part = tf.matmul(left, right, transpose_a=True)
         else:
             part = tf.zeros((count, *weight.shape), residuals.dtype)
         parts.append(tf.reshape(part, (count, -1)))
@@ -51,10 +60,16 @@ def _uses(weight: Any) -> Iterator[_Use]:
     while waiting:
         tensor, is_whole = waiting.pop()
         for op in tensor.consumers():
-            if op.type in ("ReadVariableOp", "Identity", "StridedSlice"):
+            if op.type in ("ReadVariableOp", "Identity", "StridedSlice", "ExpandDims"):
                 waiting.append((op.outputs[0], is_whole and op.type != "StridedSlice"))
-            elif op.type in ("MatMul", "AddV2"):
+            elif op.outputs and op.outputs[0].dtype.is_floating:
                 yield _Use(op, is_whole)
+
+
+def _of_copies(slope: Tensor, count: int) -> Tensor:
+    """From the slope (rows, stacked copies of the points, columns) in a weight's copies."""
+    rows, _, columns = slope.shape
+    return tf.transpose(tf.reduce_sum(tf.reshape(slope, (rows, -1, count, columns)), 1), (1, 0, 2))
 
 
 def _factors(use: _Use, slope: Tensor) -> tuple[Tensor, Tensor]:

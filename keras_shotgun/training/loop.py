@@ -102,7 +102,7 @@ class Loop:
     def _run(self, steps: Any, count: Tensor) -> Tensor:
         """TensorFlow is slow to start a graph, so the checks are made ready in the meantime."""
         is_first, self._is_first = self._is_first, False
-        if not (is_first and self._has_spare_core) or self._start_steps:
+        if not (is_first and self._has_spare_core) or self.model.uses_gauss_newton:
             return steps(count)
         (self.plain if steps is self.plain else self.steps).bind(count)
         return beside(lambda: steps(count), self.model.prepare_checks)
@@ -130,21 +130,18 @@ class Loop:
         """Returns the epoch's mean loss so far. The steps draw their own data."""
         step, _, last = (int(n) for n in self.model.progress.numpy())
         count = min(self.model.steps_per_execution, self._left, last - step)
-        if count > 0 and self._start_steps and step >= self._start_steps:
+        plan, is_small = self.model.plan, self.model.uses_gauss_newton
+        start = plan.first_step + plan.start_steps  # at which Gauss-Newton takes over
+        if count > 0 and is_small and step >= start:
             self._total += count * self._iterate(step, count)
         elif count > 0:
-            steps = self._chosen(min(last, self._start_steps or last))
-            with full_precision(), without_rewrites(at_all=bool(self._start_steps)):
+            steps = self._chosen(min(last, plan.start_steps) if is_small else last)
+            with full_precision(), without_rewrites(at_all=is_small):
                 self._total += float(self._run(steps, tf.constant(count)))
                 if self._soaps and (step + count) // STEPS_PER_CALL > step // STEPS_PER_CALL:
                     self._refresh()
         self._left, self._done = self._left - max(count, 0), self._done + max(count, 0)
         return {"loss": self._total / max(self._done, 1)}
-
-    @property
-    def _start_steps(self) -> int:
-        """The steps after which Gauss-Newton takes over, or zero."""
-        return self.model.plan.start_steps if self.model.uses_gauss_newton else 0
 
     def _iterate(self, step: int, count: int) -> float:
         """One Gauss-Newton iteration stands for `STEPS_PER_CALL` steps, and costs about as much."""

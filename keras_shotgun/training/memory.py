@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from keras_shotgun.ansatz.pooled.sizes import numbers_per_point
 from keras_shotgun.basics.tracing import on_gpu
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.interfaces import TrainedModel
@@ -75,5 +76,7 @@ def _bytes_per_row(model: TrainedModel) -> int:
     degree = int(dict(model.plan.network_options).get("profile_degree", 0))
     degree += sum(model.plan.profile_degrees[:1]) + 4 * bool(model.plan.profile_degrees)
     units += 4 * model.plan.profiles * degree // 6
+    if model.plan.is_pooled:
+        units += numbers_per_point(model.plan, model.equation.noise_dim) // 6
     width = max(model.equation.dim, model.equation.noise_dim)
     return np.dtype(model.dtype).itemsize * (_COPIES * width + 6 * units)

@@ -24,7 +24,7 @@ from keras_shotgun.training.blocks import (
     term_blocks,
     total_loss,
 )
-from keras_shotgun.training.estimators import ExactDerivatives, RandomShots
+from keras_shotgun.training.estimators import ExactDerivatives, FeatureShots, RandomShots
 from keras_shotgun.training.gauss_newton import GaussNewton
 from keras_shotgun.training.interfaces import Descent, Estimator, Objective
 from keras_shotgun.training.path_model import VALIDATION_SEED, PathModel
@@ -56,7 +56,7 @@ class ShotgunModel(PathModel):
         Python, since it solves its equations and tries its step between calls of the objective.
         """
         self._has_stepped = True
-        estimator: Estimator = ExactDerivatives() if self.is_second_order else self._shots()
+        estimator: Estimator = self._without_noise() if self.is_second_order else self._shots()
         descent: Descent = self.gauss_newton if self.is_second_order else self.gradient_descent
         return {"loss": descent.step(self._objective(estimator))}
 
@@ -64,6 +64,7 @@ class ShotgunModel(PathModel):
         return Objective(
             functools.partial(self.path_points, estimator),
             functools.partial(self.loss_blocks, estimator),
+            functools.partial(estimator.prepared, self.solution),
         )
 
     def path_points(self, estimator: Estimator, stream: Stream, memory: Tensor) -> Points:
@@ -80,7 +81,7 @@ class ShotgunModel(PathModel):
         local, end = estimator.local_generator(solution, points, first_control)
         # 3. The residual is that, with what the terms add, less the source.
         residuals = solution.residuals(local, points.stream) * solution.residual_unit
-        if self.equation.is_perpetual and progress is not None:
+        if self.equation.region.has_false_roots and progress is not None:
             residuals += self._further_discount(local.centre, progress)
         # 4. The loss is its square, and the squares of the gaps to g and to the conditions.
         weights = interior_weights(solution.inputs, points, local.state, self.settings.time_weights)
@@ -97,11 +98,16 @@ class ShotgunModel(PathModel):
         usual = int(self.settings.shots * self.plan.shot_multiple)
         return RandomShots(self.settings, count or usual, self._matches_gradient, count is None)
 
+    def _without_noise(self) -> Estimator:
+        """Returns the estimate that Gauss-Newton needs."""
+        return FeatureShots() if self.plan.is_pooled else ExactDerivatives()
+
     # The first steps, which choose the equation's root.
 
     def _start_progress(self, step: Tensor) -> Tensor:
         """Returns the share that has been taken of those steps, or None if there are none."""
-        steps = self.plan.start_steps or (self.plan.steps / 2 if self.equation.is_perpetual else 0)
+        usual = self.plan.steps / 2 if self.equation.region.has_false_roots else 0
+        steps = self.plan.start_steps or usual
         return tf.cast(step, self.dtype) / steps if steps and step is not None else None
 
     def _with_first_control(self, progress: Tensor, state: State) -> State:
@@ -130,7 +136,7 @@ class ShotgunModel(PathModel):
     def validation_loss(self, test_step: Any) -> float:
         """Shots would hide what Gauss-Newton leaves, so a fit that uses it never takes them."""
         if self.record.exact_validation and not self._overrides("test_step"):
-            objective = self._objective(ExactDerivatives())
+            objective = self._objective(self._without_noise())
             return self.gauss_newton.validation_loss(objective, VALIDATION_SEED)
         return super().validation_loss(test_step)
 
@@ -167,7 +173,7 @@ class ShotgunModel(PathModel):
         return name in vars(self) or getattr(type(self), name) is not getattr(ShotgunModel, name)
 
     def has_derivatives_for_gauss_newton(self) -> bool:
-        return self.gauss_newton.can_differentiate(self._objective(ExactDerivatives()))
+        return self.gauss_newton.can_differentiate(self._objective(self._without_noise()))
 
     # What the pilot and the memory's budget need to know.
 

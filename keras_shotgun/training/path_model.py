@@ -12,7 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
-from keras_shotgun.ansatz.solution import Policy, Solution
+from keras_shotgun.ansatz.pooled.solution import solution_for
+from keras_shotgun.ansatz.solution import Policy
 from keras_shotgun.basics import Array, Stream, Tensor, arguments, column_names, full_precision
 from keras_shotgun.basics.keras_private import untrack
 from keras_shotgun.basics.randomness import CHECK_STEP
@@ -224,7 +225,7 @@ class PathModel(Fitting, Saving):
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
         work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
         # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.
-        work *= 5 if self.plan.is_for_gauss_newton else 1
+        work *= 5 if self.plan.is_for_gauss_newton and not self.plan.is_pooled else 1
         with without_rewrites(at_all=self.plan.is_for_gauss_newton):
             return self._error_estimator.measure(work / (1 + self.plan.tap_shots / 32))
 
@@ -237,7 +238,7 @@ class PathModel(Fitting, Saving):
                     policy.check_fit(self.solution, points.t, points.x)
 
     def _make_solution(self, inputs: Inputs, seed: int) -> Any:
-        return Solution(inputs, self.settings.network, seed)
+        return solution_for(inputs, self.settings.network, seed)
 
     def measured_error(self) -> FitError:
         """Returns the fit's error, which is measured once for each state of the weights."""

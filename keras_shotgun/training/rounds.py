@@ -170,10 +170,14 @@ class Rounds(keras.callbacks.Callback):
         has_stepped = self._steps_left() < record.budget
         if has_stepped and (record.budget - self._steps_left()) % self._length:
             steps = 0
+        enough = max(
+            (self._methods[past.method].suffices_below() for past in record.rounds), default=0
+        )
         for method in map(self._methods.__getitem__, record.methods):
             if method.is_first_round:
                 # However short the time, a fit without any answer takes one round.
-                offers += method.first_round() if steps or not record.rounds else []
+                first = method.first_round() if steps or not record.rounds else []
+                offers += [replace(offer, reach=max(offer.reach, enough)) for offer in first]
             elif steps and method.name == record.rounds[-1].method:
                 work = _goal(self.model).work_left(method.name, record.rounds)
                 offers += method.further_rounds(Allowance(work, steps))

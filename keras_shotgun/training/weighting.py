@@ -1,5 +1,6 @@
 """The weights of the interior's residuals, and importance sampling of their points."""
 
+import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
@@ -10,6 +11,10 @@ from keras_shotgun.paths.importance import choose
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.problem import State
 from keras_shotgun.problem.rates import local_rates
+
+# Near a rounded kink, a residual grows like the inverse root of the time left, and near a step like
+# its inverse. Weights of these powers of that time keep the layers from drowning the rest.
+_POWER_AT_A_KINK, _POWER_AT_A_STEP = 0.6, 1.2
 
 
 def resampled(solution: Solution, drawn: Points, stream: Stream) -> Points:
@@ -26,7 +31,7 @@ def resampled(solution: Solution, drawn: Points, stream: Stream) -> Points:
     rows, weights = choose(scores, plan.candidates, stream.fork(0))
     t, x, keys = (tf.gather(part, rows) for part in (drawn.t, drawn.x, drawn.stream.keys))
     points = Points(t, x, Stream(keys), weights=weights)
-    if equation.is_perpetual:  # steered paths keep some, though no block reads them
+    if equation.region.guesses_terminal:  # steered paths keep some, though no block reads them
         points = points._replace(ends=_first(drawn.ends, plan.candidates, stream))
     elif drawn.ends is not None:
         horizon = equation.final_times(drawn.ends)
@@ -56,6 +61,13 @@ def interior_weights(inputs: Inputs, points: Points, state: State, by_time: bool
 
 
 def time_weights(inputs: Inputs, t: Tensor) -> Tensor:
+    if inputs.plan.is_pooled:
+        equation, pooled = inputs.equation, inputs.plan.pooled
+        if not (pooled.has_steps or pooled.formula or inputs.plan.terminal == "kinked"):
+            return 1.0
+        longest = float(np.diff([0, *equation.dates, equation.horizon]).max())
+        left = tf.abs(equation.period_end(t) - t)[:, 0] / longest
+        return left ** (_POWER_AT_A_STEP if pooled.has_steps else _POWER_AT_A_KINK)
     if inputs.plan.hinges:  # which meet g nearly by themselves, so the interior may weigh more
         return 4.0
     # In a boundary layer the residual is large, and its noise would drown the rest.

@@ -191,7 +191,7 @@ def test_conditions_and_terms_can_be_pickled():
     )
     copy = PDEAdapter(pickle.loads(pickle.dumps(pdes.LogTransform(pde))), "float32")
     values = copy.boundary(tf.zeros((2, 1)), tf.constant([[0, 0.5], [1, 0.5]]))
-    assert copy.has_walls and np.ravel(values) == pytest.approx([0, np.log(3)])
+    assert copy.is_bounded and np.ravel(values) == pytest.approx([0, np.log(3)])
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ import stored_7
 import stored_7_more
 import stored_8
 import stored_9
+import stored_10
 import surface
 import tensorflow as tf
 
@@ -36,6 +37,7 @@ for module in (
     stored_7_more,
     stored_8,
     stored_9,
+    stored_10,
 ):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
@@ -201,6 +203,13 @@ def test_format_9_opens_with_its_rounds_and_methods():
     assert solver.predict() == pytest.approx(1.25 * np.exp(-0.4), rel=1e-3)
     assert {solver.method_, *solver.history_["method"]} == {"Gauss-Newton"}
     assert min(past.error for past in solver.model_.record.rounds) < 1e-3
+
+
+@pytest.mark.parametrize("name", stored_10.CASES)
+def test_format_10_opens_with_its_pooled_network(name):
+    solver = ShotgunSolver.load(stored_10.FOLDER / f"{name}.keras", stored_10.CASES[name]())
+    assert_gives(solver, f"format-10/{name}")
+    assert solver.method_ == "pooled"
 
 
 @pytest.mark.slow

@@ -15,9 +15,9 @@ from keras_shotgun.error.derivatives import exact_generator
 from keras_shotgun.error.fit_error import FitError
 from keras_shotgun.paths.importance import choose_many
 from keras_shotgun.training.controller import Offer
-from keras_shotgun.training.methods import gauss_newton as gauss_newton_rounds
+from keras_shotgun.training.methods import SmallNetworkRounds
 
-ROUNDS = "keras_shotgun.training.methods.gauss_newton"
+ROUNDS = "keras_shotgun.training.methods.small_network"
 misses_tolerance = pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
 
 
@@ -30,7 +30,7 @@ def wave():
 
 
 def rounds_of(model):
-    return gauss_newton_rounds.GaussNewtonRounds(model, lambda: True)
+    return SmallNetworkRounds(model, lambda: True)
 
 
 def small_model(pde, **settings):
@@ -44,10 +44,9 @@ def small_model(pde, **settings):
 
 @pytest.fixture
 def tiny(monkeypatch):
-    monkeypatch.setattr(f"{ROUNDS}._WIDTHS", (4, 6))
-    monkeypatch.setitem(gauss_newton_rounds._SMALL, "width", 4)
+    monkeypatch.setattr(SmallNetworkRounds, "sizes", [{"width": 4}, {"width": 6}])
     monkeypatch.setattr(f"{ROUNDS}._START", 20)
-    monkeypatch.setattr(f"{ROUNDS}._ROUND", 2)
+    monkeypatch.setattr(SmallNetworkRounds, "iterations", 2)
 
 
 @pytest.mark.usefixtures("tiny")
@@ -218,13 +217,11 @@ def test_a_fit_resumes_exactly_and_ends_with_its_best_round(tmp_path, monkeypatc
 
     weights, points = {}, (np.full((3, 1), 0.5, "f"), np.array([[0], [0.5], [1]], "f"))
     monkeypatch.setattr(ShotgunModel, "_measure_error", measure)
-    monkeypatch.setattr(f"{ROUNDS}._ROUND", 3)
+    monkeypatch.setattr(SmallNetworkRounds, "iterations", 3)
     monkeypatch.setattr(f"{ROUNDS}._START", 40)
-    monkeypatch.setattr(f"{ROUNDS}._LONG_START", 40)
+    monkeypatch.setattr("keras_shotgun.training.methods.gauss_newton.LONG_START", 40)
     monkeypatch.setattr("keras_shotgun.training.loop.steps_per_epoch", lambda steps: 20)
-    monkeypatch.setattr(
-        f"{ROUNDS}.GaussNewtonRounds.first_round", lambda self: [Offer(self.name, 60)]
-    )
+    monkeypatch.setattr(SmallNetworkRounds, "first_round", lambda self: [Offer(self.name, 60)])
     widths = []
     note = keras.callbacks.LambdaCallback(
         on_epoch_end=lambda *_: widths.append(dict(note.model.plan.network_options)["width"])

@@ -31,7 +31,9 @@ def waves():
 @pytest.fixture
 def tiny_rounds(eager, monkeypatch):
     """Rounds of SOAP, of two steps and up, whose error never falls."""
-    monkeypatch.setattr("keras_shotgun.training.methods.gauss_newton._MOST_WORK_OF_ITERATION", 0)
+    monkeypatch.setattr(
+        "keras_shotgun.training.methods.gauss_newton.GaussNewtonRounds.applies", lambda _: False
+    )
     monkeypatch.setattr("keras_shotgun.training.methods.soap._SHORT_ROUND", 2)
     monkeypatch.setattr("keras_shotgun.pilot.budget._FIRST_STEPS", (2, 2))
     monkeypatch.setattr(ShotgunModel, "_measure_error", lambda self: FitError(0.01, 0.01))

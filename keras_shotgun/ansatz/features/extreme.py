@@ -9,6 +9,7 @@ from keras_shotgun.ansatz.features.base import Evidence, Feature, Finding
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import unit_rows
+from keras_shotgun.problem.term import StoppingRight
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Extreme(Feature):
         weights = tf.exp((heights - top) * (1 / width))
         columns = []
         # Where one stops, u is as sharp as the payoff at any time.
-        for _ in range(6 if inputs.equation.has_obstacle else 4):
+        for _ in range(6 if inputs.equation.playing(StoppingRight) else 4):
             columns.append(top + width * tf.math.log(tf.reduce_sum(weights, 1, keepdims=True)))
             weights, width = tf.square(weights), width / 2
         return tf.concat(columns, axis=1)

@@ -11,6 +11,7 @@ from keras_shotgun.ansatz.hinge import rounded_hinge
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem.regularity import regularity_in_time
+from keras_shotgun.problem.term import Wall
 
 # More walls than this are summed up, since each would add four inputs.
 _FEW = 4
@@ -24,7 +25,7 @@ class Layers(Feature):
         inputs, sample = evidence.inputs, evidence.sample
         if not self.of_terms:
             return None if inputs.findings.gap_scales is None else Finding()
-        smooth = inputs.equation.has_walls and regularity_in_time(
+        smooth = inputs.equation.playing(Wall) and regularity_in_time(
             lambda t, x: self._depths(inputs, t, x), sample.t, sample.x
         ) in ("smooth", "constant")
         return Finding() if smooth else None

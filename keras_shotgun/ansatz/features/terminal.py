@@ -10,6 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor
 from keras_shotgun.paths.sample import LEGS
 from keras_shotgun.problem import gradient_of
+from keras_shotgun.problem.term import Steering
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Terminal(Feature):
         # The logarithm of a power adds nothing, and may be singular before the horizon.
         if inputs.plan.terminal != "smooth" or inputs.equation.is_logarithmic:
             return None
-        if inputs.equation.is_perpetual and inputs.equation.is_steered:  # g is then a rough guess
+        # The guess for g holds the state still, which a control that is free to act would not do.
+        if inputs.equation.region.guesses_terminal and inputs.equation.playing(Steering):
             return None
         starts, time_scale = tf.constant(sample.paths[0]), inputs.plan.time_scale
         found = (

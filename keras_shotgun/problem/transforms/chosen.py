@@ -25,4 +25,4 @@ def transformed(equation: PDEAdapter, name: str) -> PDEAdapter:
         return plain
     other = PDEAdapter(TRANSFORMS[name](plain), equation.dtype).frozen()
     other.transform = name
-    return other.lasting(plain.horizon, plain.discount) if plain.is_perpetual else other
+    return other.lasting(plain.horizon, plain.discount)

@@ -56,7 +56,7 @@ class _Outcome:
         if bounds.self_scaled is not None and positive.any():
             bounds = replace(bounds, positive=positive)
         # Long steps would hide the risk of a large control.
-        if bounds.self_scaled is not None or equation.is_perpetual:
+        if bounds.self_scaled is not None or equation.region.guesses_terminal:
             self.steps *= 4
         self.stepper = Stepper(equation, bounds, rebounds=False)
         self.count = int(np.clip(2**16 // equation.dim, 16, 256))

@@ -127,7 +127,7 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
         horizon a constant control may explode, so it is one that holds x still, where there is one.
         """
         first = self.control(state.x)
-        if self.equation.is_perpetual:
+        if self.equation.region.guesses_terminal:
             holding = self.holding_control(state.x)
             left, whole = (
                 tf.norm(self._drift(state.x, a), axis=1, keepdims=True) for a in (holding, first)

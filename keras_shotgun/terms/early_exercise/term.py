@@ -18,7 +18,7 @@ from keras_shotgun.pilot.source import slopes_where_flat
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State, dates, evaluate
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
-from keras_shotgun.problem.term import StoppingRight, Term
+from keras_shotgun.problem.term import Steering, StoppingRight, Term
 from keras_shotgun.terms.early_exercise.bounds import DualBounds
 
 # Of u's scale: where stopping pays nothing, a solution this far below zero is within its own error.
@@ -58,7 +58,7 @@ class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
         value = self.obstacle(t, x)
         if scale is not None:
             return tf.where(self.is_taken(State(t, x, u), scale), value, u)
-        return tf.where(self.is_allowed(t) & (value > u), value, u)
+        return tf.where(self.is_allowed(t), tf.maximum(u, value), u)
 
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         equation, seen = self.equation, []
@@ -75,7 +75,7 @@ class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
 
         dates.across(equation, t, x, lambda x: after(t, x), going_on, after)
         state = seen[0]
-        if equation.is_steered:
+        if equation.playing(Steering):
             state = state._replace(
                 control=solution.state(equation.just_after(t), state.x, True)[0].control
             )

@@ -3,7 +3,8 @@
 | Method | Function | Estimate of the residual | Optimizer |
 |---|---|---|---|
 | `Profiles` | a sum of curves | shots on the curves' arguments | least squares |
-| `GaussNewtonRounds` | a small network | exact derivatives | Gauss-Newton |
+| `PooledRounds` | the pooled network | shots on its features | Gauss-Newton |
+| `SmallNetworkRounds` | a small gated network | exact derivatives | Gauss-Newton |
 | `SoapBesideProfiles` | the curves, and a network for the rest | random shots | SOAP |
 | `SoapRounds` | the usual network, or the user's | random shots | SOAP, or the user's |
 
@@ -11,8 +12,15 @@ To add one, subclass `Method` and list it here. The controller needs no change.
 """
 
 from keras_shotgun.training.methods.base import Method
-from keras_shotgun.training.methods.gauss_newton import GaussNewtonRounds
+from keras_shotgun.training.methods.pooled import PooledRounds
 from keras_shotgun.training.methods.profiles import Profiles, SoapBesideProfiles
+from keras_shotgun.training.methods.small_network import SmallNetworkRounds
 from keras_shotgun.training.methods.soap import SoapRounds
 
-METHODS: tuple[type[Method], ...] = Profiles, GaussNewtonRounds, SoapBesideProfiles, SoapRounds
+METHODS: tuple[type[Method], ...] = (
+    Profiles,
+    PooledRounds,
+    SmallNetworkRounds,
+    SoapBesideProfiles,
+    SoapRounds,
+)

@@ -44,6 +44,10 @@ class Method:
         """Returns the most steps that it takes in a default fit."""
         return 0
 
+    def suffices_below(self) -> float:
+        """Returns the unexplained share below which later methods seldom improve on this one."""
+        return 0.0
+
     def first_round(self) -> list[Offer]:
         """Returns its first round, unless what has happened so far rules it out."""
         raise NotImplementedError

@@ -11,13 +11,14 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision
 from keras_shotgun.error.tap_motion import fewest_shots
+from keras_shotgun.plan import Plan
 from keras_shotgun.settings import LEAST_ERROR
 from keras_shotgun.training import snapshots
 from keras_shotgun.training.controller import GOOD_ENOUGH, Offer
 from keras_shotgun.training.growth import grow
 from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.methods.base import Method, is_untrained
-from keras_shotgun.training.methods.gauss_newton import GaussNewtonRounds
+from keras_shotgun.training.methods.small_network import SmallNetworkRounds
 from keras_shotgun.training.methods.soap import SoapRounds, has_many_taps
 from keras_shotgun.training.profile_solver import ProfileSolver, Solved
 
@@ -40,6 +41,11 @@ _MANY_PROFILES = 256
 _FEWEST_STEPS, _FEWEST_STEPS_WITH_MANY_TAPS, _FEWEST_SECONDS = 1000, 100, 15
 
 
+def is_sum_of_curves(plan: Plan) -> bool:
+    """Returns whether least squares has shown that u is such a sum."""
+    return bool(plan.profile_degrees) and plan.profile_degrees[0] > _HIGH_DEGREE
+
+
 class Profiles(Method):
     """One round of least squares, which takes no training steps. The network is switched off."""
 
@@ -52,7 +58,9 @@ class Profiles(Method):
     def applies(self) -> bool:
         model, many = self.model, has_many_taps(self.model)
         # Gauss-Newton needs no start, and beats a few taps.
-        if GaussNewtonRounds(model, self.has_time).applies() and not (many and is_untrained(model)):
+        if SmallNetworkRounds(model, self.has_time).applies() and not (
+            many and is_untrained(model)
+        ):
             return False
         return self.is_worthwhile()
 
@@ -109,7 +117,7 @@ class Profiles(Method):
     def _adopt(self, inputs: Inputs, solved: Solved) -> bool:
         """Makes the profiles the model's function, unless they are hopeless."""
         model = self.model
-        may_be_start = has_many_taps(model) and GaussNewtonRounds.name not in model.record.methods
+        may_be_start = has_many_taps(model) and SmallNetworkRounds.name not in model.record.methods
         if not solved.loss < (_HOPELESS if may_be_start else _HOPELESS_ALONE) ** 2:
             return False
         snapshots.remember_shape(model)
@@ -178,8 +186,8 @@ class SoapBesideProfiles(SoapRounds):
         if model.plan.profile_degrees:
             return True
         # While a policy is learned, u may change by more than the network's gain allows for.
-        is_suited = has_many_taps(model) and not model.equation.is_steered
-        has_better = GaussNewtonRounds(model, self.has_time).applies()
+        is_suited = has_many_taps(model) and not model.solution.term_layers
+        has_better = SmallNetworkRounds(model, self.has_time).applies()
         return is_suited and not has_better and self._profiles().is_worthwhile()
 
     def describes_model(self) -> bool:
@@ -201,7 +209,7 @@ class SoapBesideProfiles(SoapRounds):
         if not model.plan.profile_degrees:
             return []
         if SoapRounds.name in model.record.methods:  # which would do better from a poor start
-            is_sum = model.plan.profile_degrees[0] > _HIGH_DEGREE
+            is_sum = is_sum_of_curves(model.plan)
             if not model.agreed_error().unexplained < (_HOPELESS if is_sum else _USEFUL):
                 return []
         return [self._first_offer()]

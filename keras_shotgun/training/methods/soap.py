@@ -20,8 +20,6 @@ _HOPED_GAIN = 3
 _NOISY_FLOOR = 2e-3
 # With more dimensions, u varies so little that the network stops at that floor in any case.
 _WIDE = 4096
-# It has seldom left less than this unexplained where Gauss-Newton could not.
-_REACH_AFTER_GAUSS_NEWTON = 5e-3
 
 
 def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
@@ -57,10 +55,7 @@ class SoapRounds(Method):
         model = self.model
         if model.has_fixed_length:
             return self._offer(model.record.budget, 0.0)
-        if model.record.exact_validation and model.record.rounds:
-            reach = _REACH_AFTER_GAUSS_NEWTON
-        else:
-            reach = 0.0 if model.settings.has_goal else self.floor
+        reach = 0.0 if model.settings.has_goal else self.floor
         return self._offer(outline(model.settings, model.plan)[0], reach)
 
     @property

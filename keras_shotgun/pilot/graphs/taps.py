@@ -9,29 +9,24 @@ a point could not see the error that it would make.
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from keras_shotgun.basics import Tensor
 from keras_shotgun.basics.expression import (
-    CURVES,
     KNOWN,
     LINEAR,
-    POINT,
     PRODUCTS,
     ROOTS,
     SEARCHES,
     SHAPES,
     SWITCHES,
-    TIME,
-    Expression,
     Node,
 )
+from keras_shotgun.pilot.graphs.reader import ELEMENTWISE, GraphReader
+from keras_shotgun.problem import PDEAdapter
 
-_ELEMENTWISE = CURVES | {"Add", "AddV2", "Sub", "Neg", "Mul", "RealDiv", "Cast", "BiasAdd"}
-_ELEMENTWISE |= {"SquaredDifference"}
 # Degrees in x, beyond those of polynomials: any smooth function, and one with kinks or unknowns.
 SMOOTH, ROUGH = 3, 4
 # Each branch of a nested maximum gives a kink with each other one, and most are never met.
@@ -51,33 +46,25 @@ class Tap(NamedTuple):
     kinked: bool = False
 
 
-class TapReader:
+class TapReader(GraphReader):
     """Collects `taps` from functions. They are `complete` if those are sums of curves of them.
 
     With `whole_sums`, a sum along an axis is one tap, in place of those of its summands.
     """
 
-    def __init__(self, t: Tensor, x: Tensor, whole_sums: bool = False) -> None:
-        self.expression, self._points, self._whole_sums = Expression(), (t, x), whole_sums
-        self.degrees, self._evaluated = [0, 1], {TIME: t, POINT: x}
-        self.unknown = self.expression.add(Node("Unknown"))  # stands for u, or for a control
+    def __init__(self, equation: PDEAdapter, t: Tensor, x: Tensor, whole_sums: bool) -> None:
+        super().__init__(equation, t, x)
+        self._whole_sums, self.degrees = whole_sums, [0, 1]
         # A graph may read one node many times, at each of many levels.
-        self._root = functools.cache(self._find_root)
         self._branches = functools.cache(self._find_branches)
         self.taps: dict[Tap, None] = {}
         self.forms: list[int] = []  # quadratic summands, if their axes can be afforded
         self.complete, self._seen, self._reads_u = True, set[int](), {self.unknown}
 
-    def include(self, concrete: Any, given: Sequence[int]) -> int:
-        output = self.expression.include(concrete, given)
+    def read(self, name: str) -> int:
+        output = super().read(name)
         self._classify()
         return output
-
-    def value(self, index: int) -> Tensor:
-        """Returns a smooth node's value at the pilot's points."""
-        if index not in self._evaluated:
-            (self._evaluated[index],) = self.expression.run([index], *self._points)
-        return self._evaluated[index]
 
     def _classify(self) -> None:
         for node in self.expression.nodes[len(self.degrees) :]:
@@ -87,7 +74,8 @@ class TapReader:
 
     def _degree(self, node: Node) -> int:
         degrees = [self.degrees[k] for k in node.inputs]
-        if node.kind == "Const":
+        index = len(self.degrees)
+        if not (self.varies(index) or index in self._reads_u or self.obstacle(index)):
             return 0
         if node.kind not in KNOWN or ROUGH in degrees:
             return ROUGH
@@ -128,16 +116,16 @@ class TapReader:
         if self._whole_sums and node.kind in ("Sum", "Mean"):
             self.taps |= {Tap(index): None} if degree < ROUGH else {}
             self.complete &= degree < ROUGH or index in self._reads_u
-        elif degree == 2 and self._points[1].shape[1] <= LARGEST_DENSE:
+        elif degree == 2 and self.points[1].shape[1] <= LARGEST_DENSE:
             self.forms.append(index)
         elif degree > 1 and (node.kind in LINEAR or is_scaling):
             return varying
         elif degree < ROUGH:
-            self.taps[Tap(index) if degree == 1 else Tap(self._root(index), index)] = None
+            self.taps[Tap(index) if degree == 1 else Tap(self.root(index), index)] = None
         elif node.kind in SWITCHES:
             sides = [self._branches(k) for k in node.inputs]
             for pair in itertools.product(*sides):
-                gap = pair[0] if len(pair) == 1 else self._binary("Sub", pair)
+                gap = pair[0] if len(pair) == 1 else self.binary("Sub", pair)
                 self.taps |= {Tap(gap, kinked=True): None} if self.degrees[gap] else {}
             self.complete &= all(sides) or index in self._reads_u
             # A lone input's line is among the kink's own shapes.
@@ -155,15 +143,6 @@ class TapReader:
                 found[degree == 2] |= {k: None for k in node.inputs if self.degrees[k] == 1}
         return list(found[False] or found[True])
 
-    def _find_root(self, index: int) -> int:
-        """Returns the earliest node of which this one is a function, element by element."""
-        node = self.expression.nodes[index]
-        if node.kind not in _ELEMENTWISE:
-            return index
-        roots = {self._root(k) for k in node.inputs if self.degrees[k]}
-        same = len(roots) == 1 and self.value(min(roots)).shape == self.value(index).shape
-        return min(roots) if same else index
-
     def _find_branches(self, index: int) -> list[int]:
         """Returns smooth nodes of which this one is always one, or none if they are not known."""
         node = self.expression.nodes[index]
@@ -176,24 +155,14 @@ class TapReader:
             return sides[0] + sides[1]
         if node.kind in ("Relu", "Abs"):
             factor = self.expression.constant(0.0 if node.kind == "Relu" else -1.0)
-            return sides[0] + [self._binary("Mul", (k, factor)) for k in sides[0]]
-        if node.kind not in _ELEMENTWISE:
+            return sides[0] + [self.binary("Mul", (k, factor)) for k in sides[0]]
+        if node.kind not in ELEMENTWISE:
             return []
         made = [self.expression.add(node._replace(inputs=c)) for c in itertools.product(*sides)]
         self._classify()
         return [k for k in made if self.degrees[k] < ROUGH]
 
-    def _binary(self, kind: str, inputs: Sequence[int]) -> int:
-        index = self.expression.add(Node(kind, inputs, {}, {"x": 0, "y": 0}))
+    def binary(self, kind: str, inputs: Sequence[int]) -> int:
+        index = super().binary(kind, inputs)
         self._classify()
         return index
-
-    def columns(self, nodes: Sequence[int], t: Tensor, x: Tensor) -> list[Tensor]:
-        """Returns each node at (t, x) as a table, with one row a point."""
-        tables, count = [], len(self._points[1])
-        for index, value in zip(nodes, self.expression.run(nodes, t, x), strict=True):
-            shape = list(self.value(index).shape)
-            if axis := shape.index(count):
-                value = tf.experimental.numpy.moveaxis(value, axis, 0)
-            tables.append(tf.reshape(value, (-1, np.prod(shape) // count)))
-        return tables

@@ -1,0 +1,1 @@
+"""Reads an equation's structure from the graphs of its functions."""

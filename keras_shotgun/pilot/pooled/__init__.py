@@ -1,0 +1,48 @@
+"""Studies an equation for the pooled network: its features, its sets, and their shots."""
+
+from dataclasses import replace
+
+import tensorflow as tf
+
+from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.paths.sample import Sample
+from keras_shotgun.pilot.graphs.elements import FEWEST_ELEMENTS
+from keras_shotgun.pilot.graphs.reader import Unreadable
+from keras_shotgun.pilot.pooled.features import FeatureBuilder
+from keras_shotgun.pilot.pooled.shots import with_fewest_shots
+from keras_shotgun.pilot.unevenness import has_rare_payoff
+
+# With more, one iteration of Gauss-Newton would take longer than a fit may.
+_MOST_COORDINATES = 1000
+
+
+def with_pooled_features(inputs: Inputs, sample: Sample) -> Inputs:
+    """Returns the inputs with the plan's `pooled` features, or with the reason for none."""
+    try:
+        _check_kind(inputs, sample)
+        return with_fewest_shots(FeatureBuilder(inputs, sample).stored(), sample)
+    except Unreadable as error:
+        reason = str(error)
+    except (tf.errors.InvalidArgumentError, TypeError, ValueError) as error:
+        # A graph may use a step in ways that have no meaning for its chance, such as an index.
+        reason = f"its graphs cannot be run with their kinks rounded ({type(error).__name__})"
+    return replace(inputs, plan=replace(inputs.plan, not_pooled=reason))
+
+
+def _check_kind(inputs: Inputs, sample: Sample) -> None:
+    equation = inputs.equation
+    # In few dimensions a network of the coordinates does better, unless its loss would miss g.
+    is_rare = equation.timed and has_rare_payoff(sample)
+    is_small = equation.stated.dim < FEWEST_ELEMENTS and not is_rare
+    reasons = {
+        f"it has fewer than {FEWEST_ELEMENTS} coordinates": is_small,
+        f"it has over {_MOST_COORDINATES} coordinates": equation.stated.dim > _MOST_COORDINATES,
+        "it has no horizon": not equation.timed,
+        "it has a domain or a barrier": equation.is_bounded,
+        "its noise depends on the solution or on a control": bool(
+            {*equation.names["diffusion"]} - {"t", "x", "dw"}
+        ),
+    }
+    for reason, holds in reasons.items():
+        if holds:
+            raise Unreadable(reason)
