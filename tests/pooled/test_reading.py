@@ -43,6 +43,8 @@ PAYOFFS = {
     "product": (lambda x: ops.prod(ops.sigmoid(x + 2), axis=1), [(6, 1)]),
     "soft maximum": (lambda x: ops.logsumexp(x @ SLOPES, axis=1), [(5, 1)]),
     "all above": (lambda x: ops.cast(ops.all(x > -1, axis=1), x.dtype), [(6, 1)]),
+    "count": (lambda x: ops.relu(total(ops.cast(x > 0, x.dtype)) - 3.5), [(6, 1)]),
+    "norm": (lambda x: ops.sqrt(ops.einsum("ni,ni->n", x - 0.5, x - 0.5)), [(6, 1)]),
     "either": (lambda x: ops.where((x[:, 0] > 1) | (ops.min(x, 1) < -1), x[:, 1], 0.0), [(6, 1)]),
 }
 

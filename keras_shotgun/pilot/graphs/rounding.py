@@ -26,6 +26,8 @@ STEPS = frozenset(["Sign", "Greater", "GreaterEqual", "Less", "LessEqual"])
 _SOFTNESS = 0.5
 # Of the noise over the horizon: the length of the shots that measure an argument's noise.
 SHOT = 1e-6
+# The root of the share of the time that is left, on average.
+_TYPICAL_ROOT = 2 / 3
 
 
 class Kink(NamedTuple):
@@ -82,20 +84,34 @@ def measured_kinks(reader: GraphReader, nodes: Sequence[int], probe: Probe) -> d
             arguments[index] = reader.binary("Sub", node.inputs) if is_pair else node.inputs[0]
             if reader.point_axis(arguments[index]) is None:
                 raise Unreadable("it has a kink in a tensor that mixes the points")
-    if not arguments:
-        return {}
-    levels, variances = motion(lambda x: reader.columns([*arguments.values()], probe.t, x), probe)
+            if not reader.value(arguments[index]).dtype.is_floating:
+                del arguments[index]  # no noise moves a whole number
+    kinks: dict[int, Kink] = {}
+    # An argument that counts steps moves only once those are rounded, so it takes a second pass.
+    for _ in range(2):
+        left = {index: argument for index, argument in arguments.items() if index not in kinks}
+        kinks |= _measured(reader, left, kinks, probe) if left else {}
+    return kinks
+
+
+def _measured(
+    reader: GraphReader, arguments: dict[int, int], rounded: dict[int, Kink], probe: Probe
+) -> dict[int, Kink]:
+    """Returns those kinks whose `arguments` move, where some others are `rounded` already."""
+    roots = dict.fromkeys(rounded, _TYPICAL_ROOT * tf.ones_like(probe.t))
+
+    def tables(x: Tensor) -> list[Tensor]:
+        nodes = [*arguments.values()]
+        values = reader.expression.run(nodes, probe.t, x, Replay(reader, rounded, roots))
+        return list(map(reader.table, nodes, values))
+
     kinks = {}
-    for (index, argument), level, variance in zip(
-        arguments.items(), levels, variances, strict=True
-    ):
-        if variance.any():
-            kind = reader.expression.nodes[index].kind
-            kinks[index] = (
-                _extreme(argument, level, variance, kind == "Max")
-                if kind in EXTREMES
-                else _switch(argument, level, variance, probe.paths)
-            )
+    for index, level, variance in zip(arguments, *motion(tables, probe), strict=True):
+        kind = reader.expression.nodes[index].kind
+        if variance.any() and kind in EXTREMES:
+            kinks[index] = _extreme(arguments[index], level, variance, kind == "Max")
+        elif variance.any():
+            kinks[index] = _switch(arguments[index], level, variance, probe.paths)
     return kinks
 
 
