@@ -97,6 +97,7 @@ CASES = {
 LARGE_CASES = {
     f"{name} dim={dim}": Case(built_in(name, dim=dim))
     for name, dim in (
+        ("MaxCall", 500),
         ("HJB", 10_000),
         ("BlackScholesBarenblatt", 10_000),
         ("BlackScholesBarenblatt", 100_000),
