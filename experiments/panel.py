@@ -1,4 +1,4 @@
-"""Default fits of 21 unlike problems, beside those of another commit: judge a change with it.
+"""Default fits of 22 unlike problems, beside those of another commit: judge a change with it.
 
     python experiments/panel.py --against 04d3804
 
@@ -41,6 +41,7 @@ PANEL = {
     "travelling_front": "awkward",
     "put_under_jumping_rates": "abrupt",
     "max_call_50": "decisions",
+    "worst_of_put": "nested",
     "joint_survival": "coupled",
     "regime_put": "systems",
     "burgers_front": "awkward",

@@ -146,7 +146,17 @@ def largest_miss() -> Nested:
     return steered(root, lambda x: ops.max(ops.abs(x - np.linspace(-0.5, 0.5, 16)), axis=1))
 
 
-# These five were written before the pooled network, and played no part in it.
+def best_of_worsts() -> Nested:
+    """A put on the best of three sectors, each of which is as good as its worst asset."""
+
+    def payoff(s: Any) -> Any:
+        worst = ops.min(ops.reshape(s, (-1, 3, 5)), axis=2)
+        return 100 * ops.relu(0.95 - ops.max(worst, axis=1))
+
+    return european(market(15, 12), payoff)
+
+
+# These five played no part in any change.
 
 
 def dispersion_call() -> Nested:
@@ -159,14 +169,14 @@ def dispersion_call() -> Nested:
     return european(market(18, 11), payoff)
 
 
-def best_of_worsts() -> Nested:
-    """A put on the best of three sectors, each of which is as good as its worst asset."""
+def sector_floors() -> Nested:
+    """The mean of a put on the worst asset of each of four sectors, less an excess."""
 
     def payoff(s: Any) -> Any:
-        worst = ops.min(ops.reshape(s, (-1, 3, 5)), axis=2)
-        return 100 * ops.relu(0.95 - ops.max(worst, axis=1))
+        puts = [ops.relu(0.9 - ops.min(s[:, k : k + 4], axis=1)) for k in range(0, 16, 4)]
+        return 100 * ops.relu(sum(puts) / 4 - 0.05)
 
-    return european(market(15, 12), payoff)
+    return european(market(16, 16), payoff)
 
 
 def collared_product() -> Nested:
@@ -208,10 +218,11 @@ PROBLEMS: dict[str, Callable[[], Nested]] = {
     "best_of_baskets": best_of_baskets,
     "protected_basket": protected_basket,
     "largest_miss": largest_miss,
+    "best_of_worsts": best_of_worsts,
 }
 HELD_BACK: dict[str, Callable[[], Nested]] = {
     "dispersion_call": dispersion_call,
-    "best_of_worsts": best_of_worsts,
+    "sector_floors": sector_floors,
     "collared_product": collared_product,
     "outperformance": outperformance,
     "shortfall_norm": shortfall_norm,

@@ -46,6 +46,10 @@ PRICES = {
     "barrier_250_dates": "Barrier on 250 dates",
     "autocallable_10": "Autocallable, 10 assets",
     "merton_basket_50": "Basket with jumps, 50 assets",
+    "heston_basket": "Basket under five Heston models",
+    "highest_rate_bond": "Bond at the highest of 100 rates",
+    "unequal_bermudan_20": "Bermudan max-call, 20 unequal assets",
+    "worst_of_autocallable": "Autocallable, 15 unequal assets",
 }
 # A fit with any error above this is listed as a miss.
 MISS = 0.01
@@ -110,6 +114,14 @@ def built_in() -> pd.DataFrame:
     return picked(runs, **columns, **TRIVIAL, fit_s="Seconds", solved_by="Solved by")
 
 
+def nested_payoffs() -> pd.DataFrame:
+    runs = read("nested_payoffs").sort_values("held_back", kind="stable")
+    runs["label"] = runs["equation"] + runs["held_back"].map({True: " †", False: ""})
+    columns = {"label": "Payoff", "dim": "dim", "unexplained": "Unexplained"}
+    columns |= {"delta_error": "Deltas", "x0_error": "At x0", "value_error": "Error"}
+    return picked(runs, **columns, estimated_error="`error_`", **TRIVIAL, fit_s="Seconds")
+
+
 def prices() -> pd.DataFrame:
     runs = at_x0().set_index("equation").loc[list(PRICES)]
     runs = runs.assign(
@@ -167,6 +179,7 @@ TABLES = [
     by_kind,
     misses,
     built_in,
+    nested_payoffs,
     prices,
     greeks,
     recovered,

@@ -17,12 +17,13 @@ KINDS = {
     "decisions": "Early exercise and controls",
     "dates": "Dates, curves and surfaces",
     "families": "Families",
+    "many_assets": "Prices on many assets",
     "jumps": "Jumps",
     "systems": "Systems",
     "infinite_horizon": "Infinite horizons",
 }
 TRIVIAL = {"constant_error": "Constant", "terminal_error": "g"}
-_WITH_INTERVALS = ["decisions", "dates", "jumps", "systems", "infinite_horizon"]
+_WITH_INTERVALS = ["decisions", "dates", "many_assets", "jumps", "systems", "infinite_horizon"]
 
 
 def read(name: str) -> pd.DataFrame:

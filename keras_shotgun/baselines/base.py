@@ -22,16 +22,16 @@ class BaselineModel(PathModel):
     def train_step(self, data: Any) -> dict[str, Tensor]:
         """Descends the loss of the method's `_blocks`, on fresh paths. It ignores `data`."""
         objective = Objective(
-            lambda stream, _: stream, lambda stream, _: self._blocks(stream, None)
+            lambda stream, _: stream, lambda stream, _: (self._blocks(stream), None)
         )
         return {"loss": self.gradient_descent.step(objective)}
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
-        """Returns the residuals of one path for each row of `stream`, and no memory."""
+    def _blocks(self, stream: Stream) -> list[Block]:
+        """Returns the residuals of one path for each row of `stream`."""
         raise NotImplementedError
 
     def _validation_loss(self, stream: Stream) -> Tensor:
-        return total_loss(self._blocks(stream, None)[0])
+        return total_loss(self._blocks(stream))
 
     def _requests(self) -> Requests:
         if self.equation.pde._terms:

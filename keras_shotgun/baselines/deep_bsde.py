@@ -42,9 +42,9 @@ class DeepBSDESettings(Settings):
 class DeepBSDEModel(BaselineModel):
     _settings_class = DeepBSDESettings
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         y, g = self.ends(stream)
-        return [Block("terminal", tf.transpose((y - g) / self.solution.scale))], None
+        return [Block("terminal", tf.transpose((y - g) / self.solution.scale))]
 
     def ends(self, stream: Stream) -> tuple[Tensor, Tensor]:
         """Y and g at the end of each path."""

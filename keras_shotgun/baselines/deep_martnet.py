@@ -31,12 +31,12 @@ class DeepMartNetSettings(Settings):
 class DeepMartNetModel(BaselineModel):
     _settings_class = DeepMartNetSettings
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         points = self._coarse_points(stream)
-        return self._with_conditions(self._increments(points), points, square=pair_products), None
+        return self._with_conditions(self._increments(points), points, square=pair_products)
 
     def _validation_loss(self, stream: Stream) -> Tensor:
-        inside, *conditions = self._blocks(stream, None)[0]
+        inside, *conditions = self._blocks(stream)
         return tf.nn.relu(total_loss([inside])) + total_loss(conditions)
 
     def _increments(self, points: Points) -> Tensor:

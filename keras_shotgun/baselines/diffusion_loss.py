@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.basics import Stream, Tensor, arguments
+from keras_shotgun.basics import Stream, arguments
 from keras_shotgun.pilot.survey import Requests
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.blocks import Block
@@ -35,7 +35,7 @@ class DiffusionLossSettings(Settings):
 class DiffusionLossModel(BaselineModel):
     _settings_class = DiffusionLossSettings
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         settings, horizon = self.settings, self.equation.horizon
         length = settings.segment_length or horizon / _SEGMENTS_IN_HORIZON
         dt = length / settings.segment_steps
@@ -46,7 +46,7 @@ class DiffusionLossModel(BaselineModel):
         fine = replace(self.sampler.stepper, substeps=substeps)
         segments = fine.simulate(self.solution.call, times, stream.fork(2), starts.x)
         gaps = tf.reduce_sum(self._mismatches(times, segments)[0], axis=0) * (horizon / length)
-        return self._with_conditions(gaps[None], starts), None
+        return self._with_conditions(gaps[None], starts)
 
     def _requests(self) -> Requests:
         length, horizon = self.settings.segment_length, self.equation.horizon

@@ -6,7 +6,7 @@ import keras
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Stream
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.blocks import Block
 
@@ -21,9 +21,9 @@ class FBSNNSettings(Settings):
 class FBSNNModel(BaselineModel):
     _settings_class = FBSNNSettings
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         mismatches, terminal = self._whole_paths(stream)
-        return [Block("interior", mismatches), *terminal], None
+        return [Block("interior", mismatches), *terminal]
 
     def rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))

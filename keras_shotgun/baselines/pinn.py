@@ -34,13 +34,13 @@ class PINNModel(BaselineModel):
     _settings_class = PINNSettings
     _takes_domains = True
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         if self.settings.points == "box" and self.equation.has_paths:
             points = self._in_box(stream)
         else:
             points = self.sampler.one_each(stream, self.plan.boundary_layer)
         residuals = self._residuals(points.t, points.x) * self.solution.residual_unit
-        return self._with_conditions(residuals[None], points), None
+        return self._with_conditions(residuals[None], points)
 
     def _residuals(self, t: Tensor, x: Tensor) -> Tensor:
         allow_third_derivatives()

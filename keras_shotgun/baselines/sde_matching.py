@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_shotgun.base_solver import Solver
 from keras_shotgun.baselines.base import BaselineModel
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Stream
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.blocks import Block
 
@@ -22,10 +22,10 @@ class SDEMatchingSettings(Settings):
 class SDEMatchingModel(BaselineModel):
     _settings_class = SDEMatchingSettings
 
-    def _blocks(self, stream: Stream, memory: Tensor) -> tuple[list[Block], Tensor]:
+    def _blocks(self, stream: Stream) -> list[Block]:
         mismatches, terminal = self._whole_paths(stream)
         interior = Block("interior", tf.cumsum(mismatches, axis=0), 1 / mismatches.shape[0])
-        return [interior, *terminal], None
+        return [interior, *terminal]
 
     def rows_per_path(self) -> int:
         return int(2 * (self.settings.path_steps + 2))

@@ -117,19 +117,20 @@ def survey(
     if requests.adaptive:
         plan = replace(plan, aim=aim(inputs, structure.is_spanned))
     inputs = replace(inputs, plan=plan)
-    # A fit of so many `steps` trains the network that it starts with.
-    is_open_ended = settings.steps is None or settings.has_goal
-    if requests.adaptive and plan.features and plan.terminal_form == "soft" and is_open_ended:
-        return with_pooled_features(
-            replace(inputs, findings=findings.as_tensors(equation.dtype)), sample
-        )
-    return inputs
+    if not (requests.adaptive and plan.features and _is_open_ended(settings)):
+        return replace(inputs, plan=replace(plan, not_pooled="the settings leave it out"))
+    inputs = replace(inputs, findings=findings.as_tensors(equation.dtype))
+    return with_pooled_features(inputs, sample)
+
+
+def _is_open_ended(settings: Settings) -> bool:
+    """A fit of so many `steps` trains the network that it starts with, by SOAP."""
+    return settings.steps is None or settings.has_goal
 
 
 def _has_date_layers(equation: PDEAdapter, settings: Settings) -> bool:
     """Beside an obstacle, the shapes of g's kink pay only in Gauss-Newton's few dimensions."""
-    is_open_ended = settings.steps is None or settings.has_goal
-    is_small = equation.timed and equation.dim <= 8 and is_open_ended
+    is_small = equation.timed and equation.dim <= 8 and _is_open_ended(settings)
     return equation.has_events or bool(equation.playing(StoppingRight) and is_small)
 
 

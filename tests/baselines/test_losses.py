@@ -35,7 +35,7 @@ def build(solver, pde=None, **settings):
 
 
 def loss(model, paths=800):
-    return float(total_loss(model._blocks(Stream.start(0, 0, tf.range(paths)), None)[0]))
+    return float(total_loss(model._blocks(Stream.start(0, 0, tf.range(paths)))))
 
 
 def order(sizes, losses):

@@ -1,13 +1,16 @@
 """Fits by the pooled network, against quadrature and Monte Carlo."""
 
+import warnings
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from exported import assert_exported_alike
+from keras import ops
 from pooled_models import TINY, claim
 
-from keras_shotgun import ShotgunSolver, pdes
+from keras_shotgun import ConvergenceWarning, ShotgunSolver, pdes
 from keras_shotgun.terms import EarlyExercise
 from keras_shotgun.training.methods import PooledRounds
 
@@ -64,3 +67,31 @@ def test_a_fit_resumes_exactly_within_a_small_memory(tmp_path, monkeypatch):
     resumed = fit(backup)
     assert resumed.history_["val_loss"].tolist() == unbroken.history_["val_loss"].tolist()[3:]
     assert resumed.predict() == unbroken.predict()
+    # Any other optimizer trains the same network further, by random shots.
+    resumed.set_params(warm_start=True, tolerance=None, steps=20, optimizer="soap").fit()
+    assert resumed.plan_.is_pooled and resumed.predict() != unbroken.predict()
+    assert resumed.predict() == pytest.approx(unbroken.predict(), rel=0.02)
+
+
+def test_a_system_with_a_parameter_has_each_unknown_to_its_own_size():
+    """The second unknown is a thousandth of the first's integral over the time left."""
+
+    def terminal(x, slope):
+        return ops.prod(ops.cos(slope * x), axis=1, keepdims=True) * np.array([1.0, 0.0])
+
+    pde = claim(
+        terminal,
+        x0=0.0,
+        diffusion=lambda dw: dw,
+        source=lambda u: -u[:, :1] * np.array([0.0, 1e-3]),
+        unknowns=2,
+        parameters={"slope": (0.4, 0.6)},
+    )
+    solver = ShotgunSolver(pde, steps=600, tolerance=1e-3, random_state=0, verbose=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        found = solver.fit().predict(parameters={"slope": 0.45})
+    assert solver.method_ == "pooled"
+    np.testing.assert_allclose(
+        np.ravel(found), np.exp(-3 * 0.45**2) * np.array([1, 1e-3]), rtol=3e-3
+    )

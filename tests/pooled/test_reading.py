@@ -40,6 +40,11 @@ PAYOFFS = {
     "maximum in a loop": (lambda x: functools.reduce(ops.maximum, columns(x), 1.0), [(6, 1)]),
     "range": (lambda x: ops.abs(ops.max(x, axis=1) - ops.min(x, axis=1) - 2), [(6, 2)]),
     "hinges in a loop": (lambda x: ops.minimum(sum(map(ops.relu, columns(x))), 4.0), [(6, 1)]),
+    "best of groups": (lambda x: ops.max(ops.min(ops.reshape(x, (-1, 2, 3)), 2), 1), [(6, 2)]),
+    "groups in a loop": (
+        lambda x: ops.max([ops.min(x[:, k::3], 1) for k in range(3)], 0),
+        [(6, 2)],
+    ),
     "product": (lambda x: ops.prod(ops.sigmoid(x + 2), axis=1), [(6, 1)]),
     "soft maximum": (lambda x: ops.logsumexp(x @ SLOPES, axis=1), [(5, 1)]),
     "all above": (lambda x: ops.cast(ops.all(x > -1, axis=1), x.dtype), [(6, 1)]),

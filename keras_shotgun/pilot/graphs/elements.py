@@ -46,12 +46,14 @@ class Candidate(NamedTuple):
         roots: For levels, the nodes that they are functions of. For layers, nothing.
         is_layer: Whether they are a layer, which lies within [-1, 1].
         has_layer: Whether they are the levels of a kink that has a layer among the candidates.
+        groups: For the terms of extremes, the number of the extreme that each column enters.
     """
 
     table: Tensor
     roots: frozenset[int] = frozenset()
     is_layer: bool = False
     has_layer: bool = False
+    groups: Array | None = None
 
 
 class Features(NamedTuple):
@@ -120,6 +122,8 @@ class ElementReader:
         self._held = jumps_in_time(reader, [k for k in nodes if k not in self.formula.nodes])
         self._depths = self._counted_depths()
         self.reductions = [k for k in self.nodes if self._is_reduction(k)]
+        kinks = {index: reader.expression.nodes[index] for index in self.kinks}
+        self._groups = {k: self._groups_of(n) for k, n in kinks.items() if n.kind in EXTREMES}
         self._of_user = outputs.get("summaries")
         # Those of g are `_carried_forward`, but for extremes, whose rounding does the same.
         self._summed_up = self.of_terminal.intersection(self.reductions) - self.kinks.keys()
@@ -168,7 +172,9 @@ class ElementReader:
         groups: dict[Hashable, list[Candidate]] = {}
         for key, candidate in self._candidates(values, replay.met):
             groups.setdefault(key, []).append(candidate)
-        candidates = [found for group in groups.values() for found in _joined(group)]
+        candidates = _with_group_layers(
+            [found for like in groups.values() for found in _joined(like)]
+        )
         steps = [met for met in replay.met if reader.expression.nodes[met.node].kind in STEPS]
         of_g, of_terms = (
             [tf.exp(-tf.square(met.depth / _REACH) / 2) for met in steps if met.node in nodes]
@@ -196,6 +202,16 @@ class ElementReader:
         change = trend_in_time(coefficients, root)
         return table * tf.exp(change) if is_scaled else table + change
 
+    def _groups_of(self, node: Node) -> Array:
+        """Returns which of an extreme's results each of its terms enters."""
+        reader, (terms, axes) = self.reader, node.inputs
+        places = tf.zeros_like(reader.table(terms, reader.value(terms))) + np.arange(
+            reader.size(terms)
+        )
+        places = reader.from_table(terms, places)
+        firsts = tf.reduce_min(places, reader.value(axes), keepdims=True) + 0 * places
+        return np.unique(reader.table(terms, firsts)[0], return_inverse=True)[1]
+
     def _candidates(
         self, values: dict[int, Tensor], met: list[Rounded]
     ) -> Iterator[tuple[Hashable, Candidate]]:
@@ -213,10 +229,11 @@ class ElementReader:
                 _, height, depth = rounded[index]
                 layer = tf.exp(depth / _REACH) if node.kind in EXTREMES else tf.tanh(depth / _REACH)
                 roots = frozenset([reader.root(self.kinks[index].argument)])
+                groups = self._groups.get(index)
                 # A guard such as sqrt(relu(v)) has a kink that paths do not cross.
                 if is_met := self.kinks[index].is_met:
-                    yield (*key, "layer"), Candidate(layer, is_layer=True)
-                yield key, Candidate(height, roots, has_layer=is_met)
+                    yield (*key, "layer"), Candidate(layer, is_layer=True, groups=groups)
+                yield key, Candidate(height, roots, has_layer=is_met, groups=groups)
             elif node.kind in _SMOOTH_EXTREMES and varying:
                 terms = level(varying[0]).table
                 shift = tf.stop_gradient(tf.reduce_max(terms, axis=1, keepdims=True))
@@ -232,16 +249,41 @@ class ElementReader:
                 yield ("reduction", self._depths[index], node.kind), level(index)
 
 
-def _joined(group: list[Candidate]) -> list[Candidate]:
-    """Returns like candidates as one if a loop has made them, and as they are otherwise."""
-    narrow = [each for each in group if each.table.shape[1] < FEWEST_ELEMENTS]
+def _joined(like: list[Candidate]) -> list[Candidate]:
+    """Returns like candidates as one if a loop has made them, and as they are otherwise.
+
+    That loop may be over single numbers, or over groups that each have an extreme of their own.
+    """
+    if len(like) > 1 and like[0].groups is not None:
+        parts = [np.asarray(each.groups) for each in like]
+        starts = np.cumsum([0, *(part.max() + 1 for part in parts)])
+        groups = np.concatenate([part + start for part, start in zip(parts, starts, strict=False)])
+        return [_side_by_side(like)._replace(groups=groups)]
+    narrow = [each for each in like if each.table.shape[1] < FEWEST_ELEMENTS]
     if len(narrow) < FEWEST_ELEMENTS:
-        return group
-    table = tf.concat([each.table for each in narrow], axis=1)
-    whole = narrow[0]._replace(
-        table=table, roots=frozenset().union(*(each.roots for each in narrow))
-    )
-    return [whole, *(each for each in group if each.table.shape[1] >= FEWEST_ELEMENTS)]
+        return like
+    return [_side_by_side(narrow), *(k for k in like if k.table.shape[1] >= FEWEST_ELEMENTS)]
+
+
+def _side_by_side(parts: list[Candidate]) -> Candidate:
+    table = tf.concat([each.table for each in parts], axis=1)
+    return parts[0]._replace(table=table, roots=frozenset().union(*(each.roots for each in parts)))
+
+
+def _with_group_layers(candidates: list[Candidate]) -> list[Candidate]:
+    """Adds, for the terms of extremes by group, the layer of the next kink that the groups enter.
+
+    A term matters to u only as far as its group does.
+    """
+    result = []
+    for number, each in enumerate(candidates):
+        result.append(each)
+        if each.is_layer and each.groups is not None and (count := each.groups.max() + 1) > 1:
+            later = (k.table for k in candidates[number + 1 :] if k.is_layer)
+            outer = next((table for table in later if table.shape[1] == count), None)
+            if outer is not None:
+                result.append(Candidate(tf.gather(outer, each.groups, axis=1), is_layer=True))
+    return result
 
 
 def trend_in_time(coefficients: Array, root: Tensor) -> Tensor:

@@ -37,6 +37,8 @@ def _check_kind(inputs: Inputs, sample: Sample) -> None:
     reasons = {
         f"it has fewer than {FEWEST_ELEMENTS} coordinates": is_small,
         f"it has over {_MOST_COORDINATES} coordinates": equation.stated.dim > _MOST_COORDINATES,
+        'its `terminal_form` is "hard", which is another form of u': inputs.plan.terminal_form
+        == "hard",
         "it has no horizon": not equation.timed,
         "it has a domain or a barrier": equation.is_bounded,
         "its noise depends on the solution or on a control": bool(

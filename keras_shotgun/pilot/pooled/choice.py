@@ -38,10 +38,11 @@ class Input(NamedTuple):
 
 
 class ElementSet(NamedTuple):
-    """What the network sees of each element, and the `level` whose motion describes it."""
+    """What the network sees of each element, and the `level` and any `groups` that describe it."""
 
     inputs: list[Input]
     level: Input
+    groups: Array | None
 
 
 def chosen_inputs(
@@ -74,7 +75,7 @@ def chosen_inputs(
         # A layer and the summaries imply the level, which as a further input only slows training.
         inputs = [each for each in group if not candidates[each.number].has_layer][:_MOST_INPUTS]
         level = next((each for each in group if not candidates[each.number].is_layer), group[0])
-        sets += [ElementSet(inputs, level)] if inputs else []
+        sets += [ElementSet(inputs, level, candidates[level.number].groups)] if inputs else []
     if not sets:
         raise Unreadable("it has no set of like elements")
     return sets, summaries[:_MOST_SUMMARIES]

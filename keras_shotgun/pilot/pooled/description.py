@@ -11,6 +11,8 @@ from keras_shotgun.pilot.graphs.statistics import by_element
 _MOST_COUPLED, _LEAST_CORRELATION = 40, 0.05
 # A larger set keeps the description that the pilot gave it, so that the weights stay few.
 _MOST_LEARNED = 128
+# Groups lie on a circle of this radius, which is more than any other difference between elements.
+_GROUPS_DIFFER = 2.0
 # The facts about an element, below, matter once they scatter by this much from one to the next.
 _TELLING_SCATTER = 0.1, 0.1, 0.3, 0.05
 
@@ -32,7 +34,9 @@ def coupling_of(correlation: Array) -> Array | None:
     return correlation
 
 
-def description_of(levels: Array, variances: Array, correlation: Array, paths: Array) -> Array:
+def description_of(
+    levels: Array, variances: Array, correlation: Array, paths: Array, groups: Array | None
+) -> Array:
     """Returns the main ways in which the elements differ: (elements, `EMBEDDING`).
 
     Args:
@@ -40,6 +44,7 @@ def description_of(levels: Array, variances: Array, correlation: Array, paths: A
         variances: How far the noise moves each of those.
         correlation: That of the elements' noises.
         paths: The number of each point's path.
+        groups: The number of each element's group, if they have any.
     """
     noise = by_element(lambda rows: np.sqrt(variances[rows].mean(axis=0)), paths)
     facts = [
@@ -51,6 +56,11 @@ def description_of(levels: Array, variances: Array, correlation: Array, paths: A
     table = np.stack(facts, axis=1) - np.mean(facts, axis=1)
     table *= np.abs(table) > 1e-5  # like elements get exact zeros
     table /= np.maximum(table.std(axis=0), _TELLING_SCATTER)
+    if groups is not None and groups.any():
+        angles = 2 * np.pi * groups / (groups.max() + 1)
+        table = np.column_stack(
+            [table, _GROUPS_DIFFER * np.cos(angles), _GROUPS_DIFFER * np.sin(angles)]
+        )
     axes = np.linalg.eigh(table.T @ table)[1].T[::-1][:EMBEDDING]
     return 0.5 * table @ axes.T
 

@@ -179,7 +179,13 @@ class FeatureBuilder:
         shots = zip(self._levels(t, x + SHOT * noises), self._levels(t, x), strict=True)
         for number, (moved, here) in enumerate(shots):
             correlation = correlation_of(np.nan_to_num(moved - here))
-            found = description_of(levels[number], variances[number], correlation, probe.paths)
+            found = description_of(
+                levels[number],
+                variances[number],
+                correlation,
+                probe.paths,
+                self.sets[number].groups,
+            )
             numbers[f"pooled_elements_{number}"] = found
             if (coupling := coupling_of(correlation)) is not None:
                 numbers[f"pooled_coupling_{number}"] = coupling
