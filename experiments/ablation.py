@@ -30,8 +30,9 @@ def without_taps() -> Iterator[None]:
     from keras_shotgun.pilot import survey
 
     blind = mock.patch.object(survey, "find_structure", return_value=survey.Structure())
+    unpooled = mock.patch.object(survey, "with_pooled_features", lambda inputs, _: inputs)
     # Fits of one equation would otherwise share a pilot.
-    with blind, mock.patch("keras_shotgun.training.reuse._cache", {}):
+    with blind, unpooled, mock.patch("keras_shotgun.training.reuse._cache", {}):
         yield
 
 

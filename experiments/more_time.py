@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import sizes
 from defaults import measured_fit
 
-# The default fits of these are by SOAP and by Gauss-Newton.
+# The default fits of these are by the pooled network and by the small one.
 TIME_LIMITS = {"AnisotropicHJB": 240, "bond_option": 240}
-TOLERANCES = {"HJB": 1e-4, "MaxCall": 5e-3, "option_book": 1e-3, "bond_option": 1e-3}
+TOLERANCES = {"HJB": 1e-4, "MaxCall": 1e-5, "option_book": 1e-3, "bond_option": 1e-3}
 
 
 def measure(options: sizes.Options, equation: str, setting: str, limit: float, seed: int) -> dict:

@@ -48,8 +48,6 @@ PRICES = {
     "merton_basket_50": "Basket with jumps, 50 assets",
     "heston_basket": "Basket under five Heston models",
     "highest_rate_bond": "Bond at the highest of 100 rates",
-    "unequal_bermudan_20": "Bermudan max-call, 20 unequal assets",
-    "worst_of_autocallable": "Autocallable, 15 unequal assets",
 }
 # A fit with any error above this is listed as a miss.
 MISS = 0.01
