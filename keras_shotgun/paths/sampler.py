@@ -67,12 +67,13 @@ class Sampler:
     for_training: bool = True
     noise_factor: Tensor = None
     graded_share: float = 1.0  # of the paths, whose times follow the plan's `transient`
+    nears_centre: bool = False  # see `Stepper`
 
     cure_when_far: ClassVar[str]
 
     @property
     def stepper(self) -> Stepper:
-        law = self.for_training, self.noise_factor, self.plan.varied_noise
+        law = self.for_training, self.noise_factor, self.plan.varied_noise, self.nears_centre
         return Stepper(self.equation, self.findings.bounds, self.plan.substeps, True, *law)
 
     @property

@@ -71,9 +71,17 @@ class SteeredSampler(PathSampler):
     def covering(
         self, stream: Stream, state_at: Callable[[Tensor, Tensor], State], ends: int
     ) -> Points:
-        """Each plain path gets a steered branch, with three points and its end."""
+        """Each plain path gets a steered branch, with three points and its end.
+
+        Half of the branches leave at the start, and so follow the closed loop itself.
+        """
         points, horizon = super().covering(stream.fork(0), state_at, ends), self.equation.horizon
         start, steps = points.one_each(stream.fork(1)), self._fine_steps // 2
+        is_whole, count = stream.fork(5).signs(1, "float32") > 0, stream.keys.shape[0]
+        start = start._replace(
+            t=tf.where(is_whole, points.t[:count], start.t),
+            x=tf.where(is_whole, points.x[:count], start.x),
+        )
         span, dtype = (horizon - start.t) / steps, self.equation.dtype
         shares = tf.range(3.0)[:, None, None] + stream.fork(2).uniform(1, "float32")
         kept = tf.cast(shares * (steps / 3), "int32")

@@ -34,6 +34,7 @@ class Stepper:
 
     A path that `rebounds` from walls goes wherever a stopped one can, and is never lost. Paths
     `for_training` may have another law than the true one, so as to visit every state that matters.
+    In many dimensions no start with a `spread` is near x0, unless the stepper `nears_centre`.
     """
 
     equation: PDEAdapter
@@ -43,6 +44,7 @@ class Stepper:
     for_training: bool = True
     noise_factor: Tensor = None
     varies_noise: bool = False
+    nears_centre: bool = False
 
     def start(self, stream: Stream) -> Tensor:
         x = self._stated_start(stream)
@@ -59,7 +61,10 @@ class Stepper:
             return scattered(tf.gather(starts, stream.integers(starts.shape[0])), stream)
         if not pde.spread.any():
             return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
-        x = self.bounds.reflect(stream.normal(pde.dim, dtype) * pde.spread + pde.x0)
+        offsets = stream.normal(pde.dim, dtype) * pde.spread
+        if self.nears_centre:  # a tenth of the paths start at x0, and a third on the way there
+            offsets *= tf.clip_by_value(3 * stream.fork(-12).uniform(1, dtype) - 0.3, 0, 1)
+        x = self.bounds.reflect(offsets + pde.x0)
         x = scattered(x, stream)
         if self.equation.is_bounded:
             for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):

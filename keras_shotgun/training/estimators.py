@@ -109,6 +109,11 @@ class FeatureShots(ExactDerivatives):
     Itô's formula carries their jets through the network, so the residual has no noise.
     """
 
+    def points(
+        self, solution: Solution, sampler: Sampler, stream: Stream, memory: Tensor
+    ) -> Points:
+        return super().points(solution, replace(sampler, nears_centre=True), stream, memory)
+
     def prepared(self, solution: Solution, t: Tensor, x: Tensor) -> Tensor:
         assert isinstance(solution, PooledSolution)
         return solution.feature_jets(_before_any_jump(solution, t), x)

@@ -24,6 +24,8 @@ _MOMENTUM = 0.9
 _LAST_STEPS = 10
 # Points at which a derivative does not exist are left out, unless they are over this share.
 _MOST_FAULTY = 0.01
+# A term's layer takes no step while its loss is below this share of the network's.
+_NEGLIGIBLE = 1e-3
 
 # The number of the batch that the very first step is made from. No iteration gets this far.
 _BEFORE_THE_FIRST = 2**24
@@ -31,21 +33,26 @@ Residuals = dict[str, Array]
 
 
 class _Loss(NamedTuple):
-    """The loss of some blocks on a batch. It is pseudo-Huber's in the first, beyond its mean size.
+    """The loss of some blocks on a batch. Beyond a row's knee it is pseudo-Huber's, not a square.
 
-    An error is an integral of the residual, so a spike must not count by its square.
+    The error is a sum of the residuals and of the dates' gaps along paths, so a spike in those must
+    not count by its square. Their knee is their mean size, and the other blocks have none.
     """
 
     batch: Chosen
     names: list[str]
-    knee: float
+    knees: Array
     sound: Array  # marks the rows that were finite at first
 
     @classmethod
     def about(cls, batch: Chosen, names: list[str], residuals: Residuals) -> "_Loss":
-        sizes = np.nan_to_num(np.abs(residuals[names[0]]), posinf=0) * batch.weights_of(names[0])
+        def knee(name: str) -> float:
+            sizes = np.nan_to_num(np.abs(residuals[name]), posinf=0) * batch.weights_of(name)
+            return float(np.mean(sizes)) + 1e-30 if name in (names[0], "dates") else np.inf
+
+        knees = np.concatenate([np.full(residuals[name].size, knee(name)) for name in names])
         sound = np.concatenate([np.isfinite(residuals[name]).ravel() for name in names])
-        return cls(batch, names, float(np.mean(sizes)) + 1e-30, sound)
+        return cls(batch, names, knees, sound)
 
     def stacked(self, residuals: Residuals) -> Array:
         rows = np.concatenate([residuals[name].ravel() for name in self.names], dtype=float)
@@ -55,8 +62,7 @@ class _Loss(NamedTuple):
         """Returns the weights of the squares in the loss, and in the normal equations."""
         parts = [self.batch.weights_of(k) * np.ones(residuals[k].shape) for k in self.names]
         weights = np.concatenate([part.ravel() for part in parts]) * self.sound
-        excess = np.hypot(1, self.stacked(residuals) / self.knee)
-        excess[parts[0].size :] = 1
+        excess = np.hypot(1, self.stacked(residuals) / self.knees)
         return 2 * weights / (1 + excess), weights / excess
 
     def __call__(self, residuals: Residuals) -> float:
@@ -144,9 +150,13 @@ class GaussNewton:
         state |= {f"weights.{k}": weights for k, weights in fresh.weights.items()}
         state["iteration"], self._latest = np.array(iteration), fresh
         length = min((left + 1) / _LAST_STEPS, 1)
-        losses = [self._step_of(layer, batch, fresh, length) for layer in self.batches.layers]
+        residuals = self.batches.residuals(fresh)
+        for layer in self.batches.layers:
+            losses = {k: self._loss(k, fresh, residuals)(residuals) for k in (layer, "network")}
+            if layer == "network" or not losses[layer] < _NEGLIGIBLE * losses["network"]:
+                residuals = self._step_of(layer, batch, fresh, residuals, length)
         self.batches.remember()
-        return losses[-1]
+        return self._loss("network", fresh, residuals)(residuals)
 
     def _previous_batch(self, iteration: int) -> Chosen | None:
         state = self.model.fit_state
@@ -162,16 +172,18 @@ class GaussNewton:
             return self._latest  # whose jets are at hand
         return self.batches.prepared(Chosen(tables, weights, -iteration))
 
-    def _step_of(self, layer: str, batch: Chosen, fresh: Chosen, length: float) -> float:
+    def _step_of(
+        self, layer: str, batch: Chosen, fresh: Chosen, before: Residuals, length: float
+    ) -> Residuals:
+        """Moves a layer's weights. Returns the residuals on `fresh`, which were `before`."""
         state, variables = self.model.fit_state, self.batches.layers[layer]
         start = np.concatenate([variable.numpy().ravel() for variable in variables])
         last = state.get(f"step.{layer}", np.zeros(0))
         last = last if last.shape == start.shape else np.zeros(start.shape)
         damping = first_damping = float(state.get(f"damping.{layer}", 1.0))
-        before = self.batches.residuals(fresh)
         judge = self._loss(layer, fresh, before)
         if not 0 < (loss := judge(before)) < np.inf:
-            return loss
+            return before
 
         def move(step: Array) -> None:
             parts = np.split(start + step, np.cumsum([np.prod(v.shape) for v in variables]))
@@ -183,18 +195,18 @@ class GaussNewton:
             for _ in range(_TRIALS):
                 move(step := length * propose(damping, _MOMENTUM * last))
                 # Equal counts too: a policy whose best control is at a bound has a flat loss.
-                if (trial := judge(self.batches.residuals(fresh))) <= loss:
+                if judge(after := self.batches.residuals(fresh)) <= loss:
                     damping /= _FALL
                     break
                 damping, last = damping * _RISE, last / 2
             else:  # the points are more likely at fault than the damping
-                step, trial, damping = 0 * last, loss, first_damping * _RISE**0.5
+                step, after, damping = 0 * last, before, first_damping * _RISE**0.5
                 move(step)
         except KeyboardInterrupt:
             move(0 * last)
             raise
         state |= {f"step.{layer}": step, f"damping.{layer}": np.clip(damping, 1e-4, 1e4)}
-        return trial
+        return after
 
     def _proposals(
         self, layer: str, batch: Chosen, move: Callable[[Array], None]

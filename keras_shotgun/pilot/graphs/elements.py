@@ -21,6 +21,7 @@ from keras_shotgun.basics.expression import (
     Node,
     applied,
 )
+from keras_shotgun.paths.sample import LEGS
 from keras_shotgun.pilot.graphs.formula import read_formula
 from keras_shotgun.pilot.graphs.reader import GraphReader, Unreadable
 from keras_shotgun.pilot.graphs.rounding import STEPS, Probe, Replay, Rounded, measured_kinks
@@ -28,6 +29,7 @@ from keras_shotgun.pilot.graphs.smoothness import jumps_in_time, rough_nodes
 
 # Fewer like numbers are given to the network one by one.
 FEWEST_ELEMENTS = 5
+A_ = True
 _NONLINEAR = CURVES | {LOG_ADD_EXP, "SquaredDifference", "Prod", "Cumprod"}
 _SMOOTH_EXTREMES = frozenset([LOG_SUM_EXP, "Softmax", "LogSoftmax"])
 # In widths of a kink: its layer is seen this far out. The true one has Gaussian tails.
@@ -61,7 +63,8 @@ class Features(NamedTuple):
 
     Attributes:
         base: The rounded g, (n, 1).
-        operands: Those of the terms' formula, each (n, 1).
+        operands: Those of the terms' formula on the next date, each (n, 1).
+        later_operands: Those on the date after that, rounded over the longer time.
         layers_of_g: For each step of g, a table that is 1 on it and 0 away from its layer.
         layers_of_terms: The same for the steps of the terms on their next date.
         candidates: For the network's inputs.
@@ -69,9 +72,24 @@ class Features(NamedTuple):
 
     base: Tensor
     operands: list[Tensor]
+    later_operands: list[Tensor]
     layers_of_g: list[Tensor]
     layers_of_terms: list[Tensor]
     candidates: list[Candidate]
+
+
+class Ahead(NamedTuple):
+    """A date ahead of each point, or else the horizon. All parts are (n, 1).
+
+    Attributes:
+        t: A time in the period that the date ends.
+        root: The root of the share of the horizon until the date.
+        number: The date's place among them all.
+    """
+
+    t: Tensor
+    root: Tensor
+    number: Tensor
 
 
 class Times(NamedTuple):
@@ -79,14 +97,16 @@ class Times(NamedTuple):
 
     Attributes:
         root: The root of the share of the horizon that is left.
-        root_to_date: The same until the next date.
         middle: A time that is the same throughout the point's period.
+        next_date: The end of that period.
+        later_date: The end of the period after it.
     """
 
     t: Tensor
     root: Tensor
-    root_to_date: Tensor
     middle: Tensor
+    next_date: Ahead
+    later_date: Ahead
 
 
 class ElementReader:
@@ -155,8 +175,8 @@ class ElementReader:
         self, times: Times, x: Tensor, fit: Callable[[Tensor], Array] | None = None
     ) -> Features:
         """With `fit`, which returns the trend of a table's mean, it measures the trends too."""
-        reader, (t, root, root_to_date, middle) = self.reader, times
-        roots = {k: root_to_date if k in self.formula.nodes else root for k in self.kinks}
+        reader, (t, root, middle, *_) = self.reader, times
+        roots = dict.fromkeys(self.kinks, root) | self._roots_until(times.next_date)
         replay = Replay(reader, self.kinks, roots)
         held = dict(zip(self._held, reader.expression.run(self._held, middle, x), strict=True))
 
@@ -169,22 +189,47 @@ class ElementReader:
 
         wanted = sorted({self.terminal, *self.formula.operands, *self.nodes})
         values = dict(zip(wanted, reader.expression.run(wanted, t, x, instead), strict=True))
-        groups: dict[Hashable, list[Candidate]] = {}
-        for key, candidate in self._candidates(values, replay.met):
-            groups.setdefault(key, []).append(candidate)
-        candidates = _with_group_layers(
-            [found for like in groups.values() for found in _joined(like)]
-        )
+        candidates = self._grouped(values, replay.met)
         steps = [met for met in replay.met if reader.expression.nodes[met.node].kind in STEPS]
         of_g, of_terms = (
             [tf.exp(-tf.square(met.depth / _REACH) / 2) for met in steps if met.node in nodes]
             for nodes in (self.of_terminal, self.formula.nodes)
         )
-        base, *operands = (
-            tf.zeros_like(t) + tf.reshape(tf.cast(values[k], x.dtype), (-1, 1))
-            for k in (self.terminal, *self.formula.operands)
-        )
-        return Features(base, operands, of_g, of_terms, candidates)
+        base, *operands = (_column(values[k], t) for k in (self.terminal, *self.formula.operands))
+        later_operands, later = self._on_later_date(times.later_date, x)
+        return Features(base, operands, later_operands, of_g, of_terms, candidates + later)
+
+    def _roots_until(self, date: Ahead) -> dict[int, Tensor]:
+        """Returns the `roots` of the terms' kinks, whose noise may differ from date to date."""
+        equation, roots = self.reader.equation, {}
+        ends = np.append(equation.dates, equation.horizon)
+        seen = ends[np.searchsorted(ends[:-1], np.linspace(0, equation.horizon, LEGS + 1))]
+        for index in self.formula.nodes.intersection(self.kinks):
+            roots[index] = date.root
+            if (by_leg := self.kinks[index].by_leg) is not None and len(equation.dates):
+                factors = tf.constant(np.interp(ends, seen, by_leg), date.root.dtype)
+                roots[index] = date.root * tf.gather(factors, date.number)
+        return roots
+
+    def _on_later_date(self, date: Ahead, x: Tensor) -> tuple[list[Tensor], list[Candidate]]:
+        """Returns the terms' operands on that date, and the summaries that they suggest.
+
+        The value just after the next date is mostly a function of these.
+        """
+        if not len(self.reader.equation.dates):
+            return [], []
+        replay = Replay(self.reader, self.kinks, self._roots_until(date))
+        wanted = sorted(self.formula.nodes.intersection(self.nodes).union(self.formula.operands))
+        values = dict(zip(wanted, self.reader.expression.run(wanted, date.t, x, replay), strict=True))
+        operands = [_column(values[k], date.t) for k in self.formula.operands]
+        narrow = [k for k in self._grouped(values, replay.met) if k.table.shape[1] < FEWEST_ELEMENTS]
+        return operands, narrow if A_ else []
+
+    def _grouped(self, values: dict[int, Tensor], met: list[Rounded]) -> list[Candidate]:
+        groups: dict[Hashable, list[Candidate]] = {}
+        for key, candidate in self._candidates(values, met):
+            groups.setdefault(key, []).append(candidate)
+        return _with_group_layers([found for like in groups.values() for found in _joined(like)])
 
     def _carried_forward(
         self, index: int, table: Tensor, root: Tensor, fit: Callable[[Tensor], Array] | None
@@ -196,8 +241,9 @@ class ElementReader:
         instead, since a root or a logarithm may follow.
         """
         if fit is not None:
-            is_scaled = bool(np.all(table > 0) and np.any(fit(table).sum(axis=0) < 0))
-            self._trends[index] = is_scaled, fit(tf.math.log(table) if is_scaled else table)
+            plain = fit(table)
+            is_scaled = bool(np.all(table > 0) and np.any(plain.sum(axis=0) < 0))
+            self._trends[index] = is_scaled, fit(tf.math.log(table)) if is_scaled else plain
         is_scaled, coefficients = self._trends[index]
         change = trend_in_time(coefficients, root)
         return table * tf.exp(change) if is_scaled else table + change
@@ -221,7 +267,7 @@ class ElementReader:
         def level(index: int) -> Candidate:
             return Candidate(reader.table(index, values[index]), frozenset([reader.root(index)]))
 
-        for index in self.nodes:
+        for index in filter(values.__contains__, self.nodes):
             node = reader.expression.nodes[index]
             key = node.kind, self._depths[index], index in self.of_terminal, index in self.built_in
             varying = [k for k in node.inputs if reader.varies(k) and self._is_table(k)]
@@ -247,6 +293,11 @@ class ElementReader:
                 yield from (((index, k), level(k)) for k in varying)  # as in a quadratic form
             if index in self.reductions or index == self._of_user:
                 yield ("reduction", self._depths[index], node.kind), level(index)
+
+
+def _column(value: Tensor, t: Tensor) -> Tensor:
+    """Returns a number, a truth value or a column as a column like `t`."""
+    return tf.zeros_like(t) + tf.reshape(tf.cast(value, t.dtype), (-1, 1))
 
 
 def _joined(like: list[Candidate]) -> list[Candidate]:

@@ -17,6 +17,7 @@ from keras_shotgun.ansatz.walls import product
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.expression import EXTREMES, LOGIC, Node
 from keras_shotgun.findings import TINY
+from keras_shotgun.paths.sample import LEGS
 from keras_shotgun.pilot.graphs.reader import GraphReader, Unreadable
 from keras_shotgun.pilot.graphs.statistics import by_element
 
@@ -28,6 +29,8 @@ _SOFTNESS = 0.5
 SHOT = 1e-6
 # The root of the share of the time that is left, on average.
 _TYPICAL_ROOT = 2 / 3
+# A noise that changes by a smaller factor over the horizon may do so by chance.
+_UNEVEN_NOISE = 1.5
 
 
 class Kink(NamedTuple):
@@ -39,12 +42,14 @@ class Kink(NamedTuple):
         is_geometric: Whether an extreme's terms move in proportion to their level, so that it is
             rounded in their logarithms.
         is_met: Whether paths end on both sides of it.
+        by_leg: What multiplies the noise at each of the pilot's times, if that matters.
     """
 
     argument: int
     noise: Array
     is_geometric: bool = False
     is_met: bool = True
+    by_leg: Array | None = None
 
 
 class Rounded(NamedTuple):
@@ -143,7 +148,17 @@ def _switch(argument: int, level: Array, variance: Array, paths: Array) -> Kink:
         argument,
         np.where(found > 0, found, found.max()),
         is_met=bool(np.any((level > 0).any(0) & (level < 0).any(0))),
+        by_leg=_noise_by_leg(near, variance),
     )
+
+
+def _noise_by_leg(weights: Array, variance: Array) -> Array | None:
+    """Returns the noise at each of the pilot's times over its mean, or None if it hardly varies."""
+    counts, sums = (np.reshape(p, (LEGS + 1, -1)).sum(axis=1) for p in (weights, weights * variance))
+    mean = sums.sum() / counts.sum()
+    # A time at which nothing moves keeps a little of the mean, so that the kink stays rounded.
+    factors = np.sqrt((sums / (counts + TINY) / mean).clip(0.01))
+    return factors if factors.max() > _UNEVEN_NOISE * factors.min() else None
 
 
 def _extreme(argument: int, heights: Array, variance: Array, is_maximum: bool) -> Kink:

@@ -23,7 +23,7 @@ def with_pooled_features(inputs: Inputs, sample: Sample) -> Inputs:
         return with_fewest_shots(FeatureBuilder(inputs, sample).stored(), sample)
     except Unreadable as error:
         reason = str(error)
-    except (tf.errors.InvalidArgumentError, TypeError, ValueError) as error:
+    except ZeroDivisionError as error:
         # A graph may use a step in ways that have no meaning for its chance, such as an index.
         reason = f"its graphs cannot be run with their kinks rounded ({type(error).__name__})"
     return replace(inputs, plan=replace(inputs.plan, not_pooled=reason))

@@ -7,11 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
+from keras_shotgun.ansatz.pooled.formula import evaluated
+from keras_shotgun.ansatz.pooled.jet import Jet
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.expression import POINT, TIME, Expression
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.paths.shots import frame_size, frames
 from keras_shotgun.pilot.graphs.elements import (
+    Ahead,
     Candidate,
     ElementReader,
     Features,
@@ -40,6 +43,9 @@ _SHOTS_FOR_NOISE, _SHOTS_FOR_CORRELATIONS = 4, 2048
 # Of g's spread: the rounded g must be this close to it at this share of the paths' ends. The few
 # others may lie on a step.
 _SAME, _MOST_ENDS = 2e-3, 0.99
+# Of u's scale, over the horizon: the noise that rounds the first guess at the value after a date.
+_WIDTH_OF_GUESS = 0.3
+G_ = True
 
 
 def _probe(inputs: Inputs, sample: Sample) -> Probe:
@@ -62,7 +68,7 @@ class FeatureBuilder:
         reader = GraphReader(self.equation, tf.gather(t, rows), tf.gather(x, rows), True)
         self.elements = ElementReader(reader, self.probe)
         self.flow = (lambda t, x: x) if self.equation.dates_of else mean_flow(inputs, sample)
-        found = self._features(t, x, self._trend_until_horizon)
+        found = self._features(self._times(t), x, self._trend_until_horizon)
         self._check_base(found)
         self.trend = np.zeros((2, 1))
         if not self.equation.unknowns:  # which share no trend
@@ -88,11 +94,20 @@ class FeatureBuilder:
         return ((horizon if end is None else end) - t) * (1 / horizon)
 
     def _times(self, t: Tensor) -> Times:
-        equation, edges = self.equation, np.array([0, *self.equation.dates, self.equation.horizon])
-        ends = None, equation.period_end(t) if len(equation.dates) else None
-        roots = [tf.sqrt(tf.abs(self._left(t, end)) + _LEAST_LEFT) for end in ends]
-        middle = tf.zeros_like(t) + equation.period_end(t) - np.diff(edges).min() / 2
-        return Times(t, roots[0], roots[1], middle)
+        equation, dtype = self.equation, t.dtype.name
+        ends = np.append(equation.dates, equation.horizon)
+        shortest = np.diff(ends, prepend=0).min()
+        end = tf.zeros_like(t) + equation.period_end(t)
+
+        def root(end: Tensor) -> Tensor:
+            return tf.sqrt(tf.abs(self._left(t, end)) + _LEAST_LEFT)
+
+        def ahead(within: Tensor) -> Ahead:
+            end = tf.zeros_like(t) + equation.period_end(within)
+            passed = tf.cast(end > (ends[:-1] + shortest / 2).astype(dtype), "int32")
+            return Ahead(within, root(end), tf.reduce_sum(passed, axis=1, keepdims=True))
+
+        return Times(t, root(None), end - shortest / 2, ahead(t), ahead(end + shortest / 2))
 
     def _trend_until_horizon(self, table: Tensor) -> Array:
         """Returns the coefficients of `trend_in_time` that give each column's mean change."""
@@ -101,24 +116,35 @@ class FeatureBuilder:
         return np.linalg.lstsq(powers, np.nan_to_num(means[-1] - means), rcond=None)[0]
 
     def _features(
-        self, t: Tensor, x: Tensor, fit: Callable[[Tensor], Array] | None = None
+        self, times: Times, x: Tensor, fit: Callable[[Tensor], Array] | None = None
     ) -> Features:
         """The last two candidates are the rounded g, and the coordinates."""
         scales, dim = self.inputs.scales, self.equation.stated.dim
-        x = self.flow(t, self.inputs.findings.bounds.reflect(x))
-        found = self.elements.features(self._times(t), x, fit)
+        x = self.flow(times.t, self.inputs.findings.bounds.reflect(x))
+        found = self.elements.features(times, x, fit)
         further = Candidate(found.base), Candidate(scales.warp(x)[:, :dim])
         return found._replace(candidates=[*found.candidates, *further])
 
     def _columns(self, t: Tensor, x: Tensor) -> list[list[Tensor]]:
         """Returns the tables of each part of `Pooled.expression`, in order."""
-        scales, found, times = self.inputs.scales, self._features(t, x), self._times(t)
-        base = found.base + trend_in_time(self.trend, times.root) - scales.u_trend[0]
+        scales, times = self.inputs.scales, self._times(t)
+        found = self._features(times, x)
+        base = found.base + trend_in_time(self.trend, times.root)
+        base = self._guess_after_date(base, times, found) - scales.u_trend[0]
         envelopes = [self.equation.unknown_size(x) * each for each in self._envelopes(times, found)]
         chosen = self.summaries, *(each.inputs for each in self.sets)
         summaries, *sets = ([each.of(found.candidates) for each in part] for part in chosen)
         context = self._context(times, x)
         return [[base / scales.u_scale], envelopes, context, summaries, found.operands, *sets]
+
+    def _guess_after_date(self, base: Tensor, times: Times, found: Features) -> Tensor:
+        """Returns what the terms make of the rounded g on the later date, if there is one."""
+        if not (found.later_operands and G_):
+            return base
+        width = Jet(_WIDTH_OF_GUESS * self.inputs.scales.u_scale * times.later_date.root)
+        operands = Jet(tf.concat(found.later_operands, axis=1))
+        guess = evaluated(self.elements.formula.steps, Jet(base), operands, width).value
+        return guess + self._is_last(times.t) * (base - guess)
 
     def _is_last(self, t: Tensor) -> Tensor:
         """Returns 1 in the period that ends at the horizon, and else 0."""
@@ -138,7 +164,7 @@ class FeatureBuilder:
         """
         elements, is_last = self.elements, self._is_last(times.t)
         has_kinks = elements.formula.steps or not elements.built_in.isdisjoint(elements.kinks)
-        envelopes = [times.root_to_date if has_kinks else self._left(times.t)]
+        envelopes = [times.next_date.root if has_kinks else self._left(times.t)]
         if layers := [is_last * layer for layer in found.layers_of_g] + found.layers_of_terms:
             total = tf.reduce_sum(tf.concat(layers, axis=1), axis=1, keepdims=True)
             envelopes.append(total / (1 + total))
@@ -146,13 +172,13 @@ class FeatureBuilder:
 
     def _context(self, times: Times, x: Tensor) -> list[Tensor]:
         """Returns the columns that no noise moves, with means near zero and spreads near one."""
-        inputs, equation, (t, root, root_to_date, _) = self.inputs, self.equation, times
+        inputs, equation, (t, root, *_) = self.inputs, self.equation, times
         context = [3.5 * (0.5 - self._left(t))]
         if self.elements.kinks or self.elements.formula.steps:
             context.append(4 * root - 2.7)
         if len(equation.dates):
             longest = np.diff([0, *equation.dates, equation.horizon]).max() / equation.horizon
-            own_root = root_to_date / float(longest) ** 0.5
+            own_root = times.next_date.root / float(longest) ** 0.5
             context += [3.5 * (0.5 - tf.square(own_root)), 4 * own_root - 2.7, self._is_last(t)]
         if "knots" in inputs.findings.numbers:
             context.append(inputs.knot_clocks(t))
@@ -161,7 +187,7 @@ class FeatureBuilder:
         return context
 
     def _levels(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        candidates = self._features(t, x).candidates
+        candidates = self._features(self._times(t), x).candidates
         return [each.level.of(candidates) for each in self.sets]
 
     def _described(self) -> dict[str, Array]:

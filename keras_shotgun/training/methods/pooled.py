@@ -45,6 +45,10 @@ class PooledRounds(GaussNewtonRounds):
         equation = self.model.equation
         return max(_UNITS_WITH_TERMS if equation.terms else _UNITS, equation.dim / _DIM_PER_UNIT)
 
+    def start_steps(self) -> int:
+        """Its first u is the rounded g, which a policy can follow at once."""
+        return 0
+
     def describes_model(self) -> bool:
         return self.model.uses_gauss_newton and self.model.plan.is_pooled
 
