@@ -80,7 +80,7 @@ class Solver(Queries):
         if status:
             print(f"Solved by {self.method_}. Estimated relative error: {error.relative:.1e}")
         advice = _more_training(model)
-        if doubt := error.doubt():
+        if doubt := error.doubt() or error.gradient_doubt():
             message = f"The fit has not converged: {doubt}. {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if model.settings.tolerance and not error.relative <= model.settings.tolerance:

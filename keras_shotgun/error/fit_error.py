@@ -1,7 +1,8 @@
 """The size of a solution's error over the trained region.
 
 The product of the sums along two independent paths from a point is an unbiased estimate of the
-squared error there.
+squared error there. Each path has a twin with the same noise, which starts a short step away along
+the noise. Their difference gives the error of the gradient in the same way.
 """
 
 import functools
@@ -20,7 +21,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import MOST_STEPS, Steps
-from keras_shotgun.error.walker import PathSums, Walker
+from keras_shotgun.error.walker import PathSums, Tracer, Walker, plain_tracer
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.paths.shots import frame_size
@@ -42,14 +43,32 @@ _UNFADED = 0.5
 _FADED = 0.05
 # Of its guessed size: an unknown that is smaller is zero, and judged by that guess.
 _ZERO = 3e-3
+# Beyond this relative error, a gradient is of little use for hedging or steering.
+_USELESS_GRADIENT = 0.25
+# Of the noise over the time left: how far a twin starts from its path. A shorter step is noisier at
+# jumps and walls, and a longer one smooths the error away.
+_TWIN_STEP = 0.05
 
 
 class FitError(NamedTuple):
-    """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖: the worst unknown's."""
+    """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖: the worst unknown's.
+
+    Attributes:
+        unfaded: As in `PathSums`.
+        gradient: The relative error of sigma^T grad u.
+        least_gradient: What remains of that beyond the noise of its measurement.
+    """
 
     relative: float
     unexplained: float
-    unfaded: float = 0.0  # as in `PathSums`
+    unfaded: float = 0.0
+    gradient: float = math.nan
+    least_gradient: float = 0.0
+
+    def gradient_doubt(self) -> str | None:
+        if not self.least_gradient > _USELESS_GRADIENT:
+            return None
+        return f"its gradient is about {min(self.gradient, 1):.0%} off"
 
     def doubt(self) -> str | None:
         if self.unfaded > _UNFADED:
@@ -73,13 +92,42 @@ class Cloud(NamedTuple):
     weights: Array
 
 
+class MeanSquare(NamedTuple):
+    """An estimate of a mean of squares, and its standard deviation where the truth is zero."""
+
+    found: float
+    resolution: float
+
+    @classmethod
+    def of(cls, samples: Array, weights: Array) -> "MeanSquare":
+        """For the means of the rows of `samples`, which have these `weights`."""
+        noise = samples.var(axis=1, ddof=1) / samples.shape[1]
+        found = weights @ (samples.mean(axis=1) ** 2 - noise)
+        return cls(float(found), math.sqrt(2 * np.sum((weights * noise) ** 2)))
+
+    @property
+    def reported(self) -> float:
+        """An error that the noise hides is reported as the least that would have shown."""
+        return float(np.maximum(self.found, self.resolution))
+
+    @property
+    def least(self) -> float:
+        return float(np.maximum(self.found - 2 * self.resolution, 0))
+
+
 class ErrorEstimator:
     """For one solution, at any stage of its training.
 
     `rows(calls)` is how many points fit in memory, if each calls the network `calls` times.
     """
 
-    def __init__(self, solution: Solution, sampler: Sampler, rows: Callable[[int], int]) -> None:
+    def __init__(
+        self,
+        solution: Solution,
+        sampler: Sampler,
+        rows: Callable[[int], int],
+        tracer: Tracer = plain_tracer,
+    ) -> None:
         sampler = replace(sampler, for_training=False)
         self.solution, self.sampler, self.rows = solution, sampler, rows
         self.equation, self.plan = sampler.equation, sampler.plan
@@ -89,7 +137,7 @@ class ErrorEstimator:
             self.steps = max(self.steps, _STEPS_WITH_OBSTACLE)
         has_jumps = self.equation.dates_of or "knots" in sampler.findings.numbers
         grid = Steps(solution.inputs, self.steps, bool(may_stop or has_jumps))
-        self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid))
+        self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid, False, tracer))
         self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
 
     def prepare(self) -> None:
@@ -99,8 +147,24 @@ class ErrorEstimator:
     @full_precision()
     def measure(self, work: float) -> FitError:
         """Returns the error, at the cost of about `work` gradients of the network."""
-        (cloud, ends), unknowns = self._cloud(), self.equation.unknowns
-        if not unknowns:
+        cloud, ends = self._cloud()
+        if not (self.plan.steering and self.equation.timed):
+            return self._worst_unknown(cloud, ends, work)
+        # The best control leads where plain paths seldom go, and u is often far smaller there.
+        plain, steered = (
+            self._worst_unknown(*points, work / 2)
+            for points in ((cloud, ends), (self._steered_cloud(len(cloud.t) // 8), None))
+        )
+        # u may hardly vary along the closed loop, so the plain paths say what is unexplained.
+        return _worst([plain, steered._replace(unexplained=0.0)])
+
+    @full_precision()
+    def measure_at(self, t: Array, x: Array, work: float) -> FitError:
+        """Returns the error over these states, which all count alike."""
+        return self._worst_unknown(Cloud(t, x, np.full(len(t), 1 / len(t))), None, work)
+
+    def _worst_unknown(self, cloud: Cloud, ends: Tensor, work: float) -> FitError:
+        if not (unknowns := self.equation.unknowns):
             return self._measure(cloud, ends, work)
         found = []
         for number in range(len(unknowns)):
@@ -111,7 +175,7 @@ class ErrorEstimator:
             found.append(
                 self._measure(cloud._replace(x=np.asarray(x)), own_ends, work / len(unknowns))
             )
-        return FitError(*np.max(found, axis=0).tolist())
+        return _worst(found)
 
     def _measure(self, cloud: Cloud, ends: Tensor, work: float) -> FitError:
         restored = self._restored
@@ -119,10 +183,11 @@ class ErrorEstimator:
         with np.errstate(all="ignore"):
             values = restored(state.u, cloud.x)
             if not np.isfinite(values).all():
-                return FitError(math.inf, math.inf)
-            squares, unfaded = self._mean_square_error(cloud, state, work)
+                return FitError(math.inf, math.inf, gradient=math.inf)
+            twins, lengths = self._twins(state)
+            of_u, of_gradient, unfaded = self._mean_squares(cloud, state, twins, lengths, work)
             variation = _variation(cloud, values, self.equation.timed)
-            found = np.array([squares, cloud.weights @ values**2, variation])
+            found = np.array([of_u.reported, cloud.weights @ values**2, variation])
             if ends is not None and len(ends):
                 v = self.solution.call(self.equation.final_times(ends), ends)
                 g, v = (restored(u, ends) for u in (self.equation.terminal(ends), v))
@@ -134,12 +199,41 @@ class ErrorEstimator:
                 size = variation = guess
             # A solution that hardly depends on x is judged by a hundredth of its size instead.
             ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
+            changes = restored(self.solution.call(state.t, tf.constant(twins)), twins) - values
+            slope = cloud.weights @ np.nan_to_num(changes / lengths) ** 2
+            slope = max(slope, 1e-4 * size / self.plan.time_scale) + TINY
+            ratios = np.append(ratios, np.sqrt([of_gradient.reported, of_gradient.least] / slope))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
         if unfaded > _UNFADED:  # the residual says nothing of the distance to the right root
             ratios = np.maximum(ratios, 1.0)
-        return (
-            FitError(float(ratios[0]), float(ratios[1]), unfaded) if squares else FitError(0.0, 0.0)
-        )
+        if not squares:
+            return FitError(0.0, 0.0, gradient=0.0)
+        return FitError(*ratios[:2].tolist(), unfaded, *ratios[2:].tolist())
+
+    def _twins(self, state: State) -> tuple[Array, Array]:
+        """Returns each point moved along a random noise, and the root of the time that takes.
+
+        Where there is no noise at all, each coordinate's own unit over the horizon stands in.
+        """
+        equation, findings = self.equation, self.sampler.findings
+        stream = Stream.start(2, CHECK_STEP, tf.range(len(state.x)))
+        units = findings.scales.units(state.x)
+        noise = equation.diffusion(state, stream.signs(equation.noise_dim, equation.dtype))
+        if not np.any(noise):
+            is_stated = np.arange(equation.dim) < equation.stated.dim
+            moves = is_stated & (np.asarray(findings.visited.noiseless) == 0)
+            noise = stream.signs(equation.dim, equation.dtype) * units
+            noise *= moves / self.plan.time_scale**0.5
+        left = equation.period_end(state.t) - state.t if equation.timed else self.plan.time_scale
+        # On a domain, the noise may cross all of it long before the horizon.
+        crossing = 2 / (np.abs(noise / units).max(axis=1, keepdims=True) + TINY)
+        lengths = _TWIN_STEP * np.minimum(np.sqrt(np.maximum(left, self.plan.shot_dt)), crossing)
+        twins = state.x
+        for side in (-1, 1):  # the last one that is within all walls is taken
+            moved = equation.wrap(findings.bounds.reflect(state.x + side * lengths * noise))
+            is_inside = equation.is_alive(state.t, moved) & ~equation.is_outside(moved)
+            twins = tf.where(is_inside, moved, twins)
+        return twins.numpy(), lengths[:, 0].astype(float)
 
     def _restored(self, u: Tensor, x: Tensor) -> Array:
         pde = self.equation.pde
@@ -169,18 +263,33 @@ class ErrorEstimator:
         t, x, weights = t[alive], x[alive], weights[alive]
         return Cloud(t, x, weights / weights.sum()), ends
 
+    def _own_paths(self, count: int) -> tuple[Array, PathSums]:
+        """Returns some starts, and a point of the solution's own path from each."""
+        x = self.sampler.stepper.start(Stream.start(0, CHECK_STEP, tf.range(count))).numpy()
+        return x, self._paths(min(frame_size(self.equation.noise_dim), 2)).follow(
+            0 * x[:, :1], x, 0
+        )
+
+    def _steered_cloud(self, count: int) -> Cloud:
+        """Returns points of the closed loop."""
+        x, found = self._own_paths(count)
+        kept = self.sampler.is_alive(found.t, found.x) & np.isfinite(found.x).all(axis=1)
+        t, x = np.vstack([0 * x[:1, :1], found.t[kept]]), np.vstack([x[:1], found.x[kept]])
+        return Cloud(t, x, np.full(len(t), 1 / len(t)))
+
     def _discounted_cloud(self, count: int) -> Cloud:
         """Returns points of the solution's own paths, weighted by the discount until them."""
-        x = self.sampler.stepper.start(Stream.start(0, CHECK_STEP, tf.range(count))).numpy()
-        found = self._paths(min(frame_size(self.equation.noise_dim), 2)).follow(0 * x[:, :1], x, 0)
+        x, found = self._own_paths(count)
         weights = np.exp(-self.equation.discount * found.t[:, 0], dtype=float)
         kept = (weights >= _FADED) & self.sampler.is_alive(found.t, found.x)
         kept &= np.isfinite(found.x).all(axis=1)
         x, weights = np.vstack([x[:1], found.x[kept]]), np.append(1.0, weights[kept])
         return Cloud(0 * x[:, :1], x, weights / weights.sum())
 
-    def _mean_square_error(self, cloud: Cloud, state: State, work: float) -> tuple[float, float]:
-        """Returns it, and `PathSums.unfaded`."""
+    def _mean_squares(
+        self, cloud: Cloud, state: State, twins: Array, lengths: Array, work: float
+    ) -> tuple[MeanSquare, MeanSquare, float]:
+        """Returns those of the errors of u and of its slope to the `twins`, and `unfaded`."""
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
         steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer
@@ -190,8 +299,7 @@ class ErrorEstimator:
         starts = paths // repeats
 
         # Errors are largest where u is steep or changes fast, so such points are likelier.
-        slope = np.ravel(equation.pde._restored_slope(state.u.numpy()) * np.ones_like(cloud.t))
-        slope *= np.ravel(equation.pde._factor(cloud.x))
+        slope = self._restoring_slope(state.u, cloud.x)
         units = self.sampler.findings.scales.units(state.x)
         steepness = np.nan_to_num(np.linalg.norm(state.grad_u * units, axis=1) * slope)
         chances = cloud.weights * (1 + steepness / (steepness @ cloud.weights + TINY))
@@ -200,16 +308,25 @@ class ErrorEstimator:
         weights = cloud.weights[chosen] / chances[chosen] / starts
 
         rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
-        batches = np.array_split(rows, -(-len(rows) // self.rows(2 * directions + 2)))
-        cap = self._largest_residual(cloud, directions)
-        sums = [follow(cloud.t[i], cloud.x[i], n, cap=cap) for n, i in enumerate(batches)]
-        errors = np.concatenate([*map(self._sums, sums)]).reshape(starts, repeats)
+        batches = np.array_split(rows, -(-2 * len(rows) // self.rows(2 * directions + 2)))
+        cap, both = self._largest_residual(cloud, directions), np.stack([cloud.x, twins])
+        sums = [
+            follow(np.tile(cloud.t[i], (2, 1)), np.vstack(both[:, i]), n, cap=cap, twins=len(i))
+            for n, i in enumerate(batches)
+        ]
+        found = np.hstack([self._sums(part).reshape(2, -1) for part in sums])
+        errors, of_twins = found.reshape(2, starts, repeats)
         errors *= slope[chosen, None]
-        noise = errors.var(axis=1, ddof=1) / repeats
-        # An error that the noise hides is reported as the least that would have shown.
-        resolution = math.sqrt(2 * np.sum((weights * noise) ** 2))
-        squares = np.maximum(weights @ (errors.mean(axis=1) ** 2 - noise), resolution)
-        return float(squares), float(np.mean([part.unfaded for part in sums]))
+        t, x = tf.constant(cloud.t[chosen]), tf.constant(twins[chosen])
+        of_twins *= self._restoring_slope(self.solution.call(t, x), x)[:, None]
+        slopes = (of_twins - errors) / lengths[chosen, None]
+        unfaded = float(np.mean([part.unfaded for part in sums]))
+        return MeanSquare.of(errors, weights), MeanSquare.of(slopes, weights), unfaded
+
+    def _restoring_slope(self, u: Tensor, x: Tensor) -> Array:
+        """Returns what turns a small error of the trained function into one of the user's u."""
+        pde = self.equation.pde
+        return np.ravel(pde._restored_slope(u.numpy()) * np.ones(u.shape) * pde._factor(x))
 
     def _sums(self, paths: PathSums) -> Array:
         """Returns each path's error, halfway from the learned decisions' value to its bound."""
@@ -246,6 +363,10 @@ class ErrorEstimator:
             for n in (2, most)
         }
         return min(costs, key=costs.__getitem__)
+
+
+def _worst(errors: list[FitError]) -> FitError:
+    return FitError(*np.max(errors, axis=0).tolist())
 
 
 def _variation(cloud: Cloud, values: Array, timed: bool) -> float:

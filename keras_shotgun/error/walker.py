@@ -36,6 +36,8 @@ from keras_shotgun.problem import State
 _LIGHT, _HEAVY = 2e-3, 2.0
 # Fewer points at the horizon say nothing of the tails beyond them.
 _FEWEST_ENDS = 16
+# A batch has fewer rows than these bits can number, and the bits above hold a step's number.
+_ROW_BITS = 17
 
 
 class StoppingRule(Protocol):
@@ -72,11 +74,32 @@ class PathSums(NamedTuple):
     end_weight: float  # the mean of the weight there times the unknown's size, or of zero
 
 
+class Visit(NamedTuple):
+    """The arguments of one `Walker.advance`, and what each of its rows counts for: (n, 1)."""
+
+    given: tuple[Tensor, ...]
+    weights: Tensor
+
+
+# From a function, its `input_signature`, and what else its graph depends on: that graph.
+Tracer = Callable[[Callable[..., Any], list[tf.TensorSpec], Any], Callable[..., Any]]
+
+
+def plain_tracer(function: Callable[..., Any], signature: list[tf.TensorSpec], _: Any) -> Any:
+    return traced(function, input_signature=signature)
+
+
 class Walker:
     """Traces one step, for residuals with so many `directions`. XLA needs `steps` in lockstep."""
 
     def __init__(
-        self, solution: Solution, sampler: Sampler, directions: int, steps: Steps, jit: bool = False
+        self,
+        solution: Solution,
+        sampler: Sampler,
+        directions: int,
+        steps: Steps,
+        jit: bool = False,
+        tracer: Tracer = plain_tracer,
     ) -> None:
         self.solution, self.directions, self.steps = solution, directions, steps
         self.stepper = replace(sampler.stepper, rebounds=False)
@@ -85,23 +108,38 @@ class Walker:
         self.roughness = equation.domain.roughness if equation.domain else 0.0
         rules = (e.stopping_bounds(solution) for e in equation.playing(ExercisePenalty))
         self.rule: StoppingRule | None = next(rules, None)
-        signature = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, 2)]
-        signature += [tf.TensorSpec((3,), "int32")]
-        self._step = traced(self._advance, input_signature=signature)
+        self.signature = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, 2)]
+        self.signature += [tf.TensorSpec((3,), "int32"), tf.TensorSpec((None,), "int32")]
+        variant = directions, type(steps).__name__, steps.count, steps.precise
+        self._step = tracer(self.advance, self.signature, variant)
         if jit and steps.in_lockstep:
-            self._step = unless_unsupported(traced(self._advance, jit_compile=True), self._step)
+            self._step = unless_unsupported(traced(self.advance, jit_compile=True), self._step)
 
     def prepare(self) -> None:
         """Takes one step, so that TensorFlow has its graph ready."""
-        x = tf.constant(self.equation.pde.x0[None], self.equation.dtype)
-        self._step(0 * x[:, :1], x, tf.zeros((1, 2), x.dtype), tf.constant([0, 0, 1]))
+        self._first_step(0.0, self.equation.pde.x0[None].astype(self.equation.dtype))
+
+    def _first_step(self, t: float, x: Array) -> tuple[Any, ...]:
+        given = np.full_like(x[:, :1], t), x, np.zeros((len(x), 2), x.dtype)
+        return self._step(*map(tf.constant, given), tf.constant([0, 0, 1]), tf.range(len(x)))
 
     def follow(
-        self, t: Array, x: Array, label: int, stride: int = 1, cap: float = np.inf
+        self,
+        t: Array,
+        x: Array,
+        label: int,
+        stride: int = 1,
+        cap: float = np.inf,
+        twins: int = 0,
+        visits: list[Visit] | None = None,
     ) -> PathSums:
         """Walks from each row, with the random streams of `label` and steps `stride` times as long.
 
-        No residual counts for more than `cap`.
+        Args:
+            cap: No residual counts for more.
+            twins: If not zero, rows that are so far apart keep the same noise to their ends. So do
+                like rows of two walks. The difference of their sums is then nearly a derivative.
+            visits: Is given each step's, and lastly the points that reach the horizon.
         """
         equation, rule, steps, count = self.equation, self.rule, self.steps, len(t)
         total, lifetime = np.zeros((count, 1 + steps.precise)), np.zeros(count)
@@ -109,7 +147,7 @@ class Walker:
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
         most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
         first, at_start, at_end = np.ravel(equation.envelope(x)) * weight, 0.0, 0.0
-        pushed = 0.0
+        pushed, noises = 0.0, np.arange(count, dtype=np.int32) % (twins or count)
         if rule:
             rule.start(*total.shape)
         if rule or equation.dates_of:
@@ -119,7 +157,10 @@ class Walker:
             if index % -(-most // 4) == 0:
                 marks.append((total.copy(), np.abs(weight).sum() / count))
             counters = tf.constant([label, index * stride if steps.in_lockstep else index, stride])
-            found = self._step(*map(tf.constant, (t, x, carry)), counters)
+            rows = tf.constant(noises) if twins else tf.range(len(t))
+            found = self._step(*(given := (*map(tf.constant, (t, x, carry)), counters, rows)))
+            if visits is not None:
+                visits.append(self._visit(given, weight, owner))
             node, u, residuals, rate, step, date, offer = tf.nest.map_structure(_array, found)
             if equation.dates_of:
                 np.add.at(total, owner, weight[:, None] * date[0])
@@ -149,9 +190,12 @@ class Walker:
             sizes = np.abs(weight * u[:, 0]) / first[owner]
             at_start = at_start if index else float(np.sum(np.abs(u[:, 0]) / first))
             at_end += sizes @ (running & ((copies == 0) | (index == most - 1)))
-            t, x, carry, owner, weight = (
-                np.repeat(part, copies, 0) for part in (t, x, carry, owner, weight / copies.clip(1))
+            t, x, carry, owner, noises, weight = (
+                np.repeat(part, copies, 0)
+                for part in (t, x, carry, owner, noises, weight / copies.clip(1))
             )
+            # The second half of a split path takes another noise.
+            noises[np.cumsum(copies)[copies > 1] - 1] ^= (index + 1) << _ROW_BITS
             if not (len(t) and np.isfinite(total).all()):
                 break
         unfinished = float(np.abs(weight) @ (~rule.stopped[owner] if rule else owner >= 0) / count)
@@ -161,8 +205,10 @@ class Walker:
         elif len(t) and not rule and len(marks) == 4:
             total, unfinished = _with_tail(total, unfinished, marks)
         x, owner, weight = map(np.concatenate, zip(*ended, strict=True))
+        if visits is not None:
+            visits.append(self._visit((tf.constant(x),), weight, owner))
         if len(x):
-            np.add.at(total, owner, weight[:, None] * self._terminal_gaps(tf.constant(x)).numpy())
+            np.add.at(total, owner, weight[:, None] * self.terminal_gaps(tf.constant(x)).numpy())
         total, surplus = rule.close(total) if rule else (total, np.zeros(count))
         # u may be zero at a start.
         at_start += 0.01 * count * float(self.solution.scale[0])
@@ -172,16 +218,19 @@ class Walker:
             total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded, pushed, *ends
         )
 
+    def _visit(self, given: tuple[Tensor, ...], weight: Array, owner: Array) -> Visit:
+        """A path that the policy has stopped goes on only for the other bound."""
+        counts = weight * ~self.rule.stopped[owner] if self.rule else weight
+        return Visit(given, tf.constant(counts[:, None], self.equation.dtype))
+
     def local_error(self, t: float, x: Array) -> Array:
         """Returns about what a path adds that stays near each point from `t` to the horizon.
 
         In a system, that is relative to the size of the point's own unknown.
         """
-        equation, times = self.equation, np.full_like(x[:, :1], t)
-        given = map(tf.constant, (times, x, np.zeros((len(x), 2), x.dtype)))
-        residuals = self._step(*given, tf.constant([0, 0, 1]))[2].numpy().mean(axis=1)
+        equation, residuals = self.equation, self._first_step(t, x)[2].numpy().mean(axis=1)
         points = tf.constant(x)
-        errors = self._terminal_gaps(points).numpy()[:, 0] + (equation.horizon - t) * residuals
+        errors = self.terminal_gaps(points).numpy()[:, 0] + (equation.horizon - t) * residuals
         errors = errors / np.ravel(equation.unknown_size(points))
         return np.where(
             equation.is_alive(equation.final_times(points), points)[:, 0], errors, np.nan
@@ -202,7 +251,7 @@ class Walker:
             function, sums.ends, findings, equation.stated.dim, paths
         )
 
-    def _terminal_gaps(self, x: Tensor) -> Tensor:
+    def terminal_gaps(self, x: Tensor) -> Tensor:
         u = self.solution.call(self.equation.final_times(x), x)
         return self.solution.inputs.terminal_gaps(self.equation.terminal(x), u)
 
@@ -213,13 +262,19 @@ class Walker:
         free = state.x + span * (self.equation.drift(state) + drift_change)
         return tf.reduce_sum(state.grad_u * (self.stepper.bounds.held(free) - free), 1, True)
 
-    def _advance(self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor) -> tuple[Any, ...]:
-        """Returns the node, u, the residuals and their rate, the step, a date's part, an offer."""
+    def advance(
+        self, t: Tensor, x: Tensor, carry: Tensor, counters: Tensor, rows: Tensor
+    ) -> tuple[Any, ...]:
+        """Returns the node, u, the residuals and their rate, the step, a date's part, an offer.
+
+        `counters` holds the walk's label, the step's number and the stride. `rows` numbers the
+        noise of each path.
+        """
         equation, solution, steps = self.equation, self.solution, self.steps
         label, index, stride = tf.unstack(counters)
 
         def streams(index: Tensor) -> Stream:
-            return Stream.start(label, CHECK_STEP - index, tf.range(tf.shape(x)[0]))
+            return Stream.start(label, CHECK_STEP - index, rows)
 
         date = cross_date(solution, t, x, streams(index).fork(4)) if equation.dates_of else None
         t, x, draws = equation.just_after(t), date.x if date else x, streams(index).fork(0)

@@ -15,6 +15,7 @@ from keras_shotgun.evaluation import allowances
 from keras_shotgun.evaluation.moments import Moments
 from keras_shotgun.evaluation.step_bias import bias_at_zero, step_bias
 from keras_shotgun.paths.shots import frame_size
+from keras_shotgun.problem.term import StoppingRight
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -22,6 +23,13 @@ from keras_shotgun.training.path_model import PathModel
 _FEWEST_BATCHES, _FEWEST_STEPS = 2, 8
 # Stopping only at nodes lowers one bound, and noise under a maximum raises the other.
 _STEPS_WITH_OBSTACLE = 256
+# The interval allows twice what the linearisation, or a path's early end, leaves out. That covers a
+# geometric series whose terms fall by this factor, with as much again to spare.
+_MOST_LEFT_OUT = 0.25
+# One path may dominate the variance, unless it moves the answer by this share.
+_MOST_OF_ONE_PATH = 0.01
+# So many batches look for rare events. Each finds only an order of magnitude, so their median counts.
+_BATCHES_FOR_RARE_EVENTS = 3
 _MORE_TRAINING = "Train for more `steps`."
 
 
@@ -36,6 +44,8 @@ class Estimate(NamedTuple):
     # How much lower and higher the best decisions might take `value`, that of the learned ones.
     below: float = 0.0
     above: float = 0.0
+    # The part of `half_width` that the equation's nonlinearity has brought, beyond rounding.
+    remainder: float = 0.0
 
 
 class Corrector:
@@ -59,7 +69,13 @@ class Corrector:
             self.batch = min(most, rows, max(2**17 // equation.dim, 32))
             count, self.paths = self.steps // 2, 2 * self.batch
             if may_stop:
-                count = max(count, _STEPS_WITH_OBSTACLE // (1 if equation.timed else 4))
+                # Dates have nodes of their own, and the pooled network's residuals have no noise.
+                is_smooth = plan.is_pooled and all(
+                    len(k.dates) for k in equation.playing(StoppingRight)
+                )
+                count = max(
+                    count, _STEPS_WITH_OBSTACLE // (8 if is_smooth else 1 if equation.timed else 4)
+                )
                 self.paths = int(np.clip(2**18 // equation.dim, 2048, 2048 << (directions <= 4)))
             steps = Steps(model.solution.inputs, count)
         else:
@@ -112,12 +128,14 @@ class Corrector:
         # Strides that share their noise need few paths to show the bias of the steps.
         probe_every = 4 if self.walker.steps.in_lockstep else 1
         correction, products, by_steps, by_longer, surplus = (Moments() for _ in range(5))
+        walks: list[PathSums] = []
         for number in range(batches):
             sums = self._walk(t, x, (*key, number), 1)
             values = coarse = coarser = sums.errors.mean(axis=1)
             if not np.isfinite(values).all():
                 doubt = f"the correcting paths reach NaN or infinity. {_MORE_TRAINING}"
                 return Estimate(network, np.nan, np.nan, np.inf, (doubt,))
+            walks = [*walks[1 - _BATCHES_FOR_RARE_EVENTS :], sums]
             correction.add(values)
             products.add(sums.errors.prod(axis=1))
             surplus.add(sums.surplus)
@@ -147,10 +165,13 @@ class Corrector:
             bias = bias._replace(size=max(bias.size, bias_at_zero(by_steps)))
         # Paths that end in the wrong place, or not at all, miss a like share of their sums.
         missed = 2 * (self.walker.roughness + sums.unfinished) * np.abs(values).mean()
-        half_width = 1.96 * std_error + bias.size + 2 * remainder + rounding + missed
+        # An event that one path has met may be three times as likely as it seems.
+        outlier = 2 * correction.largest_share * correction.largest / correction.count
+        half_width = 1.96 * std_error + bias.size + 2 * remainder + rounding + missed + outlier
 
-        doubts = self._doubts(sums, correction, by_steps, size, remainder)
-        unseen = self.walker.unseen_error(float(t[0]), sums, correction.count)
+        doubts = self._doubts(sums, correction, by_steps, size, remainder, value)
+        rare = [self.walker.unseen_error(float(t[0]), each, correction.count) for each in walks]
+        unseen = float(np.median(rare))
         # That is only an order of magnitude, so the interval must not rest on it alone.
         if unseen > 10 * half_width + self._least_error(sums):
             doubts.append("much of the error may lie where no path went. Pass more `paths`.")
@@ -164,33 +185,44 @@ class Corrector:
             doubts.append(f"the bias of the steps cannot be bounded. {_MORE_TRAINING}")
         shortfall = allowances.shortfall(model, sums, spread, left)
         below, above = max(-shortfall, 0), max(shortfall, 0) + surplus.mean + 1.96 * surplus.error
-        return Estimate(network, value, std_error, half_width, tuple(doubts), below, above)
+        further = below, above, remainder * (remainder > rounding)
+        return Estimate(network, value, std_error, half_width, tuple(doubts), *further)
 
     def _least_error(self, sums: PathSums) -> float:
         """Smaller errors are mostly rounding."""
         return 1e-4 * float(np.min(self.model.solution.scale_at(sums.x)))
 
     def _doubts(
-        self, sums: PathSums, correction: Moments, by_steps: Moments, size: float, remainder: float
+        self,
+        sums: PathSums,
+        correction: Moments,
+        by_steps: Moments,
+        size: float,
+        remainder: float,
+        value: float,
     ) -> list[str]:
         """Returns the assumptions that fail by more than the interval's margins allow for."""
         floor = self._least_error(sums)
         weights = np.abs(sums.weight) * np.ravel(self.model.equation.envelope(sums.x))
         strayed = np.mean(self.model.sampler.is_far(tf.constant(sums.t), tf.constant(sums.x)))
+        one_path = correction.largest / correction.count
         tests = {
             "the error is too large to linearise about. " + _MORE_TRAINING: remainder
-            > 0.1 * size + floor,
+            > _MOST_LEFT_OUT * size + floor,
             "the paths' steps are too coarse for this drift. Raise `substeps`.": (
                 by_steps.size - 2 * by_steps.error > 0.25 * size + floor
                 or allowances.contraction(self.model, sums, self.steps) > 0.05
             ),
             "a few paths carry most of the weight. Pass more `paths`.": (
                 weights.sum() ** 2 < 0.2 * len(weights) * (weights @ weights)
-                or correction.largest**2 > 0.5 * correction.squares + floor**2
+                or (
+                    correction.largest_share > 0.5
+                    and one_path > _MOST_OF_ONE_PATH * abs(value) + floor
+                )
             ),
             "the paths leave the region that was trained. Use `spread` or `fit(X)`.": strayed > 0.1,
             "the sampled surface is too rough for paths. Give `Sampled` a `normal`, or use a "
             "`Barrier` in a `Box` or a `Ball`.": self.walker.roughness > 0.1,
-            "the paths take too long to end. Rely on `error_`.": sums.unfinished > 0.05,
+            "the paths take too long to end. Rely on `error_`.": sums.unfinished > _MOST_LEFT_OUT,
         }
         return [doubt for doubt, raised in tests.items() if raised]

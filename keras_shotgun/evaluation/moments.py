@@ -34,6 +34,11 @@ class Moments:
         return math.sqrt(self.variance / self.count)
 
     @property
+    def largest_share(self) -> float:
+        """The share of the sum of squares that the largest value has."""
+        return self.largest**2 / self.squares if self.squares else 0.0
+
+    @property
     def size(self) -> float:
         """|mean|, less what noise alone would give."""
         return math.sqrt(max(self.mean**2 - self.error**2, 0))

@@ -9,6 +9,7 @@ from keras_shotgun.basics import Stream, Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.zero import step_above_zero, step_short_of_floor
 from keras_shotgun.problem import Field, PDEAdapter, State, dates
+from keras_shotgun.problem.constants import start_of
 from keras_shotgun.problem.term import Steering
 
 
@@ -59,15 +60,16 @@ class Stepper:
         scattered = pde._original._scattered
         if (starts := self.bounds.starts) is not None:
             return scattered(tf.gather(starts, stream.integers(starts.shape[0])), stream)
+        x0, spread = start_of(pde.x0, pde.spread, dtype)
         if not pde.spread.any():
-            return tf.tile(pde.x0.astype(dtype)[None], (tf.shape(stream.keys)[0], 1))
-        offsets = stream.normal(pde.dim, dtype) * pde.spread
+            return tf.tile(x0[None], (tf.shape(stream.keys)[0], 1))
+        offsets = stream.normal(pde.dim, dtype) * spread
         if self.nears_centre:  # a tenth of the paths start at x0, and a third on the way there
             offsets *= tf.clip_by_value(3 * stream.fork(-12).uniform(1, dtype) - 0.3, 0, 1)
-        x = self.bounds.reflect(offsets + pde.x0)
+        x = self.bounds.reflect(offsets + x0)
         x = scattered(x, stream)
         if self.equation.is_bounded:
-            for other in (self.bounds.reflect(2 * pde.x0 - x), 0 * x + pde.x0):
+            for other in (self.bounds.reflect(2 * x0 - x), 0 * x + x0):
                 x = tf.where(self.equation.is_alive(0 * x[:, :1], x), x, other)
         return x
 

@@ -20,6 +20,8 @@ Constants = Mapping[str, Array]
 
 # The further arguments that terms and conditions give their functions.
 _RESERVED = (*RESERVED, "y", "u_y", "normal")
+# Among the inputs, the rows (x0, spread). No constant can have this name.
+START = "x0 and spread"
 _inputs: contextvars.ContextVar[Mapping[str, Tensor] | None] = contextvars.ContextVar(
     "constants", default=None
 )
@@ -57,9 +59,16 @@ def standing_for(inputs: Mapping[str, Tensor]) -> Iterator[None]:
 def as_tensors(constants: Constants, dtype: str) -> dict[str, Tensor]:
     inputs = _inputs.get() or {}
     return {
-        name: inputs[name] if name in inputs else tf.constant(value, dtype)
+        name: tf.convert_to_tensor(inputs[name]) if name in inputs else tf.constant(value, dtype)
         for name, value in constants.items()
     }
+
+
+def start_of(x0: Array, spread: Array, dtype: str) -> tuple[Tensor, Tensor]:
+    """Returns the paths' start and its spread, or what stands for them."""
+    if START in (inputs := _inputs.get() or {}):
+        return inputs[START][0], inputs[START][1]
+    return tf.constant(x0, dtype), tf.constant(spread, dtype)
 
 
 def with_constants(part: Coefficient, constants: Constants) -> Coefficient:

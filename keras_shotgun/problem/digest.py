@@ -4,7 +4,11 @@ import hashlib
 import pickle
 from typing import Any
 
+import numpy as np
+
+from keras_shotgun.basics import Array
 from keras_shotgun.problem.adapter import PDEAdapter
+from keras_shotgun.problem.constants import START
 
 
 def digest_of(*parts: Any) -> str:
@@ -15,18 +19,26 @@ def digest_of(*parts: Any) -> str:
     return stream.hash.hexdigest()
 
 
+def replaceable_numbers(equation: PDEAdapter) -> dict[str, Array]:
+    """Returns the numbers that a traced program takes as inputs: the constants, and the start."""
+    return {**equation.constants, START: np.stack([equation.pde.x0, equation.pde.spread])}
+
+
 def equation_digest(equation: PDEAdapter) -> str | None:
-    """Returns a frozen equation's hash; None if it has state, or a `Sampled` domain."""
+    """Returns a frozen equation's hash; None if it has state, or a `Sampled` domain.
+
+    It leaves out the values of the `replaceable_numbers`.
+    """
     pde, domain, defined = equation.stated, equation.stated.domain, equation.defined()
     graphs = [equation.graphs[name].content() for name in defined]
     if None in graphs or (domain is not None and not domain.knows_its_extent):
         return None
     return digest_of(
         graphs,
-        equation.constants,
+        {name: value.shape for name, value in equation.constants.items()},
         [(name, equation.names[name], equation.parts[name].returns) for name in defined],
         [id(type(part)) for part in (pde, pde._original, domain, *pde._additions().values())],
-        (pde.horizon, pde.x0, pde.spread, equation.ranges, domain and domain.get_config()),
+        (pde.horizon, pde.spread > 0, equation.ranges, domain and domain.get_config()),
         [term._numbers() for term in pde._terms],
         [(table.kind, table.axes, table.values) for table, _ in equation.table_uses],
     )

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.ansatz.pooled.sizes import network_numbers
-from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.tracing import without_rewrites
 from keras_shotgun.paths.importance import choose_many
 from keras_shotgun.paths.sampler import Points
@@ -93,7 +93,8 @@ class Batches:
         """A concrete function is a graph, as `jacobian` needs, even if others run eagerly."""
         given = tf.nest.map_structure(tf.constant, given)
         if function not in self._functions:
-            self._functions[function] = traced(function).get_concrete_function(*given)
+            variant = self.count, self.pieces
+            self._functions[function] = self.model.graph(function, None, variant).bind(*given)
         with without_rewrites(at_all=True):
             return tf.nest.map_structure(np.asarray, self._functions[function](*given))
 

@@ -18,6 +18,8 @@ GOOD_ENOUGH = 1e-4
 _ACCURATE, _WORK_ONCE_ACCURATE = 1e-3, 1 / 6
 # A smaller gain than this factor is within the noise of the error's own measurement.
 _LEAST_GAIN = 1.25
+# A gradient's relative error is seldom more than so many times the unexplained share.
+_GRADIENT_OVER_VALUE = 30
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Offer:
 
 @dataclass(frozen=True)
 class Round:
-    """A round that has run: the `work` it took, and its relative and its unexplained error."""
+    """A round that has run: the `work` it took, and its relative error, and its `counted_share`."""
 
     method: str
     work: float
@@ -56,14 +58,16 @@ class Goal:
     Attributes:
         tolerance: The relative error to reach, at any cost. Zero is never reached.
         uses_all_time: Whether to go on without gains, until the time or the steps are used up.
+        enough: A relative error that ends a default fit too, such as that of an earlier fit.
     """
 
     tolerance: float | None = None
     uses_all_time: bool = False
+    enough: float = 0.0
 
     def is_met(self, result: Round) -> bool:
         if self.tolerance is None:
-            return result.unexplained <= GOOD_ENOUGH
+            return result.unexplained <= GOOD_ENOUGH or result.error <= _LEAST_GAIN * self.enough
         return self.tolerance > 0 and result.error <= self.tolerance
 
     def work_left(self, method: str, rounds: Sequence[Round]) -> float:
@@ -96,6 +100,14 @@ def decide(goal: Goal, offers: Sequence[Offer], rounds: Sequence[Round]) -> Offe
     else:  # the user wants more than any method has given, so nothing is left untried
         order = others + refined + (same if goal.uses_all_time else [])
     return order[0] if order else None
+
+
+def counted_share(unexplained: float, gradient_error: float) -> float:
+    """Returns the unexplained share, raised so that a round with a poor gradient is not accurate.
+
+    That earns its method all of the work. It is no reason to try another, so the raise is bounded.
+    """
+    return max(unexplained, min(gradient_error / _GRADIENT_OVER_VALUE, 2 * _ACCURATE))
 
 
 def least_unexplained(rounds: Sequence[Round]) -> float:

@@ -1,5 +1,6 @@
 """Keras's `compile`, `fit` and `evaluate`, for a model that draws its own data."""
 
+import functools
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -22,6 +23,7 @@ from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.io import optimizers
 from keras_shotgun.io.optimizers import OptimizerSpec, has_plain_rate
 from keras_shotgun.plan import Plan
+from keras_shotgun.problem.constants import standing_for
 from keras_shotgun.problem.digest import digest_of
 from keras_shotgun.training import loop
 from keras_shotgun.training.backups import Resuming
@@ -40,6 +42,10 @@ class Fitting(DatalessModel):
     plan: Plan
     optimizer_spec: OptimizerSpec
     record: FitRecord
+    # The `replaceable_numbers` as variables, and the traced graphs that a refit may use again.
+    stated_numbers: dict[str, tf.Variable]
+    graphs: dict[str, Any]
+    error_to_regain = 0.0
     _pilot_seconds: float
     _fixed_length: int | None = None
     _has_own_optimizer = False  # whether the user gave one to `compile`
@@ -129,14 +135,44 @@ class Fitting(DatalessModel):
             # Any other optimizer, a regularizer or a constraint may hold code of the user's.
             if optimizes and not (type(self.optimizer) is Soap and has_plain_rate(self.optimizer)):
                 return None
-            if any(v.regularizer or v.constraint for v in variables):
-                return None
-            shape = self._shape_digest()
             optimizer = optimizes and self.current_optimizer().described()
-            kinds = [(v.shape, v.dtype, v.trainable) for v in variables], keras.config.floatx()
-            return shape and digest_of(shape, function.__name__, jit, optimizer, kinds)
+            return self._program_key(function, variables, jit, optimizer)
 
-        return Program(traced(function, jit_compile=jit), variables, key)
+        return Program(*self._with_numbers(function, variables, jit_compile=jit), key)
+
+    def graph(
+        self, function: Callable[..., Any], signature: Any = None, variant: Any = None
+    ) -> Program:
+        """As `program`, but only this model's refits share it, since such graphs are large.
+
+        `variant` is whatever else the graph depends on.
+        """
+        variables = self.variables
+        key = functools.partial(self._program_key, function, variables, variant)
+        parts = self._with_numbers(function, variables, input_signature=signature)
+        return Program(*parts, key, self.graphs)
+
+    def _program_key(self, function: Any, variables: list[Any], *further: Any) -> str | None:
+        if any(v.regularizer or v.constraint for v in variables):
+            return None
+        shape = self._shape_digest()
+        kinds = [(v.shape, v.dtype, v.trainable) for v in variables], keras.config.floatx()
+        return shape and digest_of(shape, function.__name__, kinds, *further)
+
+    def _with_numbers(
+        self, function: Callable[..., Any], variables: list[Any], **options: Any
+    ) -> tuple[Any, list[Any]]:
+        """Returns a `tf.function` that reads the equation's numbers from variables; and all those."""
+        numbers = self.stated_numbers
+
+        def reading_numbers(*given: Any) -> Any:
+            with standing_for(numbers):
+                return function(*given)
+
+        return traced(reading_numbers, **options), [
+            *(v.value for v in variables),
+            *numbers.values(),
+        ]
 
     @property
     def has_fixed_length(self) -> bool:

@@ -88,6 +88,8 @@ class TrainedModel(Protocol):
     seed: Any
     progress: Any
     memory: Any
+    # In a refit, the relative error that the earlier fit had reached; or else zero.
+    error_to_regain: float
     # How many paths fit in memory at once.
     chunk: int
     # Whether the next `train_step` is an iteration of Gauss-Newton.
@@ -128,6 +130,10 @@ class TrainedModel(Protocol):
 
     def program(
         self, function: Callable[..., Any], jit: bool = False, optimizes: bool = False
+    ) -> Program: ...
+
+    def graph(
+        self, function: Callable[..., Any], signature: Any = None, variant: Any = None
     ) -> Program: ...
 
     def rows_per_path(self) -> int: ...

@@ -29,7 +29,7 @@ from keras_shotgun.pilot.refusals import statement_refusals
 from keras_shotgun.pilot.survey import Requests, survey
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, adapted
-from keras_shotgun.problem.digest import digest_of, equation_digest
+from keras_shotgun.problem.digest import digest_of, equation_digest, replaceable_numbers
 from keras_shotgun.settings import Settings
 from keras_shotgun.training.fitting import Fitting
 from keras_shotgun.training.memory import check_dimension, chunk_size, rows_in_memory
@@ -78,8 +78,11 @@ class PathModel(Fitting, Saving):
             inputs = replace(_saved, equation=self.equation)
         self._pilot_seconds = time.monotonic() - began
         self.record = FitRecord()
-        for name in ("fit_state", "earlier_shapes"):
+        for name in ("fit_state", "earlier_shapes", "graphs", "stated_numbers"):
             object.__setattr__(self, name, {})  # Keras would track a dict, and try to save it
+        if self.is_standard:  # no other model shares its programs
+            for name, value in replaceable_numbers(self.equation).items():
+                self.stated_numbers[name] = tf.Variable(value.astype(self.dtype), trainable=False)
         if (seed := checked.random_state) is None:
             # As in scikit-learn. `keras.utils.set_random_seed` seeds this generator too.
             seed = int(np.random.randint(2**32, dtype=np.int64))
@@ -161,7 +164,7 @@ class PathModel(Fitting, Saving):
     @full_precision()
     def _survey(self, starts: Array | None, requests: Requests) -> Inputs:
         lengths = self.settings.steps, self.settings.has_goal
-        key = self._digest(starts, requests, lengths)
+        key = self._digest(replaceable_numbers(self.equation), starts, requests, lengths)
 
         def study() -> tuple[Plan, Findings]:
             found = survey(self.equation, self.settings, starts, requests)
@@ -195,10 +198,11 @@ class PathModel(Fitting, Saving):
         )
 
     def _shape_digest(self) -> str | None:
-        """Returns a hash of all that a traced step depends on."""
-        findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
+        """Returns a hash of all that a traced step depends on, but for the `stated_numbers`."""
+        findings = {name: np.asarray(part) for name, part in self.findings.for_training().items()}
+        start = self.equation.pde.x0 if self.solution.start_only else None
         return self._digest(
-            replace(self.plan, most_steps=0), findings, self.chunk, self.uses_gauss_newton
+            replace(self.plan, most_steps=0), findings, start, self.chunk, self.uses_gauss_newton
         )
 
     def shot_noise(self) -> float:
@@ -209,7 +213,7 @@ class PathModel(Fitting, Saving):
     def _error_estimator(self) -> ErrorEstimator:
         rows = functools.partial(rows_in_memory, self)
         return self._for_this_shape(
-            "error", lambda: ErrorEstimator(self.solution, self.sampler, rows)
+            "error", lambda: ErrorEstimator(self.solution, self.sampler, rows, self.graph)
         )
 
     def prepare_checks(self) -> None:
@@ -220,14 +224,22 @@ class PathModel(Fitting, Saving):
                 self._error_estimator.prepare()
 
     def _measure_error(self) -> FitError:
+        with without_rewrites(at_all=self.plan.is_for_gauss_newton):
+            return self._error_estimator.measure(self._work_of_check())
+
+    def error_at(self, t: Array, x: Array) -> FitError:
+        """Returns the error over some states, at the solver's times and with all its columns."""
+        with without_rewrites(at_all=self.plan.is_for_gauss_newton):
+            return self._error_estimator.measure_at(t, x, self._work_of_check())
+
+    def _work_of_check(self) -> float:
         # About a twentieth of the work of training, and less than that of a very long one.
         # Least squares counts for a first round, and the taps' shots make each point dearer.
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
-        work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths * 1.2
+        work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths
         # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.
         work *= 5 if self.plan.is_for_gauss_newton and not self.plan.is_pooled else 1
-        with without_rewrites(at_all=self.plan.is_for_gauss_newton):
-            return self._error_estimator.measure(work / (1 + self.plan.tap_shots / 32))
+        return work / (1 + self.plan.tap_shots / 32)
 
     def check_fit(self) -> None:
         """Raises if a term finds that the problem has no solution."""

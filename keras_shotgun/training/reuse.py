@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor, notices
+from keras_shotgun.basics import notices
 from keras_shotgun.basics.tracing import direct_call
 
 _Made = TypeVar("_Made")
@@ -33,35 +33,44 @@ def cached(key: str | None, make: Callable[[], _Made]) -> _Made:
 
 
 class Program:
-    """A `tf.function` of `variables`. One traced under the same `key()` runs on these instead."""
+    """A `tf.function` of `variables`. One traced under the same `key()` runs on these instead.
+
+    Args:
+        variables: TensorFlow's own, and not Keras's.
+        store: Where to keep the graph, in place of the cache that all models share.
+    """
 
     def __init__(
-        self, function: Any, variables: Sequence[Any], key: Callable[[], str | None]
+        self,
+        function: Any,
+        variables: Sequence[Any],
+        key: Callable[[], str | None],
+        store: dict[str, Any] | None = None,
     ) -> None:
-        self.function, self._read, self._key = function, variables, key
+        self.function, self._read, self._key, self._store = function, variables, key, store
         self._call: Any = None
 
-    def __call__(self, *given: Tensor) -> Any:
+    def __call__(self, *given: Any) -> Any:
         if tf.config.functions_run_eagerly():
             return self.function(*given)
-        self.bind(*given)
-        return self._call(*given)
+        return self.bind(*given)(*given)
 
-    def bind(self, *given: Tensor) -> None:
-        """Traces it for such arguments, or finds it traced."""
+    def bind(self, *given: Any) -> Callable[..., Any]:
+        """Traces it for such arguments, or finds it traced. Returns what calls that graph."""
         self._call = self._call or self._bound(given)
+        return self._call
 
-    def _bound(self, given: Sequence[Tensor]) -> Callable[..., Any]:
+    def _bound(self, given: Sequence[Any]) -> Callable[..., Any]:
         if (key := self._key()) is None:
-            self.function.get_concrete_function(*given)
-            return self.function
-        handles = [variable.value.handle for variable in self._read]
-        if (found := _look_up(key)) is None:
+            concrete = self.function.get_concrete_function(*given)
+            return self.function if self._store is None else concrete
+        handles = [variable.handle for variable in self._read]
+        if (found := _look_up(key) if self._store is None else self._store.get(key)) is None:
             concrete = self.function.get_concrete_function(*given)
             numbers = {id(handle): index for index, handle in enumerate(handles)}
             found = concrete, [numbers.get(id(part), part) for part in concrete.captured_inputs]
             if all(isinstance(part, int) or part.dtype != tf.resource for part in found[1]):
-                _store(key, found)
+                (_store if self._store is None else self._store.__setitem__)(key, found)
         captures = [handles[part] if isinstance(part, int) else part for part in found[1]]
         return direct_call(found[0], captures)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_shotgun.settings import LEAST_ERROR
 from keras_shotgun.training import snapshots
-from keras_shotgun.training.controller import Goal, Offer, Round, decide
+from keras_shotgun.training.controller import Goal, Offer, Round, counted_share, decide
 from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.methods import METHODS, Method
 from keras_shotgun.training.methods.base import START, Allowance, is_untrained
@@ -35,7 +35,7 @@ def _goal(model: TrainedModel) -> Goal:
     settings = model.settings
     if settings.has_goal:
         return Goal(settings.tolerance or LEAST_ERROR[model.dtype], not settings.tolerance)
-    return Goal(0.0) if model.has_fixed_length else Goal()
+    return Goal(0.0) if model.has_fixed_length else Goal(enough=model.error_to_regain)
 
 
 class Rounds(keras.callbacks.Callback):
@@ -148,7 +148,8 @@ class Rounds(keras.callbacks.Callback):
             took = model.agreed(time.monotonic() - began)
             self._clock.measuring = max(self._clock.measuring, took)
             snapshots.keep_if_best(model, error.relative)
-            result = Round(offer.method, work, error.relative, error.unexplained)
+            unexplained = counted_share(error.unexplained, error.least_gradient)
+            result = Round(offer.method, work, error.relative, unexplained)
             model.record = replace(model.record, rounds=(*model.record.rounds, result))
 
     def _finish(self) -> None:

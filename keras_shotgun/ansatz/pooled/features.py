@@ -10,6 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.pooled.jet import Jet
 from keras_shotgun.basics import Tensor
 from keras_shotgun.basics.expression import Expression
+from keras_shotgun.problem.constants import as_tensors
 
 
 class ElementJets(NamedTuple):
@@ -38,7 +39,7 @@ class FeatureJets(NamedTuple):
 
 def expression_of(inputs: Inputs) -> Expression:
     equation, numbers = inputs.equation, inputs.findings.numbers["pooled_numbers"]
-    named = dict(zip(equation.constants, equation.constant_inputs(), strict=True))
+    named = as_tensors(equation.constants, equation.dtype)
     return Expression.unpacked(inputs.plan.pooled.expression, numbers, named)
 
 

@@ -59,7 +59,7 @@ def shot_table(inputs: Inputs, t: Tensor, x: Tensor, with_drift: bool) -> Tensor
         if pooled.own_noises and not number:  # only the first set has noises of its own
             table.append(tf.transpose(loadings[:, count:], (2, 0, 1, 3)))
     rows = [tf.reshape(tf.cast(p, equation.dtype), (-1, np.prod(p.shape[1:]))) for p in table]
-    return tf.stop_gradient(tf.concat(rows, axis=1))
+    return tf.concat(rows, axis=1)
 
 
 def table_shapes(inputs: Inputs) -> list[tuple[int, ...]]:

@@ -29,7 +29,6 @@ from keras_shotgun.pilot.graphs.smoothness import jumps_in_time, rough_nodes
 
 # Fewer like numbers are given to the network one by one.
 FEWEST_ELEMENTS = 5
-A_ = True
 _NONLINEAR = CURVES | {LOG_ADD_EXP, "SquaredDifference", "Prod", "Cumprod"}
 _SMOOTH_EXTREMES = frozenset([LOG_SUM_EXP, "Softmax", "LogSoftmax"])
 # In widths of a kink: its layer is seen this far out. The true one has Gaussian tails.
@@ -220,10 +219,14 @@ class ElementReader:
             return [], []
         replay = Replay(self.reader, self.kinks, self._roots_until(date))
         wanted = sorted(self.formula.nodes.intersection(self.nodes).union(self.formula.operands))
-        values = dict(zip(wanted, self.reader.expression.run(wanted, date.t, x, replay), strict=True))
+        values = dict(
+            zip(wanted, self.reader.expression.run(wanted, date.t, x, replay), strict=True)
+        )
         operands = [_column(values[k], date.t) for k in self.formula.operands]
-        narrow = [k for k in self._grouped(values, replay.met) if k.table.shape[1] < FEWEST_ELEMENTS]
-        return operands, narrow if A_ else []
+        narrow = [
+            k for k in self._grouped(values, replay.met) if k.table.shape[1] < FEWEST_ELEMENTS
+        ]
+        return operands, narrow
 
     def _grouped(self, values: dict[int, Tensor], met: list[Rounded]) -> list[Candidate]:
         groups: dict[Hashable, list[Candidate]] = {}

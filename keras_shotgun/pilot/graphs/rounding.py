@@ -154,7 +154,9 @@ def _switch(argument: int, level: Array, variance: Array, paths: Array) -> Kink:
 
 def _noise_by_leg(weights: Array, variance: Array) -> Array | None:
     """Returns the noise at each of the pilot's times over its mean, or None if it hardly varies."""
-    counts, sums = (np.reshape(p, (LEGS + 1, -1)).sum(axis=1) for p in (weights, weights * variance))
+    counts, sums = (
+        np.reshape(p, (LEGS + 1, -1)).sum(axis=1) for p in (weights, weights * variance)
+    )
     mean = sums.sum() / counts.sum()
     # A time at which nothing moves keeps a little of the mean, so that the kink stays rounded.
     factors = np.sqrt((sums / (counts + TINY) / mean).clip(0.01))

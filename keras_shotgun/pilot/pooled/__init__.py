@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import tensorflow as tf
-
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.pilot.graphs.elements import FEWEST_ELEMENTS
@@ -22,11 +20,7 @@ def with_pooled_features(inputs: Inputs, sample: Sample) -> Inputs:
         _check_kind(inputs, sample)
         return with_fewest_shots(FeatureBuilder(inputs, sample).stored(), sample)
     except Unreadable as error:
-        reason = str(error)
-    except ZeroDivisionError as error:
-        # A graph may use a step in ways that have no meaning for its chance, such as an index.
-        reason = f"its graphs cannot be run with their kinks rounded ({type(error).__name__})"
-    return replace(inputs, plan=replace(inputs.plan, not_pooled=reason))
+        return replace(inputs, plan=replace(inputs.plan, not_pooled=str(error)))
 
 
 def _check_kind(inputs: Inputs, sample: Sample) -> None:

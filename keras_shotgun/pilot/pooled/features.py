@@ -1,6 +1,7 @@
 """Builds the pooled network's features from an equation's graphs, and stores them as data."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -45,7 +46,6 @@ _SHOTS_FOR_NOISE, _SHOTS_FOR_CORRELATIONS = 4, 2048
 _SAME, _MOST_ENDS = 2e-3, 0.99
 # Of u's scale, over the horizon: the noise that rounds the first guess at the value after a date.
 _WIDTH_OF_GUESS = 0.3
-G_ = True
 
 
 def _probe(inputs: Inputs, sample: Sample) -> Probe:
@@ -58,6 +58,16 @@ def _probe(inputs: Inputs, sample: Sample) -> Probe:
     return Probe(t, x, np.tile(np.arange(sample.paths.shape[1]), LEGS + 1), shots)
 
 
+@contextlib.contextmanager
+def _as_unreadable() -> Iterator[None]:
+    """A user's graph may use a step in ways that have no meaning for its chance, as an index does."""
+    try:
+        yield
+    except (tf.errors.InvalidArgumentError, TypeError, ValueError) as error:
+        kind = type(error).__name__
+        raise Unreadable(f"its graphs cannot be run with their kinks rounded ({kind})") from error
+
+
 class FeatureBuilder:
     """Reads the graphs, and chooses among the candidates by their values on the pilot's paths."""
 
@@ -66,9 +76,10 @@ class FeatureBuilder:
         self.probe, t, x = _probe(inputs, sample), tf.constant(sample.t), tf.constant(sample.x)
         rows = np.linspace(0, len(x) - 1, _POINTS).astype(int)
         reader = GraphReader(self.equation, tf.gather(t, rows), tf.gather(x, rows), True)
-        self.elements = ElementReader(reader, self.probe)
         self.flow = (lambda t, x: x) if self.equation.dates_of else mean_flow(inputs, sample)
-        found = self._features(self._times(t), x, self._trend_until_horizon)
+        with _as_unreadable():
+            self.elements = ElementReader(reader, self.probe)
+            found = self._features(self._times(t), x, self._trend_until_horizon)
         self._check_base(found)
         self.trend = np.zeros((2, 1))
         if not self.equation.unknowns:  # which share no trend
@@ -139,7 +150,7 @@ class FeatureBuilder:
 
     def _guess_after_date(self, base: Tensor, times: Times, found: Features) -> Tensor:
         """Returns what the terms make of the rounded g on the later date, if there is one."""
-        if not (found.later_operands and G_):
+        if not found.later_operands:
             return base
         width = Jet(_WIDTH_OF_GUESS * self.inputs.scales.u_scale * times.later_date.root)
         operands = Jet(tf.concat(found.later_operands, axis=1))

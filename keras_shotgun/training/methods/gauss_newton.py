@@ -19,6 +19,8 @@ from keras_shotgun.training.methods.base import START, Allowance, Method, is_unt
 LONG_START = 400
 # Residuals without noise resolve layers that are so many times younger than a shot does.
 SHARPENING = 16
+# The first round of a refit. So many follow a small change of the equation.
+_ITERATIONS_OF_REFIT = 10
 # The most steps of a default fit's rounds.
 _MOST_STEPS = 8000
 # The multiply-adds in one unit of work.
@@ -81,7 +83,8 @@ class GaussNewtonRounds(Method):
             start = model.plan.first_step + model.plan.start_steps - int(model.progress.numpy()[0])
         else:
             start = self.start_steps()
-        return [Offer(self.name, max(start, 0) + self.iterations * STEPS_PER_CALL)]
+        iterations = _ITERATIONS_OF_REFIT if model.error_to_regain else self.iterations
+        return [Offer(self.name, max(start, 0) + iterations * STEPS_PER_CALL)]
 
     def start_steps(self) -> int:
         """Returns SOAP's steps before the first iteration."""

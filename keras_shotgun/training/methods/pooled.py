@@ -17,6 +17,8 @@ from keras_shotgun.training.methods.small_network import REACH_OF_SOAP, SmallNet
 # The multiply-adds of a matrix product that take as long as one number of the network does in all
 # of an iteration's passes, and as one number of the features does.
 _NETWORK_COST, _FEATURE_COST = 400, 40
+# A term's layer takes a step in about this share of the iterations.
+_STEPS_OF_TERM = 0.15
 # Profiles that leave less than this unexplained would seldom be beaten.
 _REACH = 1e-3
 # Of the usual unit of work. Without terms, this keeps a fit within twice the time that SOAP takes.
@@ -53,7 +55,11 @@ class PooledRounds(GaussNewtonRounds):
         return self.model.uses_gauss_newton and self.model.plan.is_pooled
 
     def suffices_below(self) -> float:
-        if SmallNetworkRounds.name in self.model.record.methods:
+        # The small network does not have the terms' formula built in.
+        if (
+            SmallNetworkRounds.name in self.model.record.methods
+            and not self.model.plan.pooled.formula
+        ):
             return _REACH_OF_SMALL_NETWORK
         # The pilot's aim is what SOAP can be expected to leave of such an equation.
         return min(max(self.model.plan.aim, REACH_OF_SOAP), _USUAL_FOR_SOAP)
@@ -86,7 +92,7 @@ class PooledRounds(GaussNewtonRounds):
         equation, candidates = self.model.equation, candidates_for(plan)
         # A gradient, and each further value that a term reads, take about half a pass with jets.
         passes = 1 + equation.needs_gradient + sum(e.network_calls(1) for e in equation.effects) / 2
-        passes *= 1 + len(self.model.solution.term_layers)
+        passes *= 1 + _STEPS_OF_TERM * len(self.model.solution.term_layers)
         network = _NETWORK_COST * passes * sizes.network_numbers(plan, equation.noise_dim)
         shots = sizes.feature_numbers(plan, equation.noise_dim)
         # Two batches' jets are kept besides the candidates'. In float32, those of a point take a
