@@ -12,7 +12,7 @@ from problems import jumping
 
 
 def measure(options: sizes.Options, pde: Any, name: str, seed: int) -> dict[str, Any]:
-    truth = np.ravel(pde.exact(np.zeros((1, 1)), pde.x0[None]))
+    truth = jumping.PUBLISHED.get(name) or np.ravel(pde.exact(np.zeros((1, 1)), pde.x0[None]))
     solver, row = timed_fit(options, pde, seed)
     return row | at_start(options, solver, truth, truth)[0] | value_errors(options, solver)
 

@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -22,6 +23,7 @@ from keras_shotgun.io.pickling import Packed
 from keras_shotgun.problem import PDE
 from keras_shotgun.queries import Queries
 from keras_shotgun.training.path_model import PathModel
+from keras_shotgun.training.refit import model_from
 from keras_shotgun.training.snapshots import undone_on_error
 from keras_shotgun.training.warm_start import continue_with
 
@@ -51,16 +53,38 @@ class Solver(Queries):
         Returns:
             The solver.
         """
+        return self._fit(
+            X, callbacks, lambda: self._model_class(self.pde, starts=X, **self._settings())
+        )
+
+    def refit(self: _Self, pde: PDE, **settings: Any) -> _Self:
+        """Solves an equation of the same form with other numbers, starting from this solution.
+
+        By default it trains until its error is about that of this solver, which is not changed.
+
+        Args:
+            pde: The equation, such as this one after spots, volatilities or strikes have moved.
+            **settings: Any of the constructor's arguments that should differ.
+
+        Returns:
+            A new, fitted solver.
+        """
+        old, other = self._model, type(self)(**{**self.get_params(), "pde": pde})
+        other.set_params(**settings)
+        return other._fit(None, None, lambda: model_from(old, pde, other._settings()))
+
+    def _fit(self: _Self, X: Any, callbacks: Any, new_model: Callable[[], PathModel]) -> _Self:
+        """Trains, and warns its caller's caller of anything that went wrong."""
         if not isinstance(self.verbose, bool):
             arguments.whole_number("verbose", self.verbose, minimum=0)
         status = Status() if self.verbose and is_chief(tf.distribute.get_strategy()) else None
         try:
-            is_finished = self._train(X, callbacks, status)
+            is_finished = self._train(X, callbacks, status, new_model)
         finally:
             if status:
                 status.close()
         model = self.model_
-        self._was_interrupted = True
+        self._was_interrupted, model.error_to_regain = True, 0.0
         if not is_finished:
             taken = int(model.progress.numpy()[0]) - model.record.start
             total = f" of {model.record.budget}" if model.has_fixed_length else ""
@@ -68,13 +92,13 @@ class Solver(Queries):
                 f"The fit stopped early, after {taken}{total} steps. The solver has the best "
                 "answer so far; `warm_start=True` trains further."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
             return self
         try:
             error = model.measured_error()
         except KeyboardInterrupt:
             message = "The fit is complete, but its error was not measured. `error_` measures it."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
             return self
         self._was_interrupted = False
         if status:
@@ -82,20 +106,22 @@ class Solver(Queries):
         advice = _more_training(model)
         if doubt := error.doubt() or error.gradient_doubt():
             message = f"The fit has not converged: {doubt}. {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if model.settings.tolerance and not error.relative <= model.settings.tolerance:
             message = (
                 f"`tolerance` was not reached: the error is about {error.relative:.1e}. {advice}"
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self
 
-    def _train(self, X: Any, callbacks: Any, status: Status | None) -> bool:
+    def _train(
+        self, X: Any, callbacks: Any, status: Status | None, new_model: Callable[[], PathModel]
+    ) -> bool:
         """Makes or continues the model, and adopts it. Returns False after Ctrl-C."""
         warm = arguments.flag("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
         if status:
             status.show("Checking the equation" if warm else "Studying the equation", is_news=True)
-        model = self.model_ if warm else self._model_class(self.pde, starts=X, **self._settings())
+        model = self.model_ if warm else new_model()
         history, record = self.history_.to_dict("records") if warm else [], Record()
         hooks, is_finished = with_own_callbacks(callbacks, record, status), True
         with undone_on_error(model) if warm else contextlib.nullcontext():
@@ -148,12 +174,14 @@ class Solver(Queries):
         to `control` and `exercise`. Each of the equation's `parameters` is a further input (n,),
         and `du_d` and its name a further output. The booleans `far` mark points that are far from
         the trained ones, and `outside` those outside the `domain` or a range, which get NaN.
+        Its `predict_hessian` takes the same inputs.
 
         Args:
             directory: Where to write: a folder, or for "numpy" a name that ends in `.py`. An
                 earlier export there is replaced.
-            format: "savedmodel", which needs TensorFlow. Or "numpy", for a module with `predict`
-                and `predict_gradient`, and an `.npz` file beside it. They need NumPy and SciPy.
+            format: "savedmodel", which needs TensorFlow. Or "numpy", for a module with the
+                `predict` methods and `value_and_gradient`, and an `.npz` file beside it. They need
+                NumPy and SciPy.
         """
         model, is_far = self._model, self._model.sampler.is_untrained
         if arguments.one_of("format", format, ("savedmodel", "numpy")) == "numpy":

@@ -156,11 +156,6 @@ class Findings:
         named["descent"] = named.pop("zero_limits")  # its name in files
         return {name: named[name] for name in sorted(named) if named[name] is not None}
 
-    def for_training(self) -> dict[str, Tensor]:
-        """Returns the `arrays`, less those that only recognise the equation and its region."""
-        unused = {*vars(self.identity), *vars(self.scan), "region", "region_limits"}
-        return {name: array for name, array in self.arrays().items() if name not in unused}
-
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Findings:
         left = {"zero_limits" if name == "descent" else name: a for name, a in arrays.items()}

@@ -8,12 +8,16 @@ import pandas as pd
 
 from keras_shotgun.ansatz.answers import still_coordinates
 from keras_shotgun.basics import Array, arguments, full_precision
+from keras_shotgun.basics.tracing import without_rewrites
 from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.evaluation import intervals, tables
 from keras_shotgun.evaluation.estimate import Corrector
+from keras_shotgun.evaluation.gradient_intervals import gradient_table
 from keras_shotgun.evaluation.hessian import Hessian
 from keras_shotgun.evaluation.prediction import Predictor, by_point, query_points
 from keras_shotgun.evaluation.score import total_error
+from keras_shotgun.evaluation.simulation import Simulation, Simulator, check_simulable
+from keras_shotgun.evaluation.variations import variation_of
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning, NotFittedError
 from keras_shotgun.io import table_files
 from keras_shotgun.plan import Plan
@@ -168,6 +172,107 @@ class Queries:
                 self._tool(Corrector), times, points, paths, tolerance, seed, bool(self.verbose)
             )
 
+    def estimate_gradient(
+        self,
+        X: Any = None,
+        t: Any = None,
+        *,
+        wrt: str = "x",
+        paths: int | None = None,
+        tolerance: float | None = None,
+        seed: int = 0,
+        parameters: Any = None,
+    ) -> pd.DataFrame:
+        """First derivatives of u, corrected by Monte Carlo, with 95 % intervals.
+
+        Args:
+            X: As in `predict`.
+            t: As in `predict`.
+            wrt: "x", "t", or the name of a parameter or of one of the `constants`.
+            paths: Paths for each point; with a `tolerance`, the most to use.
+            tolerance: The half-width of the intervals to aim for, in the units of the derivatives.
+            seed: Seeds the paths.
+            parameters: As in `predict`.
+
+        Returns:
+            A row for each `point` and `entry`, and in a system each `unknown`, with the columns of
+            `estimate`. `network` is NaN where the network has no such derivative.
+        """
+        model, equation = self._model, self._model.equation
+        self._refuse_start_only()
+        names = ["x", *["t"] * equation.timed, *equation.ranges, *equation.constants]
+        arguments.one_of("wrt", wrt, names)
+        points, corrector = query_points(model, X, t, parameters), self._tool(Corrector)
+        with full_precision(), without_rewrites(at_all=wrt in equation.constants):
+            if (key := (wrt, corrector)) not in self._tools:
+                self._tools[key] = variation_of(corrector, wrt)
+            return gradient_table(
+                corrector, self._tools[key], *points, paths, tolerance, seed, bool(self.verbose)
+            )
+
+    def estimate_error(self, X: Any, t: Any = None, *, parameters: Any = None) -> pd.Series:
+        """The relative errors over your own states, such as those of a stress scenario.
+
+        Args:
+            X: The states, (n, dim). They all count alike.
+            t: As in `predict`.
+            parameters: As in `predict`.
+
+        Returns:
+            `value` and `gradient`, which are as `error_` and `gradient_error_` are over the
+            trained region.
+        """
+        model, equation = self._model, self._model.equation
+        self._refuse_start_only()
+        times, points = (
+            part[:: equation.rows_per_point].astype(model.dtype)
+            for part in query_points(model, X, t, parameters)
+        )
+        if (outside := np.asarray(equation.excludes(points))).any():
+            raise ValueError(
+                f"Row {outside.argmax()} of `X` lies {equation.outside_in_words}, so it has no "
+                "error. Leave it out."
+            )
+        alive = model.sampler.is_alive(times, points)  # beyond a barrier, the answer is exact
+        if not alive.any():
+            raise ValueError("`X` has no rows, or only rows beyond a barrier. Pass other states.")
+        error = model.error_at(times[alive], np.asarray(equation.wrap(points[alive])))
+        return pd.Series({"value": error.relative, "gradient": error.gradient})
+
+    def simulate(
+        self,
+        X: Any = None,
+        *,
+        paths: int = 1000,
+        time_steps: int = 100,
+        seed: int = 0,
+        parameters: Any = None,
+    ) -> Simulation:
+        """Paths from time 0 under the fitted control and exercise policy, and what each realises.
+
+        Args:
+            X: Where they start, as in `predict`. The paths take its rows in turn.
+            paths: How many paths to follow.
+            time_steps: Into how many even steps to cut the horizon.
+            seed: Seeds the paths.
+            parameters: As in `predict`.
+
+        Returns:
+            A named tuple of the arrays `t`, `x`, `u`, `control`, `stopped` and `realised`. The mean
+            of `realised` estimates u at the start.
+        """
+        model = self._model
+        self._refuse_start_only()
+        check_simulable(model.equation)
+        paths = arguments.whole_number("paths", paths)
+        time_steps = arguments.whole_number("time_steps", time_steps)
+        seed = arguments.whole_number("seed", seed, minimum=0)
+        times, starts = query_points(model, X, None, parameters)
+        if not 0 < len(starts) <= paths:
+            raise ValueError(f"`X` must have from 1 to `paths` = {paths} rows; got {len(starts)}.")
+        self._tool(Predictor)(times, starts, "u")  # which warns of far starts
+        return self._tool(Simulator)(starts[np.arange(paths) % len(starts)], time_steps, seed)
+
     def error_table(
         self, path: Any = None, *, paths: int = 100, time_steps: int = 100, seed: int = 0
     ) -> pd.DataFrame:
@@ -225,6 +330,11 @@ class Queries:
     def error_(self) -> float:
         """An estimate of ‖network - u‖ / ‖u‖ over the trained region, which needs no `exact`."""
         return self._model.measured_error().relative
+
+    @property
+    def gradient_error_(self) -> float:
+        """As `error_`, for sigma^T grad u."""
+        return self._model.measured_error().gradient
 
     @property
     def plan_(self) -> Plan:

@@ -79,7 +79,8 @@ class ShotgunSolver(Solver, ShotgunSettings):
     Attributes:
         model_: The trained `ShotgunModel`.
         error_: An estimate of ‖network - u‖ / ‖u‖ over the trained region.
-        method_: The method whose answer was kept: "profiles", "Gauss-Newton", "SOAP" or
+        gradient_error_: The same for sigma^T grad u.
+        method_: The method whose answer was kept: "profiles", "pooled", "Gauss-Newton", "SOAP" or
             "profiles and SOAP". Another optimizer's name stands in place of "SOAP".
         history_: A DataFrame with one row for each epoch, which names its `method` too.
         plan_: What was decided from the pilot paths.

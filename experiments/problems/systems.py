@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
+from scipy import special
 
 from keras_shotgun import PDE, InitialValueProblem
 from keras_shotgun.domains import Box
@@ -131,6 +132,62 @@ def _with_exact(pde: PDE) -> System:
     return System(pde, pde.exact(np.full((1, 1), start), pde.x0[None])[0])
 
 
+def credit_adjustment() -> System:
+    """A forward on the geometric mean of 20 assets, and its adjustment for default and funding.
+
+    The model is Burgard and Kjaer's (2011). The truths are a closed form and a quadrature.
+    """
+    loadings = np.linspace(0.2, 0.4, 20)[:, None] * np.linalg.cholesky(0.4 + 0.6 * np.eye(20))
+
+    def source(u):
+        clean, extra = u[:, :1], u[:, 1:]
+        charge = 0.042 * ops.relu(clean) - 0.012 * ops.relu(-clean)
+        return ops.concatenate([0.03 * clean, 0.1 * extra + charge], axis=1)
+
+    def terminal(x):
+        return (ops.exp(ops.mean(ops.log(x), axis=1, keepdims=True)) - 100) * np.array([1.0, 0.0])
+
+    pde = PDE.from_functions(
+        20, 2.0, 100.0, unknowns=["clean", "adjustment"], source=source, terminal=terminal,
+        drift=lambda x: 0.03 * x,
+        diffusion=lambda x, dw: x * (dw @ loadings.T),
+    )  # fmt: skip
+    return System(pde, (0.484018, -0.410070))
+
+
+def collateral_cost() -> System:
+    """An option to exchange two geometric means of six assets, and a far smaller cost beside it.
+
+    That cost accrues at 1 % on the option's value above 8. Both truths follow from Margrabe's
+    formula.
+    """
+    volatilities = np.concatenate([np.linspace(0.3, 0.6, 6), np.linspace(0.2, 0.4, 6)])
+    sectors = np.kron(np.eye(2), np.full((6, 1), 1 / 6))
+    variances = volatilities**2 @ sectors**2
+    growth = volatilities**2 / 2 - np.repeat(variances, 6) / 2  # each mean is then a martingale
+
+    def terminal(x):
+        means = ops.exp(ops.log(x) @ sectors)
+        return ops.relu(means[:, :1] - means[:, 1:]) * np.array([1.0, 0.0])
+
+    def margrabe(first, second, left):
+        width = np.sqrt(variances.sum() * left)
+        depth = np.log(first / second) / width
+        return first * special.ndtr(depth + width / 2) - second * special.ndtr(depth - width / 2)
+
+    pde = PDE.from_functions(
+        12, 1.0, 100.0, unknowns=["option", "cost"], terminal=terminal,
+        drift=lambda x: growth * x,
+        diffusion=lambda x, dw: volatilities * x * dw,
+        source=lambda u: ops.relu(u[:, :1] - 8) * np.array([0.0, -0.01]),
+    )  # fmt: skip
+    z, t = np.linspace(-6, 6, 301), (np.arange(100)[:, None] + 0.5) / 100
+    chances = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+    first, second = (100 * np.exp(np.sqrt(v * t) * z - v * t / 2) for v in variances)
+    excess = (margrabe(first[..., None], second[:, None], 1 - t[..., None]) - 8).clip(0)
+    return System(pde, (margrabe(100, 100, 1), 0.01 * np.mean(excess @ chances @ chances)))
+
+
 PROBLEMS = {
     "regime_put": lambda: System(regime_put(), (1.971997, 1.882453)),
     "regime_basket": lambda: System(regime_basket(), (6.173176, 6.893732, 7.813415)),
@@ -138,8 +195,10 @@ PROBLEMS = {
     "reaction_pair": lambda: System(reaction_pair(), (0.476205, 2.457257)),
     "unequal_pair": lambda: System(reaction_pair(0.01), (0.00476205, 2.457257)),
     "swing": lambda: System(swing(), (9.818688, 19.237975, 28.238747)),
+    "credit_adjustment": credit_adjustment,
 }
 HELD_BACK = {
     "decay_chain": lambda: _with_exact(decay_chain()),
     "rotating_waves": lambda: _with_exact(rotating_waves()),
+    "collateral_cost": collateral_cost,
 }

@@ -31,6 +31,16 @@ def output(solution: Solution, name: str, t: Tensor, x: Tensor) -> Tensor:
     return solution.outputs(t, x)[name]
 
 
+def hessian_rows(solution: Solution, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
+    """Returns each point's Hessian in the user's coordinates times its row of `axes`: (n, dim)."""
+    dim = solution.inputs.equation.stated.dim
+
+    def slope(x: Tensor) -> Tensor:
+        return evaluate(solution.reported, t, x, gradient=True).grad_u[:, :dim] * axes
+
+    return gradient_of(slope, x)[1][:, :dim]
+
+
 def where_known(solution: Solution, name: str, values: Tensor, outside: Tensor) -> Tensor:
     """Returns an `output` with NaN, or else False, wherever the fit says nothing of it."""
     unknown = outside[:, None]

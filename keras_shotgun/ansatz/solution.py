@@ -245,6 +245,11 @@ class Solution(keras.layers.Layer):
         pde = self.inputs.equation.pde
         return pde._restored(self.answer(t, x)) * pde._factor(x)
 
+    def smooth(self, t: Tensor, x: Tensor) -> Tensor:
+        """As `reported`, but without the kinks and the jumps that the terms add to the network."""
+        pde = self.inputs.equation.pde
+        return pde._restored(self.call(t, x)) * pde._factor(x)
+
     def outputs(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """Returns what the terms answer besides u, by name."""
         effects, x = self.inputs.equation.playing(Reporting), self.inputs.equation.wrap(x)

@@ -151,10 +151,8 @@ class ErrorEstimator:
         if not (self.plan.steering and self.equation.timed):
             return self._worst_unknown(cloud, ends, work)
         # The best control leads where plain paths seldom go, and u is often far smaller there.
-        plain, steered = (
-            self._worst_unknown(*points, work / 2)
-            for points in ((cloud, ends), (self._steered_cloud(len(cloud.t) // 8), None))
-        )
+        plain = self._worst_unknown(cloud, ends, work / 2)
+        steered = self._worst_unknown(self._steered_cloud(len(cloud.t) // 8), None, work / 2)
         # u may hardly vary along the closed loop, so the plain paths say what is unexplained.
         return _worst([plain, steered._replace(unexplained=0.0)])
 
@@ -208,7 +206,8 @@ class ErrorEstimator:
             ratios = np.maximum(ratios, 1.0)
         if not squares:
             return FitError(0.0, 0.0, gradient=0.0)
-        return FitError(*ratios[:2].tolist(), unfaded, *ratios[2:].tolist())
+        relative, unexplained, gradient, least_gradient = ratios.tolist()
+        return FitError(relative, unexplained, unfaded, gradient, least_gradient)
 
     def _twins(self, state: State) -> tuple[Array, Array]:
         """Returns each point moved along a random noise, and the root of the time that takes.
@@ -309,9 +308,15 @@ class ErrorEstimator:
 
         rows, follow = np.repeat(chosen, repeats), self._paths(directions).follow
         batches = np.array_split(rows, -(-2 * len(rows) // self.rows(2 * directions + 2)))
-        cap, both = self._largest_residual(cloud, directions), np.stack([cloud.x, twins])
+        cap = self._largest_residual(cloud, directions)
         sums = [
-            follow(np.tile(cloud.t[i], (2, 1)), np.vstack(both[:, i]), n, cap=cap, twins=len(i))
+            follow(
+                np.tile(cloud.t[i], (2, 1)),
+                np.vstack([cloud.x[i], twins[i]]),
+                n,
+                cap=cap,
+                twins=len(i),
+            )
             for n, i in enumerate(batches)
         ]
         found = np.hstack([self._sums(part).reshape(2, -1) for part in sums])

@@ -28,7 +28,7 @@ _STEPS_WITH_OBSTACLE = 256
 _MOST_LEFT_OUT = 0.25
 # One path may dominate the variance, unless it moves the answer by this share.
 _MOST_OF_ONE_PATH = 0.01
-# So many batches look for rare events. Each finds only an order of magnitude, so their median counts.
+# So many batches look for rare events. Each finds an order of magnitude, and their median counts.
 _BATCHES_FOR_RARE_EVENTS = 3
 _MORE_TRAINING = "Train for more `steps`."
 

@@ -3,9 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.ansatz.answers import still_coordinates
+from keras_shotgun.ansatz.answers import hessian_rows, still_coordinates
 from keras_shotgun.basics import Array, Tensor, full_precision, traced
-from keras_shotgun.problem import evaluate, gradient_of
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
@@ -20,12 +19,7 @@ class Hessian:
 
     def _along(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
         """For each point, the row of its Hessian that `axes` names."""
-
-        def slope(x: Tensor) -> Tensor:
-            gradient = evaluate(self.model.solution.reported, t, x, gradient=True).grad_u
-            return gradient * tf.one_hot(axes, x.shape[1], dtype=x.dtype)
-
-        return gradient_of(slope, x)[1][:, : self.dim]
+        return hessian_rows(self.model.solution, t, x, tf.one_hot(axes, self.dim, dtype=x.dtype))
 
     def check_size(self, count: int) -> None:
         needed = count * self.dim**2 * np.dtype(self.model.dtype).itemsize

@@ -4,6 +4,8 @@ import collections
 import functools
 import time
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,9 @@ from keras_shotgun.basics import Array, arguments
 from keras_shotgun.basics.progress import Bar
 from keras_shotgun.evaluation.estimate import Corrector, Estimate
 from keras_shotgun.exceptions import ConvergenceWarning
-from keras_shotgun.problem import PDE
+from keras_shotgun.problem import PDE, PDEAdapter
 
-_COLUMNS = ["network", "value", "std_error", "low", "high", "reliable"]
+COLUMNS = ["network", "value", "std_error", "low", "high", "reliable"]
 # Shorter work needs no sign of life.
 _QUIET_SECONDS = 10
 # The relative half-width at which the default budget stops early: near float32's own limit.
@@ -33,20 +35,10 @@ def interval_table(
     verbose: bool,
 ) -> pd.DataFrame:
     equation = corrector.model.equation
-    arguments.whole_number("seed", seed, minimum=0)
-    if tolerance is not None:
-        tolerance = arguments.positive_number("tolerance", tolerance)
     open_ended = paths is None and tolerance is None
-    if paths is None:
-        paths = max(corrector.paths // max(len(x) // equation.rows_per_point, 1), 1)
-        paths *= _LONGEST_STRETCH if tolerance else 1
-    batches = corrector.batches(arguments.whole_number("paths", paths))
-    bar, began = Bar("batch"), time.monotonic()
-
-    def show(row: int, done: int) -> None:
-        if verbose and time.monotonic() - began > _QUIET_SECONDS:
-            bar.show(row * batches + done, len(x) * batches)
-
+    paths, tolerance = checked_budget(corrector, len(x), corrector.paths, paths, tolerance, seed)
+    batches = corrector.batches(paths)
+    show = progress(len(x), batches, verbose)
     rows, doubts = [], collections.Counter[str]()
     for row in range(len(x)):
         network = corrector.network(t[row], x[row])
@@ -60,22 +52,57 @@ def interval_table(
         tick(batches)
         rows.append(_row(estimate, equation.pde, factor))
         doubts.update(estimate.doubts)
-    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table = pd.DataFrame(rows, columns=COLUMNS)
     if equation.unknowns:
         table.insert(0, "unknown", equation.unknowns.names * (len(x) // equation.rows_per_point))
+    warn_of(table, doubts, len(x), equation, tolerance)
+    return table
+
+
+def checked_budget(
+    corrector: Corrector, rows: int, usual: int, paths: Any, tolerance: Any, seed: Any
+) -> tuple[int, float | None]:
+    """Returns the paths for each row, and the tolerance. All rows share the `usual` paths."""
+    arguments.whole_number("seed", seed, minimum=0)
+    if tolerance is not None:
+        tolerance = arguments.positive_number("tolerance", tolerance)
+    if paths is None:
+        paths = max(usual // max(rows // corrector.model.equation.rows_per_point, 1), 1)
+        paths *= _LONGEST_STRETCH if tolerance else 1
+    return arguments.whole_number("paths", paths), tolerance
+
+
+def progress(rows: int, batches: int, verbose: bool) -> Callable[[int, int], None]:
+    """Returns what is told of a row's number, and of how many of its batches are done."""
+    bar, began = Bar("batch"), time.monotonic()
+
+    def show(row: int, done: int) -> None:
+        if verbose and time.monotonic() - began > _QUIET_SECONDS:
+            bar.show(row * batches + done, rows * batches)
+
+    return show
+
+
+def warn_of(
+    table: pd.DataFrame,
+    doubts: collections.Counter[str],
+    rows: int,
+    equation: PDEAdapter,
+    tolerance: float | None,
+) -> None:
+    """Gives a warning for each doubt about so many `rows`, and for a `tolerance` that is missed."""
     for doubt, count in doubts.items():
         what = "rows" if equation.unknowns else "points"
-        message = f"The estimate is not reliable at {count} of {len(x)} {what}: {doubt}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        message = f"The estimate is not reliable at {count} of {rows} {what}: {doubt}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     widest = np.max((table["high"] - table["low"]).to_numpy(float), initial=0) / 2
     if tolerance and widest > tolerance:
         warnings.warn(
             f"`tolerance` was not reached: the widest interval is ±{widest:.2g}. Allow more "
             "`paths`, or train for more `steps`, which narrows every part of it.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return table
 
 
 def _row(estimate: Estimate, pde: PDE, factor: float) -> list[float | bool]:

@@ -1,5 +1,6 @@
 """A Python module and its arrays, which answer queries with NumPy and SciPy alone."""
 
+import contextlib
 import hashlib
 import inspect
 import json
@@ -13,10 +14,18 @@ from keras_shotgun.ansatz import answers
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor, column_names, files, traced
 from keras_shotgun.io import numpy_runtime
-from keras_shotgun.io.numpy_source import NumpySource
-from keras_shotgun.io.serving import answers_at, for_each_unknown
+from keras_shotgun.io.numpy_source import NumpySource, UnknownOperation
+from keras_shotgun.io.serving import answers_at, for_each_unknown, hessian_rows_at
 
-_QUERIES = "predict", "predict_gradient", "predict_control", "predict_exercise"
+_QUERIES = (
+    "predict",
+    "predict_gradient",
+    "value_and_gradient",
+    "predict_hessian",
+    "predict_control",
+    "predict_exercise",
+)
+_VALUE_AND_GRADIENT = "u", "grad_u", "outside", "far"
 # Every intermediate value of a batch is kept, so a batch holds about so many coordinates.
 _BATCH_ENTRIES = 2**17
 
@@ -42,11 +51,9 @@ def export(
 ) -> None:
     equation, (module, arrays) = solution.inputs.equation, checked_paths("directory", path)
     stated, width = equation.stated, equation.stated.dim + len(equation.ranges)
-    concrete = traced(lambda t, x: _outputs(solution, is_far, t, x)).get_concrete_function(
-        *(tf.TensorSpec((None, n), equation.dtype) for n in (1, width))
-    )
-    source, outputs = NumpySource(concrete, concrete.variables), concrete.structured_outputs
-    functions = "\n\n".join(source.function(f"_{name}", outputs[name]) for name in outputs)
+    source = NumpySource()
+    written = _functions(source, solution, is_far)
+    functions = "\n\n".join(written.values())
     facts = {
         "dtype": equation.dtype,
         "horizon": stated.horizon,
@@ -64,7 +71,7 @@ def export(
         *(c.tobytes() for c in source.constants),
     ]
     digest = hashlib.sha256(b"".join(content)).hexdigest()
-    table = ", ".join(f"{name!r}: _{name}" for name in outputs)
+    table = ", ".join(f"{name!r}: _{name}" for name in written)
     parts = [
         inspect.getsource(numpy_runtime),
         inspect.getsource(column_names),
@@ -78,6 +85,35 @@ def export(
         np.savez(numbers, *source.constants, digest=digest, facts=json.dumps(facts), x0=stated.x0)
 
 
+def _functions(
+    source: NumpySource, solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor]
+) -> dict[str, str]:
+    """Returns the source of each of the module's functions, by its name."""
+    equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
+    width = dim + len(equation.ranges)
+
+    def written(function: Any, rows: int | None, columns: int) -> dict[str, str]:
+        specs = (tf.TensorSpec((rows, n), equation.dtype) for n in (1, columns))
+        concrete = traced(function).get_concrete_function(*specs)
+        outputs = concrete.structured_outputs
+        return {name: source.function(f"_{name}", concrete, outputs[name]) for name in outputs}
+
+    def at_one_point(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
+        found = answers_at(solution, is_far, t, x)
+        return {"at_one_point": [found[name] for name in _VALUE_AND_GRADIENT]}
+
+    def hessian(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
+        return {"hessian": [hessian_rows_at(solution, t, x[:, :width], x[:, width:])]}
+
+    functions = written(lambda t, x: _outputs(solution, is_far, t, x), None, width)
+    # With every shape known, half of a gradient's operations fall away.
+    functions |= written(at_one_point, 1, width)
+    # A user's operation may have no second derivative, or one that NumPy lacks.
+    with contextlib.suppress(LookupError, UnknownOperation):
+        functions |= written(hessian, None, width + dim)
+    return functions
+
+
 def _outputs(
     solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
 ) -> dict[str, list[Tensor]]:
@@ -85,6 +121,7 @@ def _outputs(
     equation, found = solution.inputs.equation, answers_at(solution, is_far, t, x)
     outputs = {name: [found[name]] for name in ("u", *equation.output_widths)}
     outputs["gradient"] = [found["grad_u"], *(found[f"du_d{name}"] for name in equation.ranges)]
+    outputs["value_and_gradient"] = [found[name] for name in _VALUE_AND_GRADIENT]
     outputs["flags"] = [found["outside"], found["far"]]
     if equation.timed:
         t, x, by_point = for_each_unknown(equation, t, x)

@@ -1,7 +1,8 @@
 """A solution exported by keras-shotgun. It needs NumPy, SciPy and the .npz file of the same name.
 
-Call `predict(X, t)` and `predict_gradient(X, t)`, or with the terms for them `predict_control` and
-`predict_exercise`. They take and return what the solver's methods do.
+Call `predict(X, t)`, `predict_gradient(X, t)` and `predict_hessian(X, t)`, or with the terms for
+them `predict_control` and `predict_exercise`. They take and return what the solver's methods do.
+`value_and_gradient(X, t)` gives the first two in one pass.
 """
 
 import json
@@ -53,10 +54,39 @@ class Exported:
         if wrt not in names:
             names += ["t"] * ("by_time" in self.functions)
             raise ValueError(f"`wrt` must be one of {names}, got {wrt!r}.")
-        if wrt == "x" and (noiseless := self.facts["noiseless"]):
-            message = f"Coordinates {noiseless[:10]} never moved, so their gradient is NaN."
-            warnings.warn(message, ExtrapolationWarning, stacklevel=2)
+        if wrt == "x":
+            self._warn_of_noiseless()
         return self._answer("gradient", names.index(wrt), X, t, parameters)
+
+    def value_and_gradient(
+        self, X: Any = None, t: Any = None, *, parameters: Any = None
+    ) -> tuple[Array, Array]:
+        """What `predict` and `predict_gradient` return, for less than the cost of the second."""
+        self._warn_of_noiseless()
+        t, x = self._query(X, t, parameters)
+        name = "at_one_point" if len(x) == 1 else "value_and_gradient"
+        u, gradient, outside, far = self._in_batches(name, t, x)
+        self._check([u, self._trained(gradient)], outside, far, stacklevel=3)
+        return u, gradient
+
+    def predict_hessian(
+        self, X: Any = None, t: Any = None, *, diagonal: bool = False, parameters: Any = None
+    ) -> Array:
+        """The second derivatives in x, (n, dim, dim), or their `diagonal`."""
+        if "hessian" not in self.functions:
+            raise ValueError("A function of this equation has no second derivative in NumPy.")
+        self._warn_of_noiseless()
+        (t, x), dim, rows = self._query(X, t, parameters), len(self.x0), []
+        for axis in range(dim):
+            marks = np.zeros((len(x), dim), x.dtype)
+            marks[:, axis] = 1
+            (row,) = self._in_batches("hessian", t, np.hstack([x, marks]))
+            rows.append(row[..., axis] if diagonal else row)
+        found = np.stack(rows, axis=-1)
+        trained = self._trained(found if diagonal else self._trained(found).swapaxes(-1, -2))
+        outside, far = self._in_batches("flags", t, x)
+        self._check([trained], outside, far, stacklevel=3)
+        return found
 
     def predict_control(self, X: Any = None, t: Any = None, *, parameters: Any = None) -> Array:
         """The best control."""
@@ -69,40 +99,56 @@ class Exported:
     def _answer(self, name: str, place: int, X: Any, t: Any, parameters: Any) -> Array:
         if name not in self.functions:
             raise ValueError(f"This equation has no term that gives `predict_{name}` an answer.")
-        batch, parts, flags = self.facts["batch"], [], []
-        with np.errstate(all="ignore"):  # as in TensorFlow, a branch that is not taken may overflow
-            t, x = self._query(X, t, parameters)
-            for first in range(0, len(x) or 1, batch):
-                rows = slice(first, first + batch)
-                times, points = (t[rows], x[rows]) if len(x) else self._usual_row()
-                parts.append(self.functions[name](times, points, self.constants)[place][: len(x)])
-                flags.append(self.functions["flags"](times, points, self.constants))
-        found, (outside, far) = np.concatenate(parts), np.concatenate(flags, axis=1)[:, : len(x)]
-        faulty = ~np.isfinite(found)
-        faulty[outside] = False
-        if (name, place) == ("gradient", 0):
-            faulty[..., self.facts["noiseless"]] = False
-        if faulty.any():
-            raise ValueError(
-                f"The solution is not finite at row {np.argwhere(faulty)[0, 0]} of `X`. The point "
-                "is outside the equation's states, or too large for the dtype."
-            )
-        if outside.any():
-            message = (
-                f"{outside.sum()} of {len(x)} points lie {self.facts['outside']}, so they have no "
-                f"answer. The first is row {outside.argmax()}."
-            )
-            if found.dtype == bool:  # which has no NaN
-                raise ValueError(message)
-            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
-        if count := np.sum(far & ~outside):
-            message = f"{count} of {len(x)} points lie far from anywhere the solver was trained."
-            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        t, x = self._query(X, t, parameters)
+        found = self._in_batches(name, t, x)[place]
+        trained = self._trained(found) if (name, place) == ("gradient", 0) else found
+        outside, far = self._in_batches("flags", t, x)
+        self._check([trained], outside, far, stacklevel=4)
         return found
 
-    def _usual_row(self) -> tuple[Array, Array]:
-        return self._query(None, None, {k: ends[0] for k, ends in self.facts["ranges"].items()})
+    def _in_batches(self, name: str, t: Array, x: Array) -> Sequence[Array]:
+        function, batch = self.functions[name], self.facts["batch"]
+        with np.errstate(all="ignore"):  # as in TensorFlow, a branch that is not taken may overflow
+            if not len(x):  # some operations need a row
+                t, row = self._query(None, None, {k: r[0] for k, r in self.facts["ranges"].items()})
+                row = np.pad(row, [(0, 0), (0, x.shape[1] - row.shape[1])])
+                return [part[:0] for part in function(t, row, self.constants)]
+            starts = range(0, len(x), batch)
+            parts = [function(t[k : k + batch], x[k : k + batch], self.constants) for k in starts]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
+    def _trained(self, slopes: Array) -> Array:
+        """Returns the derivatives along the coordinates that have moved, on the last axis."""
+        noiseless = self.facts["noiseless"]
+        return np.delete(slopes, noiseless, axis=-1) if noiseless else slopes
+
+    def _warn_of_noiseless(self) -> None:
+        if noiseless := self.facts["noiseless"]:
+            message = f"Coordinates {noiseless[:10]} never moved, so their gradient is NaN."
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+
+    def _check(self, answers: list[Array], outside: Array, far: Array, stacklevel: int) -> None:
+        for found in answers:
+            faulty = ~np.isfinite(found)
+            faulty[outside] = False
+            if faulty.any():
+                raise ValueError(
+                    f"The solution is not finite at row {np.argwhere(faulty)[0, 0]} of `X`. The "
+                    "point is outside the equation's states, or too large for the dtype."
+                )
+        if outside.any():
+            message = (
+                f"{outside.sum()} of {len(far)} points lie {self.facts['outside']}, so they have "
+                f"no answer. The first is row {outside.argmax()}."
+            )
+            if answers[0].dtype == bool:  # which has no NaN
+                raise ValueError(message)
+            warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel)
+        if count := np.count_nonzero(far & ~outside):
+            message = f"{count} of {len(far)} points lie far from anywhere the solver was trained."
+            warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel)
+
+    @np.errstate(all="ignore")  # a point that is too large for the dtype is refused later
     def _query(self, X: Any, t: Any, parameters: Any) -> tuple[Array, Array]:
         facts, x = self.facts, self._points(X)
         given = {} if parameters is None else dict(parameters)

@@ -23,7 +23,7 @@ _NUMPY_NAMES = (
     "Equal:equal NotEqual:not_equal Less:less LessEqual:less_equal Greater:greater IsNan:isnan "
     "GreaterEqual:greater_equal LogicalAnd:logical_and LogicalOr:logical_or LogicalNot:logical_not "
     "IsFinite:isfinite IsInf:isinf SelectV2:where ZerosLike:zeros_like OnesLike:ones_like "
-    "Reshape:reshape Transpose:transpose Tile:tile BroadcastTo:broadcast_to Fill:full Pad:pad "
+    "Transpose:transpose Tile:tile BroadcastTo:broadcast_to Fill:full Pad:pad "
     "InvertPermutation:argsort ClipByValue:clip TruncateMod:fmod Mod:fmod BitwiseAnd:bitwise_and "
     "BitwiseOr:bitwise_or BitwiseXor:bitwise_xor RightShift:right_shift LeftShift:left_shift"
 )
@@ -49,6 +49,7 @@ _TEMPLATES = {
     **_calls("ArgMax:argmax ArgMin:argmin", "{0}.NAME({1})"),
     **_calls("Softmax:softmax LogSoftmax:log_softmax", "special.NAME({0}, -1)"),
     **_calls("UpperBound:right LowerBound:left", "ranks({0}, {1}, 'NAME')"),
+    "Reshape": "{0}.reshape({1})",
     "AddN": "sum([{inputs}])",
     "SquaredDifference": "np.square({0} - {1})",
     "DivNoNan": "np.where({1} == 0, {dtype}(0), {0} / {1})",
@@ -122,6 +123,8 @@ _UNCHANGED = (
     # A branch hands what its gradient needs on in these wrappers, each with one tensor.
     *("OptionalFromValue", "OptionalGetValue"),
 )
+# These change nothing if their result has the shape of their input.
+_RESHAPING = ("Reshape", "BroadcastTo", "Tile", "Sum", "Mean", "Pad", "Slice")
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 _BRANCHES = ("If", "StatelessIf")
 
@@ -129,22 +132,27 @@ _BRANCHES = ("If", "StatelessIf")
 _Value = str | Array
 
 
-class NumpySource:
-    """For a traced function of `t` and `x`. All that it writes shares one list of `constants`."""
+class UnknownOperation(ValueError):
+    """A graph holds an operation that cannot be written for NumPy."""
 
-    def __init__(self, concrete: Any, variables: Sequence[Any]) -> None:
-        values = {id(variable.handle): variable for variable in variables}
-        captured = [np.asarray(values.get(id(part), part)) for part in concrete.captured_inputs]
-        self.graph = concrete.graph
-        self._given: list[_Value] = ["t", "x", *captured]
+
+class NumpySource:
+    """For traced functions of `t` and `x`. All that it writes shares one list of `constants`."""
+
+    def __init__(self) -> None:
         self.constants: list[Array] = []
         self._places: dict[Any, int] = {}
+        # The lines of the function that is being written, and the names of each one's results.
         self._lines: list[str] = []
+        self._names: dict[str, list[str]] = {}
 
-    def function(self, name: str, outputs: Sequence[Tensor]) -> str:
+    def function(self, name: str, concrete: Any, outputs: Sequence[Tensor]) -> str:
         """Returns a function of `t`, `x` and the constants, with only what the `outputs` need."""
-        self._lines = []
-        results = ", ".join(map(self._text, self._evaluated(self.graph, self._given, outputs)))
+        values = {id(variable.handle): variable for variable in concrete.variables}
+        captured = [np.asarray(values.get(id(part), part)) for part in concrete.captured_inputs]
+        self._lines, self._names = [], {}
+        found = self._evaluated(concrete.graph, ["t", "x", *captured], outputs)
+        results = ", ".join(map(self._text, found))
         return "\n    ".join([f"def {name}(t, x, c):", *self._lines, f"return [{results}]\n"])
 
     def _evaluated(
@@ -200,16 +208,23 @@ class NumpySource:
             return [tf.make_ndarray(op.get_attr("value"))]
         if op.type == "Shape" and op.inputs[0].shape.is_fully_defined():
             return [np.array(op.inputs[0].shape, op.outputs[0].dtype.name)]
+        if op.type in _RESHAPING and _keeps_shape(op):
+            return inputs[:1]
+        if op.type in ("ZerosLike", "OnesLike") and op.inputs[0].shape.is_fully_defined():
+            kind = op.outputs[0].dtype.as_numpy_dtype
+            return [np.full(op.inputs[0].shape, op.type == "OnesLike", kind)]
         if op.type == "Rank" and op.inputs[0].shape.rank is not None:
             return [np.array(op.inputs[0].shape.rank, "int32")]
         if not (op.op_def.is_stateful or any(isinstance(value, str) for value in inputs)):
             return [part.numpy() for part in repeat_operation(op)([*map(tf.constant, inputs)])]
         if op.type not in _TEMPLATES:
             raise _refusal(op)
-        names = [f"v{len(self._lines)}_{k}" for k in range(len(op.outputs))]
-        target = f"[{', '.join(names)}]" if op.type in _LISTS or names[1:] else names[0]
-        self._lines.append(f"{target} = {_expression(op, [*map(self._text, inputs)])}")
-        return names
+        if (expression := _expression(op, [*map(self._text, inputs)])) not in self._names:
+            names = [f"v{len(self._lines)}_{k}" for k in range(len(op.outputs))]
+            target = f"[{', '.join(names)}]" if op.type in _LISTS or names[1:] else names[0]
+            self._lines.append(f"{target} = {expression}")
+            self._names[expression] = names
+        return self._names[expression]
 
     def _text(self, value: _Value) -> str:
         if isinstance(value, str):
@@ -221,8 +236,12 @@ class NumpySource:
         return f"c[{self._places[key]}]"
 
 
-def _refusal(op: tf.Operation) -> ValueError:
-    return ValueError(
+def _keeps_shape(op: tf.Operation) -> bool:
+    return bool(op.inputs[0].shape.is_fully_defined() and op.inputs[0].shape == op.outputs[0].shape)
+
+
+def _refusal(op: tf.Operation) -> UnknownOperation:
+    return UnknownOperation(
         f"The solution uses TensorFlow's operation {op.type}, which cannot be written for NumPy. "
         "It comes from a function of the equation, or from your own `network`. Write that with "
         "simpler operations, or export a SavedModel."

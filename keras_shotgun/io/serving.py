@@ -1,5 +1,6 @@
 """A SavedModel that needs nothing but TensorFlow."""
 
+import contextlib
 import inspect
 import re
 import shutil
@@ -7,11 +8,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from google.protobuf.message import DecodeError
 from tensorflow.core.protobuf import saved_model_pb2
 
-from keras_shotgun.ansatz.answers import where_known
+from keras_shotgun.ansatz.answers import hessian_rows, still_coordinates, where_known
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor, files
 from keras_shotgun.problem import PDEAdapter, evaluate
@@ -51,6 +53,27 @@ def answers_at(
     }
 
 
+def hessian_rows_at(solution: Solution, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
+    """Returns the row of each point's Hessian that its one-hot row of `axes` names, or NaN."""
+    equation = solution.inputs.equation
+    t, x, by_point = for_each_unknown(equation, t, x)
+    axes = tf.tile(axes, (equation.rows_per_point, 1))
+    still = still_coordinates(solution)[: equation.stated.dim]
+    unknown = equation.excludes(x)[:, None] | still | tf.reduce_any((axes > 0) & still, 1, True)
+    return by_point(
+        tf.where(unknown, tf.constant(np.nan, x.dtype), hessian_rows(solution, t, x, axes))
+    )
+
+
+def _hessians(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+    """Returns (n, dim, dim), or for a system (n, k, dim, dim)."""
+    equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
+    axes = tf.one_hot(tf.range(tf.shape(x)[0] * dim) % dim, dim, dtype=x.dtype)
+    rows = hessian_rows_at(solution, tf.repeat(t, dim, axis=0), tf.repeat(x, dim, axis=0), axes)
+    rows = tf.reshape(rows, (-1, dim, equation.rows_per_point, dim))
+    return tf.transpose(rows, (0, 2, 1, 3)) if equation.unknowns else rows[:, :, 0]
+
+
 def checked_folder(name: str, path: Any) -> str:
     """Returns where to write a SavedModel. Only an earlier export of ours may be there."""
     target = files.writable(name, path, directory=True)
@@ -86,7 +109,7 @@ def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], direc
         *(tf.TensorSpec((None,), equation.dtype, name) for name in _inputs(equation.ranges)),
     ]
 
-    def answers(t: Tensor, x: Tensor, *values: Tensor) -> dict[str, Tensor]:
+    def checked(t: Tensor, x: Tensor, *values: Tensor) -> tuple[Tensor, Tensor]:
         checks = [
             tf.debugging.assert_equal(
                 tf.shape(column)[0], tf.shape(x)[0], f"One {name} for each row of x."
@@ -100,19 +123,32 @@ def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], direc
         with tf.control_dependencies(checks):
             times = equation.users_time(tf.clip_by_value(t, 0, equation.horizon))[:, None]
             x = tf.concat([x, *(column[:, None] for column in values)], axis=1)
-        return answers_at(solution, is_far, times, x)
+        return times, x
 
-    # So that `serve` takes each input by the user's name for it.
-    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    names = [inspect.Parameter(name, kind) for name in ("t", "x", *equation.ranges)]
-    answers.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
-    serve = tf.function(answers, input_signature=signature, autograph=False)
+    def served(function: Callable[[Tensor, Tensor], Any]) -> Any:
+        def answers(*given: Tensor) -> Any:
+            return function(*checked(*given))
+
+        # So that it takes each input by the user's name for it.
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        names = [inspect.Parameter(name, kind) for name in ("t", "x", *equation.ranges)]
+        answers.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
+        return tf.function(answers, input_signature=signature, autograph=False)
+
     module = tf.Module()
-    module.serve = serve
+    module.serve = served(lambda t, x: answers_at(solution, is_far, t, x))
+    signatures = {"serving_default": module.serve}
     # Only what the graph reads, which leaves out the start points and the steered paths.
-    module.weights = list(serve.get_concrete_function().variables)
+    module.weights = list(module.serve.get_concrete_function().variables)
+    if not solution.start_only:
+        with contextlib.suppress(
+            LookupError
+        ):  # an operation of the user's has no second derivative
+            hessians = served(lambda t, x: _hessians(solution, t, x))
+            hessians.get_concrete_function()
+            module.predict_hessian = signatures["predict_hessian"] = hessians
     with files.replacing(target) as scratch:
-        tf.saved_model.save(module, str(scratch), signatures={"serving_default": serve})
+        tf.saved_model.save(module, str(scratch), signatures=signatures)
         if not files.is_url(target) and (extras := Path(target, _EXTRAS)).is_dir():
             shutil.copytree(extras, scratch / extras.name)
 

@@ -7,7 +7,7 @@ names. While a graph is traced, they are its placeholders; at any other time, th
 import contextlib
 import contextvars
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import tensorflow as tf
@@ -54,6 +54,16 @@ def standing_for(inputs: Mapping[str, Tensor]) -> Iterator[None]:
         yield
     finally:
         _inputs.reset(token)
+
+
+def reading(inputs: Mapping[str, Tensor], function: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns `function`, with these tensors or variables `standing_for` the constants."""
+
+    def with_inputs(*given: Any) -> Any:
+        with standing_for(inputs):
+            return function(*given)
+
+    return with_inputs
 
 
 def as_tensors(constants: Constants, dtype: str) -> dict[str, Tensor]:

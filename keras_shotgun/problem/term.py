@@ -121,6 +121,10 @@ class Wall(Effect):
         """Returns the distances to its walls, in units of the noise over the horizon."""
         raise NotImplementedError
 
+    def value_at_touch(self, t: Tensor, x: Tensor) -> Tensor:
+        """Returns what a path is given when it touches the nearest wall."""
+        raise NotImplementedError
+
     def beyond_walls(self, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
         """Returns `u`, with the given values less `offset` where a path would have ended."""
         raise NotImplementedError

@@ -56,7 +56,7 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
         lowest = tf.stack([tf.reduce_min(level, axis=1) for level in self.levels(t, x)], axis=1)
         return tf.gather(self._rebates(t, x), tf.argmin(lowest, 1)[:, None], batch_dims=1)
 
-    def _limit(self, t: Tensor, x: Tensor) -> Tensor:
+    def value_at_touch(self, t: Tensor, x: Tensor) -> Tensor:
         """Returns what u tends to on a barrier. Whoever may stop does so just before the touch."""
         return self.equation.constrained(t, x, self._rebate(t, x))
 
@@ -183,7 +183,7 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
         feet = tf.where(found, feet, x)
         weights = (tf.cast(found, x.dtype) * tf.exp(-tf.square(depth(x))))[:, 0]
         weights *= point_weights(inputs, t, feet, on_wall=True)
-        gaps = batch.solution.call(t, feet) - self._limit(t, feet)
+        gaps = batch.solution.call(t, feet) - self.value_at_touch(t, feet)
         return [wall_block("barrier", inputs, gaps, weights)]
 
     def meet(
@@ -199,7 +199,7 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
         depth, _, t, at = bridge_depths(equation, levels, before, dt, step.free, draws)
         units = solution.inputs.scales.units(at)
         at = project_to_zero(lambda x: tf.reduce_min(levels(t, x), 1, True), at, units)
-        gap = self._limit(t, equation.wrap(at)) - solution.call(t, at)
+        gap = self.value_at_touch(t, equation.wrap(at)) - solution.call(t, at)
         touched = tf.reduce_any(depth > 0, axis=1, keepdims=True)
         return step._replace(stopped=step.stopped | touched, gain=tf.where(touched, gap, step.gain))
 

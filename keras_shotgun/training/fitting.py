@@ -23,7 +23,7 @@ from keras_shotgun.basics.workers import is_chief
 from keras_shotgun.io import optimizers
 from keras_shotgun.io.optimizers import OptimizerSpec, has_plain_rate
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem.constants import standing_for
+from keras_shotgun.problem.constants import reading
 from keras_shotgun.problem.digest import digest_of
 from keras_shotgun.training import loop
 from keras_shotgun.training.backups import Resuming
@@ -162,17 +162,10 @@ class Fitting(DatalessModel):
     def _with_numbers(
         self, function: Callable[..., Any], variables: list[Any], **options: Any
     ) -> tuple[Any, list[Any]]:
-        """Returns a `tf.function` that reads the equation's numbers from variables; and all those."""
+        """Returns a `tf.function` that reads the `stated_numbers`, and all its variables."""
         numbers = self.stated_numbers
-
-        def reading_numbers(*given: Any) -> Any:
-            with standing_for(numbers):
-                return function(*given)
-
-        return traced(reading_numbers, **options), [
-            *(v.value for v in variables),
-            *numbers.values(),
-        ]
+        read = [*(variable.value for variable in variables), *numbers.values()]
+        return traced(reading(numbers, function), **options), read
 
     @property
     def has_fixed_length(self) -> bool:

@@ -199,7 +199,9 @@ class PathModel(Fitting, Saving):
 
     def _shape_digest(self) -> str | None:
         """Returns a hash of all that a traced step depends on, but for the `stated_numbers`."""
-        findings = {name: np.asarray(part) for name, part in self.findings.for_training().items()}
+        findings: Any = shapes_of(self.findings)  # whose values are variables too
+        if self.solution.profiles is not None:  # their bases are worked out from those values
+            findings = {name: np.asarray(part) for name, part in self.findings.arrays().items()}
         start = self.equation.pde.x0 if self.solution.start_only else None
         return self._digest(
             replace(self.plan, most_steps=0), findings, start, self.chunk, self.uses_gauss_newton

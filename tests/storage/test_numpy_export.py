@@ -53,7 +53,7 @@ def written(function, x):
     """Returns `function` and its gradient at `x`: from the NumPy source, and from TensorFlow."""
     both = traced(lambda t, x: list(gradient_of(function, x)))
     concrete = both.get_concrete_function(*[tf.TensorSpec((None, 3), "float64")] * 2)
-    source, names = NumpySource(concrete, concrete.variables), {**vars(numpy_runtime)}
+    source, names = NumpySource(), {**vars(numpy_runtime)}
     exec("from scipy import special\n" + source.function("f", concrete.structured_outputs), names)
     return names["f"](x, x, source.constants), concrete(x, x)
 

@@ -60,7 +60,7 @@ def _probe(inputs: Inputs, sample: Sample) -> Probe:
 
 @contextlib.contextmanager
 def _as_unreadable() -> Iterator[None]:
-    """A user's graph may use a step in ways that have no meaning for its chance, as an index does."""
+    """A user's graph may use a step in a way that has no meaning for its chance, as an index."""
     try:
         yield
     except (tf.errors.InvalidArgumentError, TypeError, ValueError) as error:

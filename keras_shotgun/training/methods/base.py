@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.training.controller import Offer
 from keras_shotgun.training.interfaces import TrainedModel
 
@@ -39,6 +40,10 @@ class Method:
     def describes_model(self) -> bool:
         """Returns whether the model, as it is now, has this method's function and optimizer."""
         raise NotImplementedError
+
+    def first_inputs(self, usual: Inputs) -> Inputs | None:
+        """Returns the inputs of its first network, or None if the equation cannot have one."""
+        return usual
 
     def most_steps(self) -> int:
         """Returns the most steps that it takes in a default fit."""

@@ -46,10 +46,6 @@ class GaussNewtonRounds(Method):
     # The name of the snapshot of its best round.
     own_best: ClassVar[str]
 
-    def first_inputs(self, usual: Inputs) -> Inputs | None:
-        """Returns the inputs of its first network, or None if the equation cannot have one."""
-        raise NotImplementedError
-
     def weight_count(self, plan: Plan) -> int:
         raise NotImplementedError
 

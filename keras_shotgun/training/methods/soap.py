@@ -10,6 +10,8 @@ from keras_shotgun.training.methods.base import START, Allowance, Method
 
 # With a `tolerance`, the first round is short, so that an easy equation is soon done.
 _SHORT_ROUND = 600
+# A refit's first round takes this share of the usual steps.
+_SHARE_OF_REFIT = 0.25
 # Each round takes the steps so far to this multiple.
 _GROWTH = 3
 # Without `steps` or a `time_limit`, a `tolerance` gets so many times the plan's first round.
@@ -56,7 +58,8 @@ class SoapRounds(Method):
         if model.has_fixed_length:
             return self._offer(model.record.budget, 0.0)
         reach = 0.0 if model.settings.has_goal else self.floor
-        return self._offer(outline(model.settings, model.plan)[0], reach)
+        steps = outline(model.settings, model.plan)[0]
+        return self._offer(steps * (_SHARE_OF_REFIT if model.error_to_regain else 1), reach)
 
     @property
     def floor(self) -> float:

@@ -1,0 +1,150 @@
+"""The table that `estimate_gradient` returns: corrected derivatives, with their intervals."""
+
+import collections
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from keras_shotgun.basics import Array
+from keras_shotgun.evaluation import intervals
+from keras_shotgun.evaluation.estimate import Corrector, Estimate
+from keras_shotgun.evaluation.variations import Setting, Variation
+
+# A derivative takes so many times the paths of a value by default.
+_PATHS_OVER_VALUES = 3
+# With fewer samples, their scatter would say little.
+_FEWEST_SAMPLES = 8
+# One batch in so many is walked again with steps that are twice as long.
+_CHECKED_EVERY = 3
+# In units of float32's or float64's precision: what a network's derivative loses to rounding.
+_ROUNDING = 64
+
+
+def gradient_table(
+    corrector: Corrector,
+    variation: Variation,
+    t: Array,
+    x: Array,
+    paths: int | None,
+    tolerance: float | None,
+    seed: int,
+    verbose: bool,
+) -> pd.DataFrame:
+    model, equation = corrector.model, corrector.model.equation
+    usual = corrector.paths * _PATHS_OVER_VALUES
+    paths, tolerance = intervals.checked_budget(corrector, len(x), usual, paths, tolerance, seed)
+    batches = corrector.batches(paths)
+    show, tables, doubts = (
+        intervals.progress(len(x), batches, verbose),
+        [],
+        collections.Counter[str](),
+    )
+    for row in range(len(x)):
+        # The value's own checks say whether the linearised equation can be trusted here.
+        network = corrector.network(t[row], x[row])
+        value = corrector.correct(t[row], x[row], network, (seed, row), 2, None, lambda _: None)
+        time, point = (part[row, None].astype(model.dtype) for part in (t, x))
+        point = np.asarray(equation.wrap(point))
+        setting = variation.at(time, point)
+        found, doubted = np.full((5, len(variation.entries)), np.nan), value.doubts
+        found[0] = setting.network
+        if _is_given(corrector, time, point) and variation.is_learned:
+            found[1:] = setting.network, 0 * setting.network, setting.network, setting.network
+        elif np.isfinite(value.value):
+            samples, changes = _sampled(setting, (seed, row), batches, tolerance, row, show)
+            found[1:] = _interval(corrector, variation, setting, value, point, samples, changes)
+            doubted += setting.doubts
+        else:
+            found[0] = np.where(equation.excludes(point), np.nan, found[0])
+        if not (doubted or np.isfinite(found[1:]).all()):
+            doubted = ("the equation gives NaN or infinity after a small change.",)
+        doubts.update(doubted)
+        columns = dict(zip(intervals.COLUMNS, [*found, not doubted], strict=True))
+        tables.append(pd.DataFrame(_labels(corrector, variation, row) | columns))
+    if not tables:
+        return pd.DataFrame(columns=[*_labels(corrector, variation, 0), *intervals.COLUMNS])
+    table = pd.concat(tables, ignore_index=True)
+    intervals.warn_of(table, doubts, len(x), equation, tolerance)
+    return table
+
+
+def _labels(corrector: Corrector, variation: Variation, row: int) -> dict[str, Any]:
+    equation = corrector.model.equation
+    point, unknown = divmod(row, equation.rows_per_point)
+    names = {"unknown": equation.unknowns.names[unknown]} if equation.unknowns else {}
+    return {"point": point, **names, "entry": variation.entries}
+
+
+def _is_given(corrector: Corrector, t: Array, x: Array) -> bool:
+    """Returns whether the point is beyond a barrier, where the answer is the user's own formula."""
+    return not (
+        corrector.model.sampler.is_alive(t, x)[0] or corrector.model.equation.excludes(x)[0]
+    )
+
+
+def _sampled(
+    setting: Setting,
+    key: tuple[int, int],
+    batches: int,
+    tolerance: float | None,
+    row: int,
+    show: Any,
+) -> tuple[Array, Array]:
+    """Returns the samples, and by how much longer steps change some of them."""
+    samples, changes, number = np.empty((0, len(setting.base))), [], 0
+    while number < batches or len(samples) < _FEWEST_SAMPLES:
+        label = int(np.random.SeedSequence([*key, number, 1]).generate_state(1)[0] >> 1)
+        samples = np.vstack([samples, latest := setting.samples(label, 1)])
+        if number % _CHECKED_EVERY == 0:
+            changes.append(latest - setting.samples(label, 2))
+        number += 1
+        show(row, min(number, batches))
+        is_enough = tolerance and len(samples) >= _FEWEST_SAMPLES
+        if not np.isfinite(latest).all() or (is_enough and 4 * _error(samples).max() < tolerance):
+            break
+    show(row, batches)
+    return samples, np.vstack(changes)
+
+
+def _error(samples: Array) -> Array:
+    """Returns the standard error of each column's mean."""
+    return np.sqrt(samples.var(axis=0) / max(len(samples) - 1, 1))
+
+
+def _interval(
+    corrector: Corrector,
+    variation: Variation,
+    setting: Setting,
+    value: Estimate,
+    x: Array,
+    samples: Array,
+    changes: Array,
+) -> Array:
+    """Returns the rows `value`, `std_error`, `low` and `high`."""
+    model, pde, steps = corrector.model, corrector.model.equation.pde, corrector.walker.steps
+    correction, std_error = samples.mean(axis=0), _error(samples)
+    found = setting.base + correction
+    sampling = stats.t.ppf(0.975, max(len(samples) - 1, 1)) * std_error
+    # A first-order bias is as large as the change that doubling the steps makes.
+    bias = 1.5 * np.sqrt(np.maximum(changes.mean(axis=0) ** 2 - 4 * _error(changes) ** 2, 0))
+    if not steps.in_lockstep:  # longer steps have another noise, which hides most of that change
+        bias += np.abs(correction) / (2 * steps.count)
+    # What the value's interval allows for nonlinearity and decisions may vary over one length.
+    factor = float(np.squeeze(pde._factor(x)))
+    size = abs(value.value) + float(np.mean(model.solution.scale_at(x)))
+    rest = (
+        2 * value.remainder
+        + value.below
+        + value.above
+        + _ROUNDING * np.finfo(model.dtype).eps * size
+    )
+    rest *= abs(factor * pde._restored_slope(value.value))
+    restored = factor * pde._restored(np.array([value.value, value.network]))
+    shift = factor * pde._restored_slope(value.network) * (value.value - value.network)
+    rest += abs(restored[0] - restored[1] - shift)  # the samples take a transform to be linear
+    half_width = sampling + bias + rest / setting.lengths
+    if not variation.is_learned and (value.remainder or model.equation.has_decisions):
+        half_width += 2 * model.measured_error().gradient * np.abs(found)
+    return np.array([found, std_error, found - half_width, found + half_width])
