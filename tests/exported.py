@@ -17,6 +17,7 @@ import solution
 queries = pickle.load(sys.stdin.buffer)
 pickle.dump([getattr(solution, name)(**query) for name, query in queries], sys.stdout.buffer)
 """
+ROUNDINGS = {"predict_gradient": 1000, "predict_hessian": 10_000}
 
 
 def queries(model):
@@ -28,6 +29,9 @@ def queries(model):
     asked = [("predict", {"parameters": values}), ("predict", query)]
     asked += [(f"predict_{name}", query) for name in equation.output_widths]
     names = ["x", *["t"] * equation.timed, *values]
+    asked += [("predict_hessian", query), ("value_and_gradient", query)]
+    one = {"X": query["X"][-1:], "t": query["t"][-1:]}
+    asked += [("value_and_gradient", one | {"parameters": {k: v[-1:] for k, v in values.items()}})]
     return asked + [("predict_gradient", query | {"wrt": name}) for name in names]
 
 
@@ -36,7 +40,13 @@ def assert_exported_alike(solver, folder):
     asked, command = queries(solver.model_), [sys.executable, "-c", ASKING]
     answers = subprocess.check_output(command, input=pickle.dumps(asked), cwd=folder)
     eps = np.finfo(solver.model_.dtype).eps
+    compared = []
     for (name, query), found in zip(asked, pickle.loads(answers), strict=True):
+        if name == "value_and_gradient":
+            compared += [("predict", query, found[0]), ("predict_gradient", query, found[1])]
+        else:
+            compared.append((name, query, found))
+    for name, query, found in compared:
         x = query.get("X", solver.pde.x0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -47,5 +57,5 @@ def assert_exported_alike(solver, folder):
             continue
         # A derivative is a difference of larger terms. And a price passes through its logarithm,
         # whose rounding is like a small change of x.
-        rounding = eps * (1000 if "wrt" in query else 100) * np.abs(own).max()
+        rounding = eps * ROUNDINGS.get(name, 100) * np.abs(own).max()
         np.testing.assert_allclose(found, own, 0, rounding + np.abs(moved - own).max())

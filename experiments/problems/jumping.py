@@ -182,7 +182,7 @@ PROBLEMS = {
     "american_put": lambda: merton_put(american=True),
     "knock_out_put": lambda: merton_put(american=False, barrier=120.0),
     "basket_of_51_terms": lambda: merton_basket(a_term_each=True),
+    "american_put_with_crashes": american_put_with_crashes,
 }
-PROBLEMS["american_put_with_crashes"] = american_put_with_crashes
 PUBLISHED = {"american_put_with_crashes": 3.2412}
 HELD_BACK = {"frequent_jumps": lambda: merton_call((4.0, 0.04, 0.08))}

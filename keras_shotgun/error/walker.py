@@ -72,6 +72,7 @@ class PathSums(NamedTuple):
     pushed: float  # the mean of the weighted distances by which fluxes pushed a path back
     ends: Array  # the points at which paths reached the horizon
     end_weight: float  # the mean of the weight there times the unknown's size, or of zero
+    steps: float  # how many a path took, on average
 
 
 class Visit(NamedTuple):
@@ -147,7 +148,7 @@ class Walker:
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
         most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
         first, at_start, at_end = np.ravel(equation.envelope(x)) * weight, 0.0, 0.0
-        pushed, noises = 0.0, np.arange(count, dtype=np.int32) % (twins or count)
+        pushed, taken, noises = 0.0, 0, np.arange(count, dtype=np.int32) % (twins or count)
         if rule:
             rule.start(*total.shape)
         if rule or equation.dates_of:
@@ -159,6 +160,7 @@ class Walker:
             counters = tf.constant([label, index * stride if steps.in_lockstep else index, stride])
             rows = tf.constant(noises) if twins else tf.range(len(t))
             found = self._step(*(given := (*map(tf.constant, (t, x, carry)), counters, rows)))
+            taken += len(t)
             if visits is not None:
                 visits.append(self._visit(given, weight, owner))
             node, u, residuals, rate, step, date, offer = tf.nest.map_structure(_array, found)
@@ -215,7 +217,15 @@ class Walker:
         unfaded = float(at_end / at_start) if equation.discount else 0.0
         ends = x, float(np.sum(np.abs(weight) * np.ravel(equation.unknown_size(x))) / count)
         return PathSums(
-            total, *seen, lifetime, max(unfinished, unfaded), surplus, unfaded, pushed, *ends
+            total,
+            *seen,
+            lifetime,
+            max(unfinished, unfaded),
+            surplus,
+            unfaded,
+            pushed,
+            *ends,
+            taken / count,
         )
 
     def _visit(self, given: tuple[Tensor, ...], weight: Array, owner: Array) -> Visit:

@@ -30,6 +30,8 @@ _MOST_LEFT_OUT = 0.25
 _MOST_OF_ONE_PATH = 0.01
 # So many batches look for rare events. Each finds an order of magnitude, and their median counts.
 _BATCHES_FOR_RARE_EVENTS = 3
+# So many paths show how long they live. Beyond so many steps, only a smaller batch takes seconds.
+_TRIAL_PATHS, _STEPS_OF_LONG_PATH, _BATCH_OF_LONG_PATHS = 32, 160, 256
 _MORE_TRAINING = "Train for more `steps`."
 
 
@@ -89,8 +91,8 @@ class Corrector:
                 self.paths = max(self.paths // 8, 4 * self.batch)
             steps = Grid(model.solution.inputs, self.steps)
         # XLA is slower than TensorFlow's own kernels on the pooled network's narrow tables.
-        jit = model.allows_xla and not plan.is_pooled
-        self.walker = Walker(model.solution, model.sampler, directions, steps, jit)
+        self.jit = model.allows_xla and not plan.is_pooled
+        self.walker = Walker(model.solution, model.sampler, directions, steps, self.jit)
 
     def batches(self, paths: int) -> int:
         return max(-(-paths // self.batch), _FEWEST_BATCHES)
@@ -99,11 +101,23 @@ class Corrector:
         t, x = (tf.constant(part[None], self.model.dtype) for part in (t, x))
         return float(self.model.solution.answer(t, x)[0, 0])
 
-    def _walk(self, t: Array, x: Array, key: tuple[int, ...], stride: int) -> PathSums:
+    def usual_batch(self, t: Array, x: Array) -> int:
+        """Returns the paths in a batch of a default estimate at `t` (1,) and `x` (dim,).
+
+        Without a horizon, only walking from the point shows how long its paths live.
+        """
+        equation = self.model.equation
+        t, x = (part.astype(self.model.dtype) for part in (t, x))
+        if equation.timed or equation.has_paths or equation.excludes(tf.constant(x[None]))[0]:
+            return self.batch
+        is_long = 4 * self._walk(t, x, (0,), 4, _TRIAL_PATHS).steps > _STEPS_OF_LONG_PATH
+        return min(self.batch, _BATCH_OF_LONG_PATHS) if is_long else self.batch
+
+    def _walk(self, t: Array, x: Array, key: tuple[int, ...], stride: int, batch: int) -> PathSums:
         if not self.walker.steps.in_lockstep:  # only a grid shares its noise between strides
             key += (stride,)
         label = int(np.random.SeedSequence(key).generate_state(1)[0] >> 1)
-        t, x = (np.tile(part, (self.batch, 1)) for part in (t, x))
+        t, x = (np.tile(part, (batch, 1)) for part in (t, x))
         return self.walker.follow(t, x, label, stride)
 
     def correct(
@@ -113,6 +127,7 @@ class Corrector:
         network: float,
         key: tuple[int, int],
         batches: int,
+        batch: int,
         tolerance: float | None,
         tick: Callable[[int], None],
     ) -> Estimate:
@@ -130,7 +145,7 @@ class Corrector:
         correction, products, by_steps, by_longer, surplus = (Moments() for _ in range(5))
         walks: list[PathSums] = []
         for number in range(batches):
-            sums = self._walk(t, x, (*key, number), 1)
+            sums = self._walk(t, x, (*key, number), 1, batch)
             values = coarse = coarser = sums.errors.mean(axis=1)
             if not np.isfinite(values).all():
                 doubt = f"the correcting paths reach NaN or infinity. {_MORE_TRAINING}"
@@ -142,7 +157,8 @@ class Corrector:
             if number % probe_every == 0:
                 if not self.walker.rule:  # whose bounds would drift apart, which is no bias
                     coarse, coarser = (
-                        self._walk(t, x, (*key, number), k).errors.mean(axis=1) for k in (2, 4)
+                        self._walk(t, x, (*key, number), k, batch).errors.mean(axis=1)
+                        for k in (2, 4)
                     )
                 by_steps.add(values - coarse)
                 by_longer.add(coarse - coarser)

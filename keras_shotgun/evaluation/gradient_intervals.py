@@ -44,7 +44,9 @@ def gradient_table(
     for row in range(len(x)):
         # The value's own checks say whether the linearised equation can be trusted here.
         network = corrector.network(t[row], x[row])
-        value = corrector.correct(t[row], x[row], network, (seed, row), 2, None, lambda _: None)
+        value = corrector.correct(
+            t[row], x[row], network, (seed, row), 2, corrector.batch, None, lambda _: None
+        )
         time, point = (part[row, None].astype(model.dtype) for part in (t, x))
         point = np.asarray(equation.wrap(point))
         setting = variation.at(time, point)

@@ -48,7 +48,10 @@ def interval_table(
         )
         target = target and target / (factor * equation.pde._restored_slope(network))
         tick = functools.partial(show, row)
-        estimate = corrector.correct(t[row], x[row], network, (seed, row), batches, target, tick)
+        batch = corrector.usual_batch(t[row], x[row]) if open_ended else corrector.batch
+        estimate = corrector.correct(
+            t[row], x[row], network, (seed, row), batches, batch, target, tick
+        )
         tick(batches)
         rows.append(_row(estimate, equation.pde, factor))
         doubts.update(estimate.doubts)

@@ -18,7 +18,7 @@ from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.error.walker import Visit, Walker
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.problem import evaluate
-from keras_shotgun.problem.constants import reading, standing_for
+from keras_shotgun.problem.constants import standing_for
 from keras_shotgun.problem.dates import SAME_TIME
 
 # Half a step, as a share of the length over which u varies. A shorter one is noisier at barriers
@@ -200,11 +200,9 @@ class ConstantVariation:
         typical = np.sqrt(np.mean(values**2)) or 1.0
         self.lengths = np.where(values == 0, typical, np.abs(values)).ravel()
 
-        def tracer(function: Callable[..., Any], signature: Any, _: Any) -> Any:
-            return traced(reading({name: self.variable}, function), input_signature=signature)
-
+        # It is traced at its first step, while the variable is standing for the constant.
         self.walker = Walker(
-            model.solution, model.sampler, other.directions, other.steps, False, tracer
+            model.solution, model.sampler, other.directions, other.steps, corrector.jit
         )
         self._reverse: Any = None
         if values.size > 1:  # with one entry, A would cancel

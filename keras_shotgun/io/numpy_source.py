@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.tracing import called_graph, repeat_operation
+from keras_shotgun.io import numpy_runtime
 
 _NUMPY_NAMES = (
     "Add:add AddV2:add BiasAdd:add Sub:subtract Mul:multiply RealDiv:divide Neg:negative Pow:power "
@@ -50,7 +51,7 @@ _TEMPLATES = {
     **_calls("Softmax:softmax LogSoftmax:log_softmax", "special.NAME({0}, -1)"),
     **_calls("UpperBound:right LowerBound:left", "ranks({0}, {1}, 'NAME')"),
     "Reshape": "{0}.reshape({1})",
-    "AddN": "sum([{inputs}])",
+    "AddN": "sum([{but_last}], {last})",
     "SquaredDifference": "np.square({0} - {1})",
     "DivNoNan": "np.where({1} == 0, {dtype}(0), {0} / {1})",
     "MulNoNan": "np.where({1} == 0, {dtype}(0), {0} * {1})",
@@ -125,6 +126,7 @@ _UNCHANGED = (
 )
 # These change nothing if their result has the shape of their input.
 _RESHAPING = ("Reshape", "BroadcastTo", "Tile", "Sum", "Mean", "Pad", "Slice")
+_SLICES = ("Slice", "StridedSlice", "StridedSliceGrad")
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 _BRANCHES = ("If", "StatelessIf")
 
@@ -219,12 +221,33 @@ class NumpySource:
             return [part.numpy() for part in repeat_operation(op)([*map(tf.constant, inputs)])]
         if op.type not in _TEMPLATES:
             raise _refusal(op)
-        if (expression := _expression(op, [*map(self._text, inputs)])) not in self._names:
+        expression = self._with_known_index(op, inputs)
+        expression = expression or _expression(op, [*map(self._text, inputs)])
+        if expression not in self._names:
             names = [f"v{len(self._lines)}_{k}" for k in range(len(op.outputs))]
             target = f"[{', '.join(names)}]" if op.type in _LISTS or names[1:] else names[0]
             self._lines.append(f"{target} = {expression}")
             self._names[expression] = names
         return self._names[expression]
+
+    def _with_known_index(self, op: tf.Operation, inputs: list[_Value]) -> str | None:
+        """Returns a slice with its index written out, which is most of its cost at one point."""
+        if op.type not in _SLICES:
+            return None
+        bounds = inputs[1:4]
+        if any(isinstance(part, str) for part in bounds):
+            return None
+        numbers: list[Any] = [np.asarray(part).tolist() for part in bounds]
+        if op.type == "Slice":
+            pairs = zip(*numbers, strict=True)
+            index = tuple(slice(low, None if size < 0 else low + size) for low, size in pairs)
+        else:
+            begin, end, step = numbers
+            masks = map(op.get_attr, re.findall(r"\w+", _MASKS))
+            index = numpy_runtime.strides(begin, end, step, *masks)
+        if op.type == "StridedSliceGrad":
+            return f"placed({self._text(inputs[0])}, {index!r}, {self._text(inputs[4])})"
+        return f"{self._text(inputs[0])}[{index!r}]"
 
     def _text(self, value: _Value) -> str:
         if isinstance(value, str):

@@ -54,7 +54,10 @@ def written(function, x):
     both = traced(lambda t, x: list(gradient_of(function, x)))
     concrete = both.get_concrete_function(*[tf.TensorSpec((None, 3), "float64")] * 2)
     source, names = NumpySource(), {**vars(numpy_runtime)}
-    exec("from scipy import special\n" + source.function("f", concrete.structured_outputs), names)
+    exec(
+        "from scipy import special\n" + source.function("f", concrete, concrete.structured_outputs),
+        names,
+    )
     return names["f"](x, x, source.constants), concrete(x, x)
 
 
