@@ -1,6 +1,6 @@
 """Default fits and estimates of prices on many assets: results/many_assets.csv.
 
-A Bermudan with a hand-picked basis is also valued by Longstaff and Schwartz's regression.
+A Bermudan with a basis of its own is also valued by Longstaff and Schwartz's regression.
 """
 
 from __future__ import annotations

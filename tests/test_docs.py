@@ -18,6 +18,7 @@ from exported import assert_exported_alike
 from problems.families import black_call
 from problems.jumping import merton_call
 from problems.perpetual import FIRST_CONSUMPTION, growth
+from scipy import special
 from truth import assert_exact_solves
 
 from keras_shotgun import PDE, ShotgunModel, ShotgunSolver
@@ -144,6 +145,24 @@ def test_an_example_of_the_gallery_passes_its_own_check(name, tmp_path):
 
 def test_the_notebook_is_its_page():
     assert (gallery.GALLERY / "basket.ipynb").read_text() == gallery.notebook("basket")
+
+
+@pytest.mark.slow
+def test_the_working_day_has_the_greeks_of_a_quadrature():
+    def price(spots, volatilities):
+        levels = np.arange(0.005, 100, 0.01)[:, None]
+        above = special.ndtr(np.log(spots / levels) / volatilities - volatilities / 2)
+        return 0.01 * np.sum(1 - above.prod(axis=1))
+
+    page, spots, volatilities = run_page("docs/greeks.md"), np.full(2, 100.0), np.array([0.2, 0.3])
+    for name, moves in (("deltas", (1e-3, 0)), ("vegas", (0, 1e-6))):
+        bumped = [price(spots + moves[0] * k, volatilities + moves[1] * k) for k in np.eye(2)]
+        truth, found = (bumped - price(spots, volatilities)) / sum(moves), page[name]
+        assert np.all(np.abs(found["value"] - truth) < found["high"] - found["low"])
+        np.testing.assert_allclose(found["value"], truth, rtol=0.08)
+    truth = price(spots, volatilities + [0.01, 0.02])
+    assert page["tomorrow"].predict() == pytest.approx(truth, rel=0.01)
+    assert page["paths"].realised.mean() == pytest.approx(truth, rel=0.05)
 
 
 @pytest.mark.slow

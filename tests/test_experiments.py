@@ -32,6 +32,8 @@ MEASURES = {
     "longstaff_schwartz": ["value", "std_error"],
     "dates": ["x0_error", "x0_terminal_error"],
     "many_assets": ["x0_error", "x0_terminal_error"],
+    "greeks": ["value", "truth", "estimated_gradient_error"],
+    "working_day": ["error", "sobol_s"],
     "touching_zero": ["value", "truth"],
     "calibration": ["value", "truth"],
     "different_rates": ["lower", "upper"],

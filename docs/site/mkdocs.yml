@@ -57,6 +57,7 @@ nav:
   - Solving it:
       - docs/settings.md
       - docs/trust.md
+      - docs/greeks.md
       - docs/keras.md
       - docs/command-line.md
       - docs/scaling.md

@@ -104,7 +104,8 @@ def worst_of_autocallable() -> Price:
 
     def paid(x: Any, level: float, otherwise: Any) -> Any:
         """The coupon, and the principal if the worst is above a level."""
-        return ops.where(worst(x) >= 0.6, 3.0, 0.0) + ops.where(worst(x) >= level, 100.0, otherwise)
+        coupon = 3 * ops.cast(worst(x) >= 0.6, x.dtype)
+        return coupon + ops.where(worst(x) >= level, 100.0, otherwise)
 
     def exact(t: Any, x: Any) -> Any:
         """By 131,072 antithetic paths, which is good to about 0.3 % of how u varies."""

@@ -49,7 +49,7 @@ def market(dim: int, seed: int) -> Market:
     return Market(spot, vol, dividend, np.linalg.cholesky(correlation))
 
 
-def _shocks(root: Any, count: int) -> Any:
+def sobol_shocks(root: Any, count: int) -> Any:
     """Correlated normals, (count, dim), from Sobol points along the principal axes."""
     variances, axes = np.linalg.eigh(root @ root.T)
     normals = special.ndtri(stats.qmc.Sobol(len(root), seed=0).random(count).clip(1e-10, 1 - 1e-10))
@@ -58,7 +58,7 @@ def _shocks(root: Any, count: int) -> Any:
 
 def _with_truth(value: Callable[..., float], root: Any, bump: Any, **parts: Any) -> Nested:
     """`value(time left, x, shocks)` is the solution. Central differences of it give the deltas."""
-    shocks = functools.cache(lambda count: tf.constant(_shocks(root, count)))
+    shocks = functools.cache(lambda count: tf.constant(sobol_shocks(root, count)))
 
     def exact(t: Any, x: Any) -> Any:
         return np.array([value(1 - s, y, shocks(_POINTS)) for s, y in zip(t[:, 0], x, strict=True)])

@@ -1,6 +1,6 @@
 """Exercise policies by the regression of Longstaff and Schwartz (2001), in NumPy.
 
-Each contract brings exact or finely stepped paths, and a basis that was chosen by hand for it.
+Each contract brings exact or finely stepped paths, and a basis of its own.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The network's inputs: a clock, standardised coordinates, and what features are made of."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import tensorflow as tf
@@ -33,6 +34,11 @@ class Inputs:
     @property
     def scales(self) -> Scales:
         return self.findings.scales
+
+    def with_numbers(self, numbers: Mapping[str, Array]) -> "Inputs":
+        """Returns the inputs with these further numbers among their findings."""
+        findings = self.findings.with_numbers(numbers).as_tensors(self.equation.dtype)
+        return replace(self, findings=findings)
 
     def logarithmic_mask(self) -> Array:
         marks = self.scales.logarithmic

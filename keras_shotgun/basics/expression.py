@@ -6,7 +6,7 @@ Only the operations named here are ever run, so a stored expression is not code.
 import contextlib
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,10 +137,23 @@ class Expression:
         return [self.add(Node(op.type, inputs, attributes, lengths, k)) for k in range(count)]
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
-        needed = {TIME, POINT, *outputs}
-        for index in range(max(needed), POINT, -1):
-            needed.update(self.nodes[index].inputs if index in needed else ())
-        return sorted(needed)
+        return sorted(self.used(outputs, shapes=()))
+
+    def used(self, outputs: Iterable[int], shapes: Collection[str] = SHAPES) -> set[int]:
+        """Returns the nodes whose values, and not only their `shapes`, the `outputs` depend on."""
+        used = {TIME, POINT, *outputs}
+        for index in range(max(used), POINT, -1):
+            if index in used and self.nodes[index].kind not in shapes:
+                used.update(self.nodes[index].inputs)
+        return used
+
+    def moved_by(self, source: int, shapes: Collection[str] = SHAPES) -> set[int]:
+        """Returns the nodes whose values depend on that of the `source`, and not only on shapes."""
+        moved = {source}
+        for index, node in enumerate(self.nodes):
+            if node.kind not in shapes and not moved.isdisjoint(node.inputs):
+                moved.add(index)
+        return moved
 
     def is_arithmetic(self, output: int) -> bool:
         return {self.nodes[k].kind for k in self.needed([output])[2:]} <= RUNNABLE | _LEAVES

@@ -122,12 +122,12 @@ class ElementReader:
             raise Unreadable(f"`terminal` uses the operation {kind}, which is not read")
         self.formula, self.of_terminal = (
             read_formula(reader),
-            reader.used([self.terminal]),
+            reader.expression.used([self.terminal]),
         )
         # These are built into u, and the others only tell the network about the equation.
         self.built_in = self.of_terminal | self.formula.nodes
         outputs = {name: reader.read(name) for name in _OTHER_FUNCTIONS if equation.has(name)}
-        others = (k for k in reader.used(outputs.values()) if not reader.obstacle(k))
+        others = (k for k in reader.expression.used(outputs.values()) if not reader.obstacle(k))
         nodes = sorted(self.built_in.union(others))
         if max(map(self._size, nodes)) > _LARGEST_TENSOR:
             raise Unreadable(f"a function has a tensor of over {_LARGEST_TENSOR} numbers a point")

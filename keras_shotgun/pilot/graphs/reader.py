@@ -102,14 +102,6 @@ class GraphReader:
                 self._obstacles[index] = found[0]
         self._studied = len(self.expression.nodes)
 
-    def used(self, outputs: Iterable[int]) -> set[int]:
-        """Returns the nodes whose values, and not only their shapes, the `outputs` depend on."""
-        used = {TIME, POINT, *outputs}
-        for index in range(max(used), POINT, -1):
-            if index in used and self.expression.nodes[index].kind not in SHAPES:
-                used.update(self.expression.nodes[index].inputs)
-        return used
-
     def value(self, index: int) -> Tensor:
         """Returns a node's value at the reader's points."""
         if index not in self._evaluated:

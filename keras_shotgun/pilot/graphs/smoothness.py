@@ -13,7 +13,6 @@ from keras_shotgun.basics.expression import (
     LINEAR,
     ROOTS,
     SEARCHES,
-    SHAPES,
     SWITCHES,
     TIME,
     Node,
@@ -78,10 +77,5 @@ def _jumps(reader: GraphReader, node: Node) -> bool:
 
 def jumps_in_time(reader: GraphReader, nodes: Sequence[int]) -> list[int]:
     """Returns those that jump as the time passes, and do not depend on x."""
-    timed, found = {TIME}, []
-    for index in nodes:
-        node = reader.expression.nodes[index]
-        if node.kind not in SHAPES and not timed.isdisjoint(node.inputs):
-            timed.add(index)
-            found += [index] if not reader.varies(index) and _jumps(reader, node) else []
-    return found
+    timed = sorted(reader.expression.moved_by(TIME).intersection(nodes))
+    return [k for k in timed if not reader.varies(k) and _jumps(reader, reader.expression.nodes[k])]

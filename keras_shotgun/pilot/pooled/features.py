@@ -201,9 +201,9 @@ class FeatureBuilder:
         candidates = self._features(self._times(t), x).candidates
         return [each.level.of(candidates) for each in self.sets]
 
-    def _described(self) -> dict[str, Array]:
-        """Returns each set's description, and any matrix of its pairs, by their stored names."""
-        equation, probe, numbers = self.equation, self.probe, {}
+    def _described(self) -> list[tuple[Array, Array | None]]:
+        """Returns each set's description, and any matrix of its pairs."""
+        equation, probe, described = self.equation, self.probe, []
         levels, variances = motion(lambda x: self._levels(probe.t, x), probe)
         count = equation.noise_dim
         points = max(_SHOTS_FOR_CORRELATIONS // count, 2)
@@ -223,10 +223,8 @@ class FeatureBuilder:
                 probe.paths,
                 self.sets[number].groups,
             )
-            numbers[f"pooled_elements_{number}"] = found
-            if (coupling := coupling_of(correlation)) is not None:
-                numbers[f"pooled_coupling_{number}"] = coupling
-        return numbers
+            described.append((found, coupling_of(correlation)))
+        return described
 
     def stored(self) -> Inputs:
         """Returns the inputs with the features in their plan and their findings."""
@@ -249,12 +247,14 @@ class FeatureBuilder:
             raise Unreadable("its features need an operation that cannot be stored")
         text, numbers = stored.packed(output)
         shapes = tuple((len(each.level.columns), len(each.inputs)) for each in self.sets)
-        described = self._described()
-        coupled = tuple(k for k in range(len(shapes)) if f"pooled_coupling_{k}" in described)
         (envelopes, context, summaries, operands), formula = widths, self.elements.formula.steps
         pooled = Pooled(text, envelopes, context, summaries, operands, formula, shapes)
-        embedded = (k for k in range(len(shapes)) if is_learned(described[f"pooled_elements_{k}"]))
-        pooled = pooled._replace(coupled=coupled, embedded=tuple(embedded))
-        plan = replace(inputs.plan, pooled=pooled)
-        findings = inputs.findings.with_numbers({"pooled_numbers": numbers, **described})
-        return Inputs(equation, plan, findings.as_tensors(equation.dtype))
+        found = {"pooled_numbers": numbers}
+        for number, (description, coupling) in enumerate(self._described()):
+            found[f"pooled_elements_{number}"] = description
+            if is_learned(description):
+                pooled = pooled._replace(embedded=(*pooled.embedded, number))
+            if coupling is not None:
+                found[f"pooled_coupling_{number}"] = coupling
+                pooled = pooled._replace(coupled=(*pooled.coupled, number))
+        return replace(inputs, plan=replace(inputs.plan, pooled=pooled)).with_numbers(found)

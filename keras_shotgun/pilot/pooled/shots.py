@@ -33,11 +33,6 @@ def with_fewest_shots(inputs: Inputs, sample: Sample) -> Inputs:
     return inputs
 
 
-def _with_numbers(inputs: Inputs, numbers: dict[str, Array]) -> Inputs:
-    findings = inputs.findings.with_numbers(numbers).as_tensors(inputs.equation.dtype)
-    return replace(inputs, findings=findings)
-
-
 def _with_pooled(inputs: Inputs, **changes: object) -> Inputs:
     pooled = inputs.plan.pooled._replace(**changes)  # type: ignore[arg-type]
     return replace(inputs, plan=replace(inputs.plan, pooled=pooled))
@@ -46,14 +41,10 @@ def _with_pooled(inputs: Inputs, **changes: object) -> Inputs:
 def _reductions(inputs: Inputs, state: State) -> dict[int, int]:
     """Returns the size of each node at which the first set's many numbers become a few."""
     expression, (many, _) = features.expression_of(inputs), inputs.plan.pooled.sets[0]
-    nodes, varying, used = expression.nodes, {POINT}, {len(expression.nodes) - 1}
-    for index, node in enumerate(nodes):
-        if node.kind not in SHAPES | {SHIFT} and not varying.isdisjoint(node.inputs):
-            varying.add(index)
-    for index in reversed(range(len(nodes))):
-        if index in used and index in varying:
-            used.update(nodes[index].inputs)
-    moving = sorted(varying & used)
+    nodes, constant = expression.nodes, SHAPES | {SHIFT}
+    moving = sorted(
+        expression.moved_by(POINT, constant) & expression.used([len(nodes) - 1], constant)
+    )
     found = expression.run(moving, state.t[:1], state.x[:1])
     sizes = {index: math.prod(value.shape) for index, value in zip(moving, found, strict=True)}
     widest = {k: max((sizes.get(j, 0) for j in nodes[k].inputs), default=0) for k in moving}
@@ -80,7 +71,7 @@ def _with_own_noises(inputs: Inputs, state: State) -> Inputs | None:
     if not own or len(shared) + len(own) + 2 * sum(sizes.values()) > count * 3 / 4:
         return None
     trial = _with_pooled(trial, own_noises=len(own), shared_noises=len(shared))
-    trial = _with_numbers(trial, {"pooled_shots": np.vstack([shared, own])})
+    trial = trial.with_numbers({"pooled_shots": np.vstack([shared, own])})
     with contextlib.suppress(tf.errors.InvalidArgumentError):  # a reduction's rows are not points
         if all(map(_agree, _moments(trial, state), _moments(inputs, state))):
             return trial
