@@ -10,7 +10,7 @@ from keras import ops
 from scipy import signal, special, stats
 
 from keras_shotgun import PDE
-from keras_shotgun.terms import EarlyExercise, Event, Jumps
+from keras_shotgun.terms import Barrier, EarlyExercise, Event, Jumps
 from problems import nested, regression
 from problems.awkward import heston_call
 
@@ -193,6 +193,33 @@ def smiling_basket_put() -> Price:
     return Price(pde, (6.42348,))
 
 
+def knock_out_best_of() -> Price:
+    """A call on the best of ten independent assets, which is void once any has fallen by 40 %.
+
+    Each asset's chance to end below a level without a touch follows from the reflection principle.
+    """
+    volatilities = np.linspace(0.15, 0.3, 10)
+    pde = PDE.from_functions(
+        10, 1.0, 100.0,
+        diffusion=lambda x, dw: volatilities * x * dw,
+        terminal=lambda x: ops.relu(ops.max(x, axis=1) - 110),
+        terms=[Barrier(lambda x: ops.min(x, axis=1) - 60)],
+    )  # fmt: skip
+
+    def alive_below(levels: Any) -> Any:
+        def above(level: Any) -> Any:
+            plain, mirrored = (
+                special.ndtr(np.log(start / level) / volatilities - volatilities / 2)
+                for start in (100, 60**2 / 100)
+            )
+            return plain - 100 / 60 * mirrored
+
+        return np.prod(above(60.0) - above(levels[:, None]), axis=1)
+
+    chances = alive_below(np.arange(110.05, 700, 0.1))
+    return Price(pde, (float(0.1 * np.sum(chances[-1] - chances)),))
+
+
 # These two played no part in any change.
 
 
@@ -249,6 +276,7 @@ PROBLEMS: dict[str, Callable[[], Price]] = {
     "worst_of_autocallable": worst_of_autocallable,
     "bermudan_swaption": bermudan_swaption,
     "smiling_basket_put": smiling_basket_put,
+    "knock_out_best_of": knock_out_best_of,
 }
 HELD_BACK: dict[str, Callable[[], Price]] = {
     "two_sector_bermudan": two_sector_bermudan,

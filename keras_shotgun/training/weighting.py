@@ -63,7 +63,8 @@ def interior_weights(inputs: Inputs, points: Points, state: State, by_time: bool
 def time_weights(inputs: Inputs, t: Tensor) -> Tensor:
     if inputs.plan.is_pooled:
         equation, pooled = inputs.equation, inputs.plan.pooled
-        if not (pooled.has_steps or pooled.formula or inputs.plan.terminal == "kinked"):
+        has_kinks = pooled.formula or inputs.plan.terminal == "kinked" or equation.is_bounded
+        if not (pooled.has_steps or has_kinks):
             return 1.0
         longest = float(np.diff([0, *equation.dates, equation.horizon]).max())
         left = tf.abs(equation.period_end(t) - t)[:, 0] / longest

@@ -7,13 +7,13 @@ import pytest
 import tensorflow as tf
 from closed_forms import total
 from keras import ops
-from pooled_models import call_on_the_best, claim
+from pooled_models import call_on_the_best, claim, pooled_model
 from scipy import special, stats
 
 from keras_shotgun import ShotgunModel
 from keras_shotgun.ansatz.pooled import features
 from keras_shotgun.curves import Curve
-from keras_shotgun.terms import Barrier, Event
+from keras_shotgun.terms import Barrier, EarlyExercise, Event
 
 SLOPES = np.random.default_rng(0).normal(size=(6, 5))
 POINTS = np.random.default_rng(1).normal(0.5, 1.0, (64, 6)).astype("float32")
@@ -77,7 +77,7 @@ def test_a_kink_is_rounded_as_the_noise_rounds_it(is_step):
 UNREAD = {
     "TopKV2": lambda: claim(lambda x: ops.top_k(x, 2)[0][:, 1]),
     "fewer than 5": lambda: claim(dim=4),
-    "barrier": lambda: claim(terms=[Barrier(lambda x: 4 - x[:, 0])]),
+    "barrier": lambda: claim(terms=[Barrier(lambda x: 4 - x[:, 0]), Event([0.5], value=1.0)]),
     "Sqrt": lambda: claim(lambda x: total(ops.sqrt(x**2))),
     "Relu": lambda: claim(
         lambda x: ops.relu(x[:, 0]) + call_on_the_best(x[:, 1:]),
@@ -116,6 +116,28 @@ def test_named_constants_stay_inputs_of_the_stored_features():
     scales = model.findings.scales
     base = found[:, 0] * scales.u_scale + scales.u_trend[0]
     np.testing.assert_allclose(base, np.maximum(POINTS.max(axis=1) - 1.5, 0), atol=1e-5)
+
+
+def test_a_barrier_is_built_in_and_its_facets_join_their_own_elements():
+    barrier = Barrier(lambda x: ops.min(x, axis=1) + 1, value=0.25)
+    model = pooled_model(claim(terms=[barrier]))
+    assert model.plan.pooled.sets == ((6, 2),)
+    inside = np.abs(POINTS) - 0.5
+    on_wall = np.where(np.arange(6) == np.arange(64)[:, None] % 6, -1, inside)
+    t, call = tf.fill((64, 1), 0.4), model.solution.call
+    np.testing.assert_allclose(call(t, tf.constant(on_wall)), 0.25, atol=1e-4)
+    np.testing.assert_allclose(call(t / 0.4, inside)[:, 0], call_on_the_best(inside), atol=1e-3)
+    (jets,) = features.values(model.solution.inputs, t, tf.constant(on_wall)).sets
+    assert np.array_equal(np.argmin(jets.jet.value[..., 1], axis=0), np.arange(64) % 6)
+
+
+def test_the_first_guess_after_a_date_is_the_right_on_the_date_after_it():
+    """g is worth nothing here, and the right of the second date is worth the best coordinate."""
+    right = EarlyExercise(lambda t, x: 10 * t + ops.max(x, 1, keepdims=True), [0.25, 0.5])
+    model = ShotgunModel(claim(terminal=lambda: 0.0, terms=[right]))
+    best = POINTS.max(axis=1)
+    assert np.all(base_at(model, 0.25) > 5 + best) and np.all(base_at(model, 0.25) < 7 + best)
+    assert np.ptp(base_at(model, 0.75)) < 1e-5
 
 
 def test_parameters_are_in_no_set():

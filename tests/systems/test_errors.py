@@ -107,6 +107,8 @@ def test_a_fitted_system_answers_everywhere(tmp_path, monkeypatch, capsys):
     served = module.serve(tf.ones(3), rows[:, :1], rows[:, 1])
     for name, expected in (("u", u), ("grad_u", gradient), ("du_drate", by_rate)):
         np.testing.assert_allclose(served[name], expected, rtol=1e-4, atol=1e-9)
+    gammas = module.predict_hessian(tf.ones(3), rows[:, :1], rows[:, 1])
+    np.testing.assert_allclose(gammas, solver.predict_hessian(x, **family), rtol=1e-3, atol=1e-7)
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("keras_shotgun.cli.command._look_up", lambda name: waves)

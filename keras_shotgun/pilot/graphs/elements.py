@@ -32,7 +32,7 @@ FEWEST_ELEMENTS = 5
 _NONLINEAR = CURVES | {LOG_ADD_EXP, "SquaredDifference", "Prod", "Cumprod"}
 _SMOOTH_EXTREMES = frozenset([LOG_SUM_EXP, "Softmax", "LogSoftmax"])
 # In widths of a kink: its layer is seen this far out. The true one has Gaussian tails.
-_REACH = 2.0
+REACH = 2.0
 _OTHER_FUNCTIONS = "source", "drift", "diffusion", "summaries"
 # A loop's many single reads of a tensor are not reductions of it.
 _SELECTIONS = "StridedSlice", "Slice", "Unpack", "Split", "SplitV", "GatherV2"
@@ -191,7 +191,7 @@ class ElementReader:
         candidates = self._grouped(values, replay.met)
         steps = [met for met in replay.met if reader.expression.nodes[met.node].kind in STEPS]
         of_g, of_terms = (
-            [tf.exp(-tf.square(met.depth / _REACH) / 2) for met in steps if met.node in nodes]
+            [tf.exp(-tf.square(met.depth / REACH) / 2) for met in steps if met.node in nodes]
             for nodes in (self.of_terminal, self.formula.nodes)
         )
         base, *operands = (_column(values[k], t) for k in (self.terminal, *self.formula.operands))
@@ -276,7 +276,7 @@ class ElementReader:
             varying = [k for k in node.inputs if reader.varies(k) and self._is_table(k)]
             if index in rounded:
                 _, height, depth = rounded[index]
-                layer = tf.exp(depth / _REACH) if node.kind in EXTREMES else tf.tanh(depth / _REACH)
+                layer = tf.exp(depth / REACH) if node.kind in EXTREMES else tf.tanh(depth / REACH)
                 roots = frozenset([reader.root(self.kinks[index].argument)])
                 groups = self._groups.get(index)
                 # A guard such as sqrt(relu(v)) has a kink that paths do not cross.

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor, traced
-from keras_shotgun.basics.expression import LINEAR, POINT, SHAPES, TIME, Node
+from keras_shotgun.basics import Tensor
+from keras_shotgun.basics.expression import LINEAR, SHAPES, TIME, Node
 from keras_shotgun.pilot.graphs.reader import GraphReader, Unreadable
 from keras_shotgun.problem import dates
-from keras_shotgun.problem.constants import standing_for
 
 _OPERATIONS = {"Add": "add", "AddV2": "add", "Sub": "subtract", "Mul": "multiply"}
 _OPERATIONS |= {"Maximum": "maximum", "Minimum": "minimum", "SelectV2": "select"}
@@ -30,16 +29,11 @@ def read_formula(reader: GraphReader) -> Formula:
     if equation.horizon in equation.moving_dates:
         raise Unreadable("an event moves x at the horizon")
 
-    def before(t: Tensor, x: Tensor, after: Tensor, *constants: Tensor) -> Tensor:
-        with standing_for(dict(zip(equation.constants, constants, strict=True))):
-            return dates.across(
-                equation, tf.zeros_like(t) + equation.period_end(t), x, lambda _: after
-            )
+    def before(t: Tensor, x: Tensor, after: Tensor) -> Tensor:
+        return dates.across(equation, tf.zeros_like(t) + equation.period_end(t), x, lambda _: after)
 
-    specs = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, 1)]
-    specs += [tf.TensorSpec(value.shape, equation.dtype) for value in equation.constants.values()]
     after = expression.add(Node("ZerosLike", [TIME], {}, {"x": 0}))
-    output = reader.include(traced(before).get_concrete_function(*specs), [TIME, POINT, after])
+    output = reader.trace(before, [after])
     if kind := reader.obstacle(output):
         raise Unreadable(f"a term uses the operation {kind}, which is not read")
     return _Translator(reader, after).formula(output)

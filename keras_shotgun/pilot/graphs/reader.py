@@ -6,13 +6,13 @@ shifted sum of exponentials is a smooth maximum, and a loop of maxima is one red
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_shotgun.basics import Tensor
+from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.expression import (
     CURVES,
     LOG_ADD_EXP,
@@ -28,6 +28,7 @@ from keras_shotgun.basics.expression import (
     Node,
 )
 from keras_shotgun.problem import PDEAdapter
+from keras_shotgun.problem.constants import standing_for
 
 # Smooth operations whose result at each place depends on their inputs at that place alone.
 ELEMENTWISE = CURVES | {"Add", "AddV2", "Sub", "Neg", "Mul", "RealDiv", "Cast", "BiasAdd"}
@@ -40,6 +41,15 @@ _SMOOTH_FORM_OF = {"Maximum": LOG_ADD_EXP, "Max": LOG_SUM_EXP}
 
 class Unreadable(Exception):
     """Says why a function's graph cannot be used."""
+
+
+def concrete_function(
+    function: Callable[..., Tensor], equation: PDEAdapter, columns: int = 0
+) -> Any:
+    """Traces a function of t, x, so many further `columns`, and the equation's named constants."""
+    specs = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim, *[1] * columns)]
+    specs += [tf.TensorSpec(value.shape, equation.dtype) for value in equation.constants.values()]
+    return traced(function).get_concrete_function(*specs)
 
 
 class GraphReader:
@@ -76,6 +86,18 @@ class GraphReader:
     def include(self, concrete: Any, given: Sequence[int]) -> int:
         """Adds a traced function of the nodes `given`, and of the named constants after them."""
         return self.expression.include(concrete, [*given, *self._constants], self._rewritten)
+
+    def trace(self, function: Callable[..., Tensor], given: Sequence[int] = ()) -> int:
+        """Adds a function of t, x and the columns `given`, which may call the equation's own."""
+        equation, count = self.equation, 2 + len(given)
+
+        def with_constants(*inputs: Tensor) -> Tensor:
+            with standing_for(dict(zip(equation.constants, inputs[count:], strict=True))):
+                return function(*inputs[:count])
+
+        return self.include(
+            concrete_function(with_constants, equation, len(given)), [TIME, POINT, *given]
+        )
 
     def binary(self, kind: str, inputs: Sequence[int]) -> int:
         return self.expression.add(Node(kind, inputs, {}, {"x": 0, "y": 0}))

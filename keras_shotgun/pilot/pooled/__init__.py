@@ -34,7 +34,7 @@ def _check_kind(inputs: Inputs, sample: Sample) -> None:
         'its `terminal_form` is "hard", which is another form of u': inputs.plan.terminal_form
         == "hard",
         "it has no horizon": not equation.timed,
-        "it has a domain or a barrier": equation.is_bounded,
+        "it has a domain": not equation.has_paths,
         "its noise depends on the solution or on a control": bool(
             {*equation.names["diffusion"]} - {"t", "x", "dw"}
         ),

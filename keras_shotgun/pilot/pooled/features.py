@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.pooled.formula import evaluated
 from keras_shotgun.ansatz.pooled.jet import Jet
-from keras_shotgun.basics import Array, Stream, Tensor, traced
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.expression import POINT, TIME, Expression
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.paths.shots import frame_size, frames
@@ -22,7 +22,7 @@ from keras_shotgun.pilot.graphs.elements import (
     Times,
     trend_in_time,
 )
-from keras_shotgun.pilot.graphs.reader import GraphReader, Unreadable
+from keras_shotgun.pilot.graphs.reader import GraphReader, Unreadable, concrete_function
 from keras_shotgun.pilot.graphs.rounding import SHOT, Probe, motion
 from keras_shotgun.pilot.pooled.choice import chosen_inputs
 from keras_shotgun.pilot.pooled.description import (
@@ -31,6 +31,7 @@ from keras_shotgun.pilot.pooled.description import (
     description_of,
     is_learned,
 )
+from keras_shotgun.pilot.pooled.walls import Walls
 from keras_shotgun.pilot.profiles import mean_flow
 from keras_shotgun.plan import Pooled
 from keras_shotgun.problem import State
@@ -77,9 +78,12 @@ class FeatureBuilder:
         rows = np.linspace(0, len(x) - 1, _POINTS).astype(int)
         reader = GraphReader(self.equation, tf.gather(t, rows), tf.gather(x, rows), True)
         self.flow = (lambda t, x: x) if self.equation.dates_of else mean_flow(inputs, sample)
+        self.walls = Walls(reader, inputs, self.probe) if self.equation.is_bounded else None
         with _as_unreadable():
             self.elements = ElementReader(reader, self.probe)
             found = self._features(self._times(t), x, self._trend_until_horizon)
+        if self.walls and self.elements.formula.steps:
+            raise Unreadable("it has both a barrier and a term that acts on u")
         self._check_base(found)
         self.trend = np.zeros((2, 1))
         if not self.equation.unknowns:  # which share no trend
@@ -131,18 +135,23 @@ class FeatureBuilder:
     ) -> Features:
         """The last two candidates are the rounded g, and the coordinates."""
         scales, dim = self.inputs.scales, self.equation.stated.dim
+        of_walls = self.walls.at(times.t, x).candidates(times.root) if self.walls else []
         x = self.flow(times.t, self.inputs.findings.bounds.reflect(x))
         found = self.elements.features(times, x, fit)
         further = Candidate(found.base), Candidate(scales.warp(x)[:, :dim])
-        return found._replace(candidates=[*found.candidates, *further])
+        return found._replace(candidates=[*found.candidates, *of_walls, *further])
 
     def _columns(self, t: Tensor, x: Tensor) -> list[list[Tensor]]:
         """Returns the tables of each part of `Pooled.expression`, in order."""
         scales, times = self.inputs.scales, self._times(t)
         found = self._features(times, x)
         base = found.base + trend_in_time(self.trend, times.root)
-        base = self._guess_after_date(base, times, found) - scales.u_trend[0]
-        envelopes = [self.equation.unknown_size(x) * each for each in self._envelopes(times, found)]
+        base, size = self._guess_after_date(base, times, found), self.equation.unknown_size(x)
+        if self.walls:
+            given, share, _ = self.walls.at(t, x)
+            base, size = given + share * base, share * size
+        base -= scales.u_trend[0]
+        envelopes = [size * each for each in self._envelopes(times, found)]
         chosen = self.summaries, *(each.inputs for each in self.sets)
         summaries, *sets = ([each.of(found.candidates) for each in part] for part in chosen)
         context = self._context(times, x)
@@ -175,7 +184,7 @@ class FeatureBuilder:
         """
         elements, is_last = self.elements, self._is_last(times.t)
         has_kinks = elements.formula.steps or not elements.built_in.isdisjoint(elements.kinks)
-        envelopes = [times.next_date.root if has_kinks else self._left(times.t)]
+        envelopes = [times.next_date.root if has_kinks or self.walls else self._left(times.t)]
         if layers := [is_last * layer for layer in found.layers_of_g] + found.layers_of_terms:
             total = tf.reduce_sum(tf.concat(layers, axis=1), axis=1, keepdims=True)
             envelopes.append(total / (1 + total))
@@ -185,7 +194,7 @@ class FeatureBuilder:
         """Returns the columns that no noise moves, with means near zero and spreads near one."""
         inputs, equation, (t, root, *_) = self.inputs, self.equation, times
         context = [3.5 * (0.5 - self._left(t))]
-        if self.elements.kinks or self.elements.formula.steps:
+        if self.elements.kinks or self.elements.formula.steps or self.walls:
             context.append(4 * root - 2.7)
         if len(equation.dates):
             longest = np.diff([0, *equation.dates, equation.horizon]).max() / equation.horizon
@@ -239,9 +248,7 @@ class FeatureBuilder:
             return tf.concat([each for part in parts for each in part], axis=1)
 
         stored = Expression(values)
-        specs = [tf.TensorSpec((None, n), equation.dtype) for n in (1, equation.dim)]
-        specs += [tf.TensorSpec(value.shape, equation.dtype) for value in stored.named.values()]
-        concrete = traced(table).get_concrete_function(*specs)
+        concrete = concrete_function(table, equation)
         output = stored.include(concrete, [TIME, POINT, *stored.named_inputs()])
         if not stored.is_arithmetic(output):
             raise Unreadable("its features need an operation that cannot be stored")

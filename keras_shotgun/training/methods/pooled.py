@@ -10,6 +10,7 @@ from keras_shotgun.basics import Stream
 from keras_shotgun.plan import Plan
 from keras_shotgun.training.batches import candidates_for
 from keras_shotgun.training.controller import Offer
+from keras_shotgun.training.methods.base import Allowance
 from keras_shotgun.training.methods.gauss_newton import SHARPENING, GaussNewtonRounds
 from keras_shotgun.training.methods.profiles import is_sum_of_curves
 from keras_shotgun.training.methods.small_network import REACH_OF_SOAP, SmallNetworkRounds
@@ -22,8 +23,8 @@ _STEPS_OF_TERM = 0.15
 # Profiles that leave less than this unexplained would seldom be beaten.
 _REACH = 1e-3
 # Of the usual unit of work. Without terms, this keeps a fit within twice the time that SOAP takes.
-# Dates and controls give the network much more to learn.
-_UNITS, _UNITS_WITH_TERMS = 0.7, 1.4
+# Dates give the network much more to learn, and a policy needs its gradient to several digits.
+_UNITS, _UNITS_WITH_TERMS, _UNITS_WITH_POLICY = 0.7, 1.4, 1.9
 # In hundreds of dimensions, one unit for so many of them pays for a second round.
 _DIM_PER_UNIT = 200
 # SOAP leaves about this much where u is no sum of curves.
@@ -44,8 +45,11 @@ class PooledRounds(GaussNewtonRounds):
     most_work_of_iteration = 1 / 18
 
     def units_of_work(self) -> float:
-        equation = self.model.equation
-        return max(_UNITS_WITH_TERMS if equation.terms else _UNITS, equation.dim / _DIM_PER_UNIT)
+        equation, has_policy = self.model.equation, bool(self.model.solution.term_layers)
+        units = (
+            _UNITS_WITH_POLICY if has_policy else _UNITS_WITH_TERMS if equation.terms else _UNITS
+        )
+        return max(units, equation.dim / _DIM_PER_UNIT)
 
     def start_steps(self) -> int:
         """Its first u is the rounded g, which a policy can follow at once."""
@@ -69,6 +73,16 @@ class PooledRounds(GaussNewtonRounds):
             return []
         reach = _REACH if self.model.record.rounds and self.is_default_fit else 0.0
         return [replace(offer, reach=reach) for offer in super().first_round()]
+
+    def further_rounds(self, left: Allowance) -> list[Offer]:
+        """A first round that starts far from u may spend all the work on getting near it.
+
+        A second then gains more than another method would from nothing, so it is always allowed.
+        """
+        first, *later = self.model.record.rounds_of(self.name)
+        if not later and _USUAL_FOR_SOAP < first.unexplained < 1:
+            left = left._replace(work=max(left.work, first.work))
+        return super().further_rounds(left)
 
     def first_inputs(self, usual: Inputs) -> Inputs | None:
         if not usual.plan.pooled.sets:
