@@ -13,7 +13,7 @@ from keras_shotgun.boundaries import Flux
 from keras_shotgun.domains import Box
 from keras_shotgun.pilot.fingerprint import differences
 from keras_shotgun.problem import adapted
-from keras_shotgun.problem.digest import equation_digest
+from keras_shotgun.problem.digest import digest_of, equation_digest, replaceable_numbers
 from keras_shotgun.terms import EarlyExercise, Event
 
 VOLS, RATE = np.array([0.5, 1.5]), 0.25
@@ -77,7 +77,8 @@ def test_the_graph_takes_them_as_inputs_and_is_the_same_for_any_values():
     first, second = (adapted(Waves(k * np.ones(4)), "float32").frozen() for k in (1, 2))
     graph = first.graphs["terminal"]
     assert graph.content()[0] == second.graphs["terminal"].content()[0]
-    assert equation_digest(first) != equation_digest(second)
+    assert equation_digest(first) == equation_digest(second)
+    assert digest_of(replaceable_numbers(first)) != digest_of(replaceable_numbers(second))
     assert float(graph(tf.ones((1, 4)), tf.fill([4], 3.0))[0, 0]) == pytest.approx(4 * np.sin(3))
 
 

@@ -187,7 +187,7 @@ class Corrector:
 
         doubts = self._doubts(sums, correction, by_steps, size, remainder, value)
         rare = [self.walker.unseen_error(float(t[0]), each, correction.count) for each in walks]
-        unseen = float(np.median(rare))
+        unseen = sorted(rare)[len(rare) // 2]
         # That is only an order of magnitude, so the interval must not rest on it alone.
         if unseen > 10 * half_width + self._least_error(sums):
             doubts.append("much of the error may lie where no path went. Pass more `paths`.")

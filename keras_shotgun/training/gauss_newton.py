@@ -35,8 +35,8 @@ Residuals = dict[str, Array]
 class _Loss(NamedTuple):
     """The loss of some blocks on a batch. Beyond a row's knee it is pseudo-Huber's, not a square.
 
-    The error is a sum of the residuals and of the dates' gaps along paths, so a spike in those must
-    not count by its square. Their knee is their mean size, and the other blocks have none.
+    An error is an integral of the residual, so a spike must not count by its square. The knee of
+    such a block is its mean size, and the other blocks have none.
     """
 
     batch: Chosen
@@ -45,10 +45,12 @@ class _Loss(NamedTuple):
     sound: Array  # marks the rows that were finite at first
 
     @classmethod
-    def about(cls, batch: Chosen, names: list[str], residuals: Residuals) -> "_Loss":
+    def about(
+        cls, batch: Chosen, names: list[str], residuals: Residuals, spiky: list[str]
+    ) -> "_Loss":
         def knee(name: str) -> float:
             sizes = np.nan_to_num(np.abs(residuals[name]), posinf=0) * batch.weights_of(name)
-            return float(np.mean(sizes)) + 1e-30 if name in (names[0], "dates") else np.inf
+            return float(np.mean(sizes)) + 1e-30 if name in spiky else np.inf
 
         knees = np.concatenate([np.full(residuals[name].size, knee(name)) for name in names])
         sound = np.concatenate([np.isfinite(residuals[name]).ravel() for name in names])
@@ -115,8 +117,14 @@ class GaussNewton:
         names = [name for name in residuals if self.batches.layer_of(name) == layer]
         return sorted(names, key=lambda name: name != "interior")
 
-    def _loss(self, layer: str, batch: Chosen, residuals: Residuals) -> _Loss:
-        return _Loss.about(batch, self._blocks_of(layer, residuals), residuals)
+    def _loss(
+        self, layer: str, batch: Chosen, residuals: Residuals, for_step: bool = True
+    ) -> _Loss:
+        names = self._blocks_of(layer, residuals)
+        # Where the terms' formula is built in, only far tails leave large gaps on dates, and those
+        # would spoil a step. Elsewhere a kink does, and a knee would bias u.
+        has_tails = for_step and self.model.plan.is_pooled
+        return _Loss.about(batch, names, residuals, [names[0], *["dates"] * has_tails])
 
     @full_precision()
     def validation_loss(self, objective: Objective, seed: int) -> float:
@@ -125,7 +133,7 @@ class GaussNewton:
             self._validation = self.batches.for_validation(seed)
         batch = self._validation
         residuals = self.batches.residuals(batch)
-        return self._loss("network", batch, residuals)(residuals)
+        return self._loss("network", batch, residuals, for_step=False)(residuals)
 
     @full_precision()
     def can_differentiate(self, objective: Objective) -> bool:

@@ -89,6 +89,12 @@ def _in_trained_shape(old: PathModel, model: PathModel) -> Inputs | None:
         if name.startswith("pooled_elements") and plan.pooled.sets == old.plan.pooled.sets
     }
     findings = inputs.findings.with_numbers(described)
+    # Any axes for the shots, and any finer steps, are sound. The old ones save a new trace.
+    if plan.aligned_axes != old.plan.aligned_axes and not plan.pooled.is_rotated:
+        plan = replace(plan, aligned_axes=old.plan.aligned_axes)
+        findings = replace(findings, rotation=old.findings.rotation)
+    if not model.settings.substeps:
+        plan = replace(plan, substeps=max(plan.substeps, old.plan.substeps))
     return Inputs(inputs.equation, old.plan if _are_alike(plan, old.plan) else plan, findings)
 
 

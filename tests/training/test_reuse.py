@@ -17,7 +17,7 @@ from keras_shotgun.basics.tracing import traced, unless_unsupported, without_rew
 from keras_shotgun.domains import Box
 from keras_shotgun.evaluation.estimate import Corrector
 from keras_shotgun.problem import adapted
-from keras_shotgun.problem.digest import equation_digest
+from keras_shotgun.problem.digest import digest_of, equation_digest, replaceable_numbers
 from keras_shotgun.terms import EarlyExercise
 from keras_shotgun.training import compiling, memory, path_model, reuse
 
@@ -30,7 +30,9 @@ def heat(vol=1.0, horizon=1.0, x0=0.5, **parts):
 
 
 def digest(pde):
-    return equation_digest(adapted(pde, "float32").frozen())
+    equation = adapted(pde, "float32").frozen()
+    graphs = equation_digest(equation)
+    return graphs and digest_of(graphs, replaceable_numbers(equation))
 
 
 def trained(seed, rate=None):
