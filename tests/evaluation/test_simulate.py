@@ -97,3 +97,20 @@ def test_the_closed_loop_of_a_regulator_costs_its_value(by_hand):
 def test_an_equation_without_such_paths_is_refused_by_name(cause, pde):
     with pytest.raises(ValueError, match=cause):
         untrained(pde()).simulate()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::keras_shotgun.ConvergenceWarning")
+def test_the_error_is_known_along_a_closed_loop_that_leaves_the_plain_paths():
+    """The best control takes x from 0 most of the way to 3, where u is fifty times smaller."""
+    pde = PDE.from_functions(
+        2, 1.0, 0.0, diffusion=lambda dw: 0.3 * dw,
+        source=lambda grad_u: ops.sum(grad_u**2, axis=1) / 2,
+        terminal=lambda x: 2 * ops.sum((x - 3) ** 2, axis=1),
+    )  # fmt: skip
+    solver = ShotgunSolver(pde, steps=500, features=False, random_state=0, verbose=0).fit()
+    paths = solver.simulate(paths=100)
+    stretch = 1 + 4 * (1 - paths.t)
+    truth = 2 * np.sum((paths.x - 3) ** 2, axis=2) / stretch + 0.09 * np.log(stretch)
+    assert paths.x[:, -1].mean() > 2
+    assert 0.5 < solver.error_ / (np.linalg.norm(paths.u - truth) / np.linalg.norm(truth)) < 3
