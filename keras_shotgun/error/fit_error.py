@@ -25,7 +25,7 @@ from keras_shotgun.error.walker import PathSums, Tracer, Walker, plain_tracer
 from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.paths.shots import frame_size
-from keras_shotgun.problem import State
+from keras_shotgun.problem import State, evaluate
 
 # No fit may leave 5 % of u's variation unexplained in silence, and the estimate has its own error.
 WARNING_SHARE = 0.04
@@ -47,7 +47,7 @@ _ZERO = 3e-3
 _USELESS_GRADIENT = 0.25
 # Of the noise over the time left: how far a twin starts from its path. A shorter step is noisier at
 # jumps and walls, and a longer one smooths the error away.
-_TWIN_STEP = 0.05
+_TWIN_STEP = 0.15
 
 
 class FitError(NamedTuple):
@@ -182,7 +182,7 @@ class ErrorEstimator:
             values = restored(state.u, cloud.x)
             if not np.isfinite(values).all():
                 return FitError(math.inf, math.inf, gradient=math.inf)
-            twins, lengths = self._twins(state)
+            twins, lengths, noise = self._twins(state)
             of_u, of_gradient, unfaded = self._mean_squares(cloud, state, twins, lengths, work)
             variation = _variation(cloud, values, self.equation.timed)
             found = np.array([of_u.reported, cloud.weights @ values**2, variation])
@@ -197,8 +197,8 @@ class ErrorEstimator:
                 size = variation = guess
             # A solution that hardly depends on x is judged by a hundredth of its size instead.
             ratios = np.sqrt(squares / np.array([size, max(variation, 1e-4 * size)]))
-            changes = restored(self.solution.call(state.t, tf.constant(twins)), twins) - values
-            slope = cloud.weights @ np.nan_to_num(changes / lengths) ** 2
+            along = noise * evaluate(self.solution.smooth, state.t, state.x, True).grad_u
+            slope = cloud.weights @ np.nan_to_num(np.sum(along, axis=1, dtype=float)) ** 2
             slope = max(slope, 1e-4 * size / self.plan.time_scale) + TINY
             ratios = np.append(ratios, np.sqrt([of_gradient.reported, of_gradient.least] / slope))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
@@ -209,8 +209,8 @@ class ErrorEstimator:
         relative, unexplained, gradient, least_gradient = ratios.tolist()
         return FitError(relative, unexplained, unfaded, gradient, least_gradient)
 
-    def _twins(self, state: State) -> tuple[Array, Array]:
-        """Returns each point moved along a random noise, and the root of the time that takes.
+    def _twins(self, state: State) -> tuple[Array, Array, Tensor]:
+        """Returns each point moved along a random noise, the root of that time, and the noise.
 
         Where there is no noise at all, each coordinate's own unit over the horizon stands in.
         """
@@ -232,7 +232,7 @@ class ErrorEstimator:
             moved = equation.wrap(findings.bounds.reflect(state.x + side * lengths * noise))
             is_inside = equation.is_alive(state.t, moved) & ~equation.is_outside(moved)
             twins = tf.where(is_inside, moved, twins)
-        return twins.numpy(), lengths[:, 0].astype(float)
+        return twins.numpy(), lengths[:, 0].astype(float), noise
 
     def _restored(self, u: Tensor, x: Tensor) -> Array:
         pde = self.equation.pde

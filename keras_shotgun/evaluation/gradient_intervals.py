@@ -1,6 +1,8 @@
 """The table that `estimate_gradient` returns: corrected derivatives, with their intervals."""
 
 import collections
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,36 +34,17 @@ def gradient_table(
     seed: int,
     verbose: bool,
 ) -> pd.DataFrame:
-    model, equation = corrector.model, corrector.model.equation
+    equation = corrector.model.equation
     usual = corrector.paths * _PATHS_OVER_VALUES
     paths, tolerance = intervals.checked_budget(corrector, len(x), usual, paths, tolerance, seed)
     batches = corrector.batches(paths)
-    show, tables, doubts = (
-        intervals.progress(len(x), batches, verbose),
-        [],
-        collections.Counter[str](),
-    )
+    show = intervals.progress(len(x), batches, verbose)
+    tables, doubts = [], collections.Counter[str]()
     for row in range(len(x)):
-        # The value's own checks say whether the linearised equation can be trusted here.
-        network = corrector.network(t[row], x[row])
-        value = corrector.correct(
-            t[row], x[row], network, (seed, row), 2, corrector.batch, None, lambda _: None
+        sample = functools.partial(
+            _sampled, (seed, row), batches, tolerance, functools.partial(show, row)
         )
-        time, point = (part[row, None].astype(model.dtype) for part in (t, x))
-        point = np.asarray(equation.wrap(point))
-        setting = variation.at(time, point)
-        found, doubted = np.full((5, len(variation.entries)), np.nan), value.doubts
-        found[0] = setting.network
-        if _is_given(corrector, time, point) and variation.is_learned:
-            found[1:] = setting.network, 0 * setting.network, setting.network, setting.network
-        elif np.isfinite(value.value):
-            samples, changes = _sampled(setting, (seed, row), batches, tolerance, row, show)
-            found[1:] = _interval(corrector, variation, setting, value, point, samples, changes)
-            doubted += setting.doubts
-        else:
-            found[0] = np.where(equation.excludes(point), np.nan, found[0])
-        if not (doubted or np.isfinite(found[1:]).all()):
-            doubted = ("the equation gives NaN or infinity after a small change.",)
+        found, doubted = _at_point(corrector, variation, t[row], x[row], (seed, row), sample)
         doubts.update(doubted)
         columns = dict(zip(intervals.COLUMNS, [*found, not doubted], strict=True))
         tables.append(pd.DataFrame(_labels(corrector, variation, row) | columns))
@@ -72,6 +55,35 @@ def gradient_table(
     return table
 
 
+def _at_point(
+    corrector: Corrector,
+    variation: Variation,
+    t: Array,
+    x: Array,
+    key: tuple[int, int],
+    sample: Callable[[Setting], tuple[Array, Array]],
+) -> tuple[list[Array], tuple[str, ...]]:
+    """Returns the numeric columns at `t` (1,) and `x` (dim,), and the reasons to doubt them."""
+    model, equation = corrector.model, corrector.model.equation
+    # The value's own checks say whether the linearised equation can be trusted here.
+    network = corrector.network(t, x)
+    value = corrector.correct(t, x, network, key, 2, corrector.batch, None, lambda _: None)
+    t, x = t[None].astype(model.dtype), np.asarray(equation.wrap(x[None].astype(model.dtype)))
+    unknown = np.full(len(variation.entries), np.nan)
+    if equation.excludes(x)[0]:
+        return [unknown] * 5, value.doubts
+    setting = variation.at(t, x)
+    if not np.isfinite(value.value):
+        return [setting.network, *[unknown] * 4], value.doubts
+    if not model.sampler.is_alive(t, x)[0]:  # beyond a barrier, the answer is the user's formula
+        given = setting.of_answer()
+        return [setting.network, given, 0 * given, given, given], ()
+    found = _interval(corrector, variation, setting, value, x, *sample(setting))
+    faulty = ("the equation gives NaN or infinity after a small change.",)
+    doubts = value.doubts + setting.doubts + faulty * (not np.isfinite(found).all())
+    return [setting.network, *found], doubts
+
+
 def _labels(corrector: Corrector, variation: Variation, row: int) -> dict[str, Any]:
     equation = corrector.model.equation
     point, unknown = divmod(row, equation.rows_per_point)
@@ -79,20 +91,12 @@ def _labels(corrector: Corrector, variation: Variation, row: int) -> dict[str, A
     return {"point": point, **names, "entry": variation.entries}
 
 
-def _is_given(corrector: Corrector, t: Array, x: Array) -> bool:
-    """Returns whether the point is beyond a barrier, where the answer is the user's own formula."""
-    return not (
-        corrector.model.sampler.is_alive(t, x)[0] or corrector.model.equation.excludes(x)[0]
-    )
-
-
 def _sampled(
-    setting: Setting,
     key: tuple[int, int],
     batches: int,
     tolerance: float | None,
-    row: int,
-    show: Any,
+    tick: Callable[[int], None],
+    setting: Setting,
 ) -> tuple[Array, Array]:
     """Returns the samples, and by how much longer steps change some of them."""
     samples, changes, number = np.empty((0, len(setting.base))), [], 0
@@ -102,11 +106,12 @@ def _sampled(
         if number % _CHECKED_EVERY == 0:
             changes.append(latest - setting.samples(label, 2))
         number += 1
-        show(row, min(number, batches))
+        tick(min(number, batches))
+        # As for a value, sampling may take up half of the tolerance.
         is_enough = tolerance and len(samples) >= _FEWEST_SAMPLES
         if not np.isfinite(latest).all() or (is_enough and 4 * _error(samples).max() < tolerance):
             break
-    show(row, batches)
+    tick(batches)
     return samples, np.vstack(changes)
 
 

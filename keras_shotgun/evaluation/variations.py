@@ -37,6 +37,7 @@ class Setting(NamedTuple):
         network: The network's own, or NaN where it has none.
         base: What the samples are added to.
         lengths: Over how large a change of each entry u varies.
+        of_answer: Returns the derivatives of the solver's answer itself, without any paths.
         samples: From the label of some noise, and by how many times the steps are lengthened:
             independent estimates of the rest, (samples, entries).
     """
@@ -44,6 +45,7 @@ class Setting(NamedTuple):
     network: Array
     base: Array
     lengths: Array
+    of_answer: Callable[[], Array]
     samples: Callable[[int, int], Array]
     doubts: tuple[str, ...] = ()
 
@@ -110,7 +112,7 @@ class PointVariation:
             changes = self._changes(t + 0 * ends[:, :1], ends, label, stretch)
             return _grouped(changes / (2 * moves[:, columns]))
 
-        return Setting(network, base, lengths[columns], samples, doubts)
+        return Setting(network, base, lengths[columns], lambda: network, samples, doubts)
 
     def _in_time(self, t: Array, x: Array) -> Setting:
         """The step stays within the period, so it is one-sided at either end of that."""
@@ -135,7 +137,7 @@ class PointVariation:
 
         is_on_date = end - now < slack or (now < slack and bool(equation.just_after(time) > time))
         doubts = ("u jumps or bends at this time, so the derivative is one-sided.",) * is_on_date
-        return Setting(network, base, np.array([length]), samples, doubts)
+        return Setting(network, base, np.array([length]), lambda: network, samples, doubts)
 
     def _changes(self, t: Array, x: Array, label: int, stride: int) -> Array:
         """Returns the `smooth` network's error in the rows' first half, less that in the second."""
@@ -233,12 +235,21 @@ class ConstantVariation:
                 half_change = (above - total(-moves, label, stretch, None)) / 2
             return (direct + (half_change - moves @ direct) / moves)[None]
 
+        def of_answer() -> Array:
+            self.variable.assign(self.values.astype(x.dtype))
+            with standing_for({self.name: self.variable}), tf.GradientTape() as tape:
+                tape.watch(self.variable)
+                u = self.model.solution.reported(tf.constant(t[:1]), tf.constant(x[:1]))
+            return np.ravel(tape.gradient(u, self.variable, unconnected_gradients="zero"))
+
         pooled = self.model.plan.pooled
         # Those shots are planned for the noises that move each element at the constant's own value.
         has_planned_shots = self.model.plan.is_pooled and pooled.own_noises
         is_unsafe = has_planned_shots and (pooled.is_rotated or not self.values.all())
         doubts = ("the change may couple noises that the pooled network takes to be separate.",)
-        return Setting(nothing + np.nan, nothing, self.lengths, samples, doubts * bool(is_unsafe))
+        return Setting(
+            nothing + np.nan, nothing, self.lengths, of_answer, samples, doubts * bool(is_unsafe)
+        )
 
     def _direct_part(self, t: Array, x: Array, visits: list[Visit]) -> Array:
         """Returns the derivative of the corrected u in the constant, with the paths held fixed."""

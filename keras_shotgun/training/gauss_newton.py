@@ -24,6 +24,8 @@ _MOMENTUM = 0.9
 _LAST_STEPS = 10
 # Points at which a derivative does not exist are left out, unless they are over this share.
 _MOST_FAULTY = 0.01
+# The layers of steps on dates skew the residuals, and a knee at their mean size would bias u.
+_KNEE_AT_STEPS = 8.0
 # A term's layer takes no step while its loss is below this share of the network's.
 _NEGLIGIBLE = 1e-3
 
@@ -36,7 +38,7 @@ class _Loss(NamedTuple):
     """The loss of some blocks on a batch. Beyond a row's knee it is pseudo-Huber's, not a square.
 
     An error is an integral of the residual, so a spike must not count by its square. The knee of
-    such a block is its mean size, and the other blocks have none.
+    a `spiky` block is a given multiple of its mean size, and the other blocks have none.
     """
 
     batch: Chosen
@@ -46,11 +48,11 @@ class _Loss(NamedTuple):
 
     @classmethod
     def about(
-        cls, batch: Chosen, names: list[str], residuals: Residuals, spiky: list[str]
+        cls, batch: Chosen, names: list[str], residuals: Residuals, spiky: dict[str, float]
     ) -> "_Loss":
         def knee(name: str) -> float:
             sizes = np.nan_to_num(np.abs(residuals[name]), posinf=0) * batch.weights_of(name)
-            return float(np.mean(sizes)) + 1e-30 if name in spiky else np.inf
+            return spiky.get(name, np.inf) * (float(np.mean(sizes)) + 1e-30)
 
         knees = np.concatenate([np.full(residuals[name].size, knee(name)) for name in names])
         sound = np.concatenate([np.isfinite(residuals[name]).ravel() for name in names])
@@ -123,8 +125,12 @@ class GaussNewton:
         names = self._blocks_of(layer, residuals)
         # Where the terms' formula is built in, only far tails leave large gaps on dates, and those
         # would spoil a step. Elsewhere a kink does, and a knee would bias u.
-        has_tails = for_step and self.model.plan.is_pooled
-        return _Loss.about(batch, names, residuals, [names[0], *["dates"] * has_tails])
+        spiky, plan = {names[0]: 1.0}, self.model.plan
+        if for_step and plan.is_pooled and plan.pooled.formula:
+            spiky = dict.fromkeys(
+                [names[0], "dates"], _KNEE_AT_STEPS if plan.pooled.has_steps else 1.0
+            )
+        return _Loss.about(batch, names, residuals, spiky)
 
     @full_precision()
     def validation_loss(self, objective: Objective, seed: int) -> float:

@@ -127,5 +127,5 @@ def test_the_derivatives_of_a_survival_chance_in_its_start_and_its_barrier():
             row["reliable"]
             and abs(row["value"] - sign * truth) < row["high"] - row["low"] < 0.2 * truth
         )
-    beyond = solver.estimate_gradient([-1.0]).iloc[0]
-    assert beyond["reliable"] and beyond["low"] == beyond["high"] == 0
+        beyond = solver.estimate_gradient([-1.0], wrt=wrt).iloc[0]
+        assert beyond["reliable"] and beyond["low"] == beyond["high"] == 0

@@ -59,9 +59,10 @@ class PooledRounds(GaussNewtonRounds):
         return self.model.uses_gauss_newton and self.model.plan.is_pooled
 
     def suffices_below(self) -> float:
-        # The small network is far behind wherever a term's formula or a set of walls is built in.
-        has_terms_built_in = self.model.plan.pooled.formula or self.model.equation.is_bounded
-        if SmallNetworkRounds.name in self.model.record.methods and not has_terms_built_in:
+        # The others are far behind wherever a term's formula or a set of walls is built in.
+        if self.model.plan.pooled.formula or self.model.equation.is_bounded:
+            return _USUAL_FOR_SOAP
+        if SmallNetworkRounds.name in self.model.record.methods:
             return _REACH_OF_SMALL_NETWORK
         # The pilot's aim is what SOAP can be expected to leave of such an equation.
         return min(max(self.model.plan.aim, REACH_OF_SOAP), _USUAL_FOR_SOAP)
