@@ -36,6 +36,11 @@ HEADLINE = {
         "arithmetic_book": "A book of options on arithmetic baskets",
     },
 }
+WITH_TERMS = [
+    "unequal_bermudan_20", "unequal_bermudan_100", "bermudan_swaption", "smiling_basket_put",
+    "worst_of_autocallable", "knock_out_best_of", "credit_adjustment", "two_sector_bermudan",
+    "crashing_max_call", "collateral_cost",
+]  # fmt: skip
 PRICES = {
     "put": "American put",
     "heston_put": "American put, Heston",
@@ -120,6 +125,32 @@ def nested_payoffs() -> pd.DataFrame:
     return picked(runs, **columns, estimated_error="`error_`", **TRIVIAL, fit_s="Seconds")
 
 
+def with_terms() -> pd.DataFrame:
+    runs = at_x0()
+    runs = runs[runs["equation"].isin(WITH_TERMS)].sort_values("held_back", kind="stable")
+    unknowns = runs["unknown"].map(lambda name: f", {name}" if isinstance(name, str) else "")
+    runs = runs.assign(
+        name=runs["equation"] + unknowns + runs["held_back"].map({True: " †", False: ""}),
+        truth=interval(runs["truth_low"], runs["truth_high"]),
+        network=runs["network"].map("{:.6g}".format),
+        ours=interval(runs["low"], runs["high"]),
+        reliable=yes(runs["reliable"]),
+    )
+    columns = {"name": "Problem", "dim": "dim", "truth": "Reference", "network": "`predict`"}
+    columns |= {"x0_error": "Its error", "x0_terminal_error": "Error of g", "ours": "`estimate`"}
+    return picked(runs, **columns, reliable="Reliable", fit_s="Seconds of the fit")
+
+
+def agents() -> pd.DataFrame:
+    runs = read("agents")
+    runs["name"] = runs["equation"] + runs["held_back"].map({True: " †", False: ""})
+    runs["name"] += runs["by_hand"].map({True: ", as a source in the gradient", False: ""})
+    columns = {"name": "Problem", "dim": "dim", "x0_error": "At x0", "value_error": "Error"}
+    columns |= {"estimated_error": "`error_`", **TRIVIAL, "gradient_error": "Gradient"}
+    columns |= {"estimated_gradient_error": "`gradient_error_`", "avoiding_error": "Avoiding part"}
+    return picked(runs, **columns, fit_s="Seconds")
+
+
 def prices() -> pd.DataFrame:
     runs = at_x0().set_index("equation").loc[list(PRICES)]
     runs = runs.assign(
@@ -178,6 +209,8 @@ TABLES = [
     misses,
     built_in,
     nested_payoffs,
+    with_terms,
+    agents,
     prices,
     greeks,
     recovered,

@@ -59,19 +59,45 @@ def peers() -> pd.DataFrame:
     return made_from(sources, pd.DataFrame(rows))
 
 
+def _with_standard_errors(values: pd.Series, errors: pd.Series) -> pd.Series:
+    return values.map("{:.4f}".format) + errors.map(" ± {:.4f}".format)
+
+
+def regression() -> pd.DataFrame:
+    runs = read("many_assets").dropna(subset="regression_value")
+    runs = runs.assign(
+        theirs=_with_standard_errors(runs["regression_value"], runs["regression_std_error"]),
+        ours=_with_standard_errors(runs["value"], runs["std_error"]),
+        seconds=runs["fit_s"] + runs["estimate_s"],
+    )
+    columns = {"equation": "Problem", "theirs": "Its policy", "ours": "Our policy"}
+    return picked(runs, **columns, regression_s="Its seconds", seconds="Our seconds")
+
+
+def working_day() -> pd.DataFrame:
+    runs = read("working_day").query("task in ('fit', 'refit', 'deltas', 'vegas')")
+    columns = {"task": "Task", "seconds": "Seconds", "error": "Error at x0"}
+    columns |= {"estimated_error": "`error_`", "network_error": "Before the correction"}
+    return picked(runs, **columns, half_width="Half-width")
+
+
+def sobol_race() -> pd.DataFrame:
+    runs = read("working_day").query("task == 'states'")
+    runs = runs.assign(states=runs["states"].astype(int))
+    columns = {"states": "States", "seconds": "Our seconds", "sobol_s": "Sobol's seconds"}
+    return picked(runs, **columns, error="Our deltas' error", sobol_error="Sobol's")
+
+
 def longstaff_schwartz() -> pd.DataFrame:
     theirs = read("longstaff_schwartz").assign(solver="QuantLib")
     ours = default_fits_of(theirs["equation"])
-
-    def with_standard_errors(runs: pd.DataFrame) -> pd.Series:
-        return runs["value"].map("{:.4f}".format) + runs["std_error"].map(" ± {:.4f}".format)
 
     table = pd.DataFrame(
         {
             "Problem": theirs["equation"],
             "Reference": interval(ours["truth_low"], ours["truth_high"]),
-            "Its policy": with_standard_errors(theirs),
-            "Our policy": with_standard_errors(ours),
+            "Its policy": _with_standard_errors(theirs["value"], theirs["std_error"]),
+            "Our policy": _with_standard_errors(ours["value"], ours["std_error"]),
             "Its seconds": theirs["seconds"],
             "Our seconds": ours["fit_s"] + ours["estimate_s"],
         }
@@ -129,4 +155,4 @@ def start_up() -> pd.DataFrame:
     return made_from(runs, medians.to_frame().T)
 
 
-TABLES = [peers, longstaff_schwartz, work_precision, time_limit, scaling, cores, start_up]
+TABLES = [peers, longstaff_schwartz, regression, working_day, sobol_race, work_precision, time_limit, scaling, cores, start_up]

@@ -67,6 +67,28 @@ def intervals() -> pd.DataFrame:
     return made_from(pd.concat(groups.values(), ignore_index=True), table)
 
 
+def derivative_intervals() -> pd.DataFrame:
+    runs = read("greeks")
+    runs = _counted(runs, runs["truth"], runs["truth"])
+    runs["group"] = runs["wrt"].map({"x": "x", "t": "t"}).fillna("a constant or a parameter")
+    runs["width"] = (runs["high"] - runs["low"]) / 2 / runs["truth"].abs()
+    groups = {**dict(iter(runs.groupby("group", sort=False))), "All": runs}
+    table = pd.DataFrame({name: part[list(_COUNTS)].sum() for name, part in groups.items()}).T
+    table = table.astype(int).rename(columns=_COUNTS)
+    table["Median half-width"] = [part["width"].median() for part in groups.values()]
+    return made_from(runs, table.reset_index(names="Derivatives in"))
+
+
+def gradient_errors() -> pd.DataFrame:
+    runs = read("greeks").drop_duplicates("equation")
+    columns = {"equation": "Problem †", "gradient_error": "Gradient"}
+    columns |= {"estimated_gradient_error": "`gradient_error_`"}
+    for name in ("value", "gradient"):
+        columns[f"stress_{name}_error"] = f"Stressed {name}"
+        columns[f"estimated_stress_{name}_error"] = f"`estimate_error`'s {name}"
+    return picked(runs, **columns)
+
+
 def tolerance() -> pd.DataFrame:
     runs = read("more_time").query("setting == 'tolerance'")
     columns = {"equation": "Equation", "limit": "`tolerance`", "value_error": "Error"}
@@ -85,4 +107,4 @@ def estimate_cost() -> pd.DataFrame:
     )
 
 
-TABLES = [self_knowledge, intervals, tolerance, estimate_cost]
+TABLES = [self_knowledge, intervals, derivative_intervals, gradient_errors, tolerance, estimate_cost]

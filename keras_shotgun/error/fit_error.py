@@ -48,6 +48,10 @@ _USELESS_GRADIENT = 0.25
 # Of the noise over the time left: how far a twin starts from its path. A shorter step is noisier at
 # jumps and walls, and a longer one smooths the error away.
 _TWIN_STEP = 0.15
+# Without noise, sums are smooth in their start, and a longer step would leave the trained paths.
+_TWIN_STEP_WITHOUT_NOISE = 0.003
+# No error is so rough that the gradient's is surely over so many times the unexplained share.
+_ROUGHEST = 300
 
 
 class FitError(NamedTuple):
@@ -207,6 +211,7 @@ class ErrorEstimator:
         if not squares:
             return FitError(0.0, 0.0, gradient=0.0)
         relative, unexplained, gradient, least_gradient = ratios.tolist()
+        least_gradient = min(least_gradient, _ROUGHEST * unexplained)
         return FitError(relative, unexplained, unfaded, gradient, least_gradient)
 
     def _twins(self, state: State) -> tuple[Array, Array, Tensor]:
@@ -218,15 +223,16 @@ class ErrorEstimator:
         stream = Stream.start(2, CHECK_STEP, tf.range(len(state.x)))
         units = findings.scales.units(state.x)
         noise = equation.diffusion(state, stream.signs(equation.noise_dim, equation.dtype))
+        step = _TWIN_STEP
         if not np.any(noise):
             is_stated = np.arange(equation.dim) < equation.stated.dim
             moves = is_stated & (np.asarray(findings.visited.noiseless) == 0)
             noise = stream.signs(equation.dim, equation.dtype) * units
-            noise *= moves / self.plan.time_scale**0.5
+            noise, step = noise * moves / self.plan.time_scale**0.5, _TWIN_STEP_WITHOUT_NOISE
         left = equation.period_end(state.t) - state.t if equation.timed else self.plan.time_scale
         # On a domain, the noise may cross all of it long before the horizon.
         crossing = 2 / (np.abs(noise / units).max(axis=1, keepdims=True) + TINY)
-        lengths = _TWIN_STEP * np.minimum(np.sqrt(np.maximum(left, self.plan.shot_dt)), crossing)
+        lengths = step * np.minimum(np.sqrt(np.maximum(left, self.plan.shot_dt)), crossing)
         twins = state.x
         for side in (-1, 1):  # the last one that is within all walls is taken
             moved = equation.wrap(findings.bounds.reflect(state.x + side * lengths * noise))
