@@ -29,7 +29,11 @@ def queries(model):
     asked = [("predict", {"parameters": values}), ("predict", query)]
     asked += [(f"predict_{name}", query) for name in equation.output_widths]
     names = ["x", *["t"] * equation.timed, *values]
-    asked += [("predict_hessian", query), ("value_and_gradient", query)]
+    # At the horizon, a rounded kink has no width, and its second derivative is all rounding.
+    rows = np.flatnonzero(t < equation.horizon) if equation.timed else np.arange(len(t))
+    earlier = {"X": query["X"][rows], "t": query["t"][rows]}
+    earlier["parameters"] = {name: column[rows] for name, column in values.items()}
+    asked += [("predict_hessian", earlier), ("value_and_gradient", query)]
     one = {"X": query["X"][-1:], "t": query["t"][-1:]}
     asked += [("value_and_gradient", one | {"parameters": {k: v[-1:] for k, v in values.items()}})]
     return asked + [("predict_gradient", query | {"wrt": name}) for name in names]
