@@ -44,7 +44,7 @@ def assert_exported_alike(solver, folder):
     asked, command = queries(solver.model_), [sys.executable, "-c", ASKING]
     answers = subprocess.check_output(command, input=pickle.dumps(asked), cwd=folder)
     eps = np.finfo(solver.model_.dtype).eps
-    compared = []
+    compared, sizes = [], {}
     for (name, query), found in zip(asked, pickle.loads(answers), strict=True):
         if name == "value_and_gradient":
             compared += [("predict", query, found[0]), ("predict_gradient", query, found[1])]
@@ -61,5 +61,7 @@ def assert_exported_alike(solver, folder):
             continue
         # A derivative is a difference of larger terms. And a price passes through its logarithm,
         # whose rounding is like a small change of x.
-        rounding = eps * ROUNDINGS.get(name, 100) * np.abs(own).max()
+        # One point is judged by the size of the answers for many, which were asked for before it.
+        size = sizes[key] = max(np.abs(own).max(), sizes.get(key := (name, query.get("wrt")), 0))
+        rounding = eps * ROUNDINGS.get(name, 100) * size
         np.testing.assert_allclose(found, own, 0, rounding + np.abs(moved - own).max())

@@ -155,4 +155,15 @@ def start_up() -> pd.DataFrame:
     return made_from(runs, medians.to_frame().T)
 
 
-TABLES = [peers, longstaff_schwartz, regression, working_day, sobol_race, work_precision, time_limit, scaling, cores, start_up]
+TABLES = [
+    peers,
+    longstaff_schwartz,
+    regression,
+    working_day,
+    sobol_race,
+    work_precision,
+    time_limit,
+    scaling,
+    cores,
+    start_up,
+]

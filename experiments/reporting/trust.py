@@ -107,4 +107,11 @@ def estimate_cost() -> pd.DataFrame:
     )
 
 
-TABLES = [self_knowledge, intervals, derivative_intervals, gradient_errors, tolerance, estimate_cost]
+TABLES = [
+    self_knowledge,
+    intervals,
+    derivative_intervals,
+    gradient_errors,
+    tolerance,
+    estimate_cost,
+]

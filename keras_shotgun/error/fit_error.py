@@ -29,6 +29,8 @@ from keras_shotgun.problem import State, evaluate
 
 # No fit may leave 5 % of u's variation unexplained in silence, and the estimate has its own error.
 WARNING_SHARE = 0.04
+# Up to this share, a warning that noise alone may have caused earns so many times the paths.
+_CLOSE_CALL, _CLOSER_LOOK = 0.1, 6
 # Points for the norms of u, which they then give to a few per cent.
 _CLOUD = 4096
 # With fewer, the gap between the bounds on a stopping right would swamp the error.
@@ -179,7 +181,7 @@ class ErrorEstimator:
             )
         return _worst(found)
 
-    def _measure(self, cloud: Cloud, ends: Tensor, work: float) -> FitError:
+    def _measure(self, cloud: Cloud, ends: Tensor, work: float, is_final: bool = False) -> FitError:
         restored = self._restored
         state = self.solution.state(tf.constant(cloud.t), tf.constant(cloud.x), True)[0]
         with np.errstate(all="ignore"):
@@ -211,6 +213,9 @@ class ErrorEstimator:
         if not squares:
             return FitError(0.0, 0.0, gradient=0.0)
         relative, unexplained, gradient, least_gradient = ratios.tolist()
+        may_be_noise = unexplained**2 * of_u.least < WARNING_SHARE**2 * of_u.reported
+        if WARNING_SHARE < unexplained < _CLOSE_CALL and may_be_noise and not is_final:
+            return self._measure(cloud, ends, _CLOSER_LOOK * work, is_final=True)
         least_gradient = min(least_gradient, _ROUGHEST * unexplained)
         return FitError(relative, unexplained, unfaded, gradient, least_gradient)
 
