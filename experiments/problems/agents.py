@@ -73,8 +73,10 @@ class Agents:
     @functools.cached_property
     def _cost_and_gradient(self) -> Any:
         def both(x: Any) -> tuple[Any, Any]:
-            cost = self.cost(x)
-            return cost, tf.gradients(cost, x)[0]
+            with tf.GradientTape() as tape:
+                tape.watch(x := tf.convert_to_tensor(x))
+                cost = self.cost(x)
+            return cost, tape.gradient(cost, x)
 
         return tf.function(both, jit_compile=True, autograph=False)
 
