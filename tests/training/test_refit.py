@@ -68,14 +68,14 @@ def best_of_five(vol, strike, is_named=True):
 def test_the_pooled_network_follows_a_new_strike(monkeypatch):
     monkeypatch.setattr(PooledRounds, "sizes", TINY[1:])
     monkeypatch.setattr(PooledRounds, "suffices_below", lambda _: 1.0)
-    old = ShotgunSolver(best_of_five(1.0, 1.0)[0], random_state=0, verbose=0).fit()
-    pde, truth = best_of_five(1.05, 0.9)
+    old = ShotgunSolver(best_of_five(1.1, 1.2)[0], random_state=0, verbose=0).fit()
+    pde, truth = best_of_five(1.15, 1.1)
     with monkeypatch.context() as patch:
         forbid_tracing(patch)
         named = old.refit(pde)
     # With its numbers written into the functions, it has other graphs but the same weights.
-    written = old.refit(best_of_five(1.05, 0.9, is_named=False)[0])
+    written = old.refit(best_of_five(1.15, 1.1, is_named=False)[0])
     for new in (named, written):
         assert new.method_ == "pooled" and new.predict()[0] == pytest.approx(truth, rel=0.01)
-        assert new.predict(np.ones(5), 1.0)[0] == pytest.approx(0.1, abs=1e-4)
+        assert new.predict(np.full(5, 1.2), 1.0)[0] == pytest.approx(0.1, abs=1e-4)
         assert len(new.history_) < len(old.history_)
