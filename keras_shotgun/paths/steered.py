@@ -73,11 +73,14 @@ class SteeredSampler(PathSampler):
     ) -> Points:
         """Each plain path gets a steered branch, with three points and its end.
 
-        Half of the branches leave at the start, and so follow the closed loop itself.
+        If it `nears_centre`, half of the branches leave at the start, along the closed loop itself.
         """
         points, horizon = super().covering(stream.fork(0), state_at, ends), self.equation.horizon
         start, steps = points.one_each(stream.fork(1)), self._fine_steps // 2
-        is_whole, count = stream.fork(5).signs(1, "float32") > 0, stream.keys.shape[0]
+        is_whole, count = (
+            (stream.fork(5).signs(1, "float32") > 0) & self.nears_centre,
+            stream.keys.shape[0],
+        )
         start = start._replace(
             t=tf.where(is_whole, points.t[:count], start.t),
             x=tf.where(is_whole, points.x[:count], start.x),
