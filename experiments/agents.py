@@ -6,6 +6,7 @@ The avoiding part of a control is what it adds to the best control of agents tha
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ import numpy as np
 import sizes
 from fits import timed_fit
 from problems import agents
+
+from keras_shotgun import ExtrapolationWarning
 
 BUILDERS = agents.PROBLEMS | agents.HELD_BACK
 TIMES = np.arange(6) / 6
@@ -35,6 +38,8 @@ def measure(options: sizes.Options, equation: str, by_hand: bool, seed: int) -> 
     pde = problem.equation(by_hand)
     solver, row = timed_fit(options, pde, seed)
     x, values, slopes = reference(equation, 64 if options.smoke else 2**18)
+    if options.smoke:  # one step has not steered the paths to these states
+        warnings.simplefilter("ignore", ExtrapolationWarning)
     quadratic, plain = problem.quadratic(TIMES, x)
     u, avoiding = quadratic + values.mean(axis=0), slopes.mean(axis=0)
     errors, gradient = solver.predict(x, TIMES) - u, solver.predict_gradient(x, TIMES)
