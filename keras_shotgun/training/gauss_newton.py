@@ -26,7 +26,8 @@ _LAST_STEPS = 10
 _MOST_FAULTY = 0.01
 # The layers of steps on dates skew the residuals, and a knee at their mean size would bias u.
 _KNEE_AT_STEPS = 8.0
-# A term's layer takes no step while its loss is below this share of the network's.
+# Beside the costly pooled network, a term's layer waits while its loss is below this share of that
+# network's. Beside a small one, that would cost a digit.
 _NEGLIGIBLE = 1e-3
 
 # The number of the batch that the very first step is made from. No iteration gets this far.
@@ -167,7 +168,8 @@ class GaussNewton:
         residuals = self.batches.residuals(fresh)
         for layer in self.batches.layers:
             losses = {k: self._loss(k, fresh, residuals)(residuals) for k in (layer, "network")}
-            if layer == "network" or not losses[layer] < _NEGLIGIBLE * losses["network"]:
+            may_wait = layer != "network" and self.model.plan.is_pooled
+            if not (may_wait and losses[layer] < _NEGLIGIBLE * losses["network"]):
                 residuals = self._step_of(layer, batch, fresh, residuals, length)
         self.batches.remember()
         return self._loss("network", fresh, residuals)(residuals)

@@ -192,7 +192,9 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
             further = change + _TRIAL * tf.sign(pull)
             fall = tf.abs(pull - self._pull(batch, state, further)) / _TRIAL
             gaps = tf.stop_gradient(tf.maximum(fall, tf.abs(pull))) * move - pull
-            # One sum with random signs has the same mean square, and one row of the Jacobian.
+            if not solution.inputs.plan.is_pooled:
+                return [Block("policy", tf.transpose(gaps), batch.weights)]
+            # Its rows are costly. One sum with random signs has the same mean square, in one row.
             signs = batch.points.stream.fork(8).signs(self.term.dim, gaps.dtype.name)
             return [Block("policy", tf.reduce_sum(signs * gaps, axis=1)[None], batch.weights)]
         is_warm = batch.step >= min(_WARM_UP_STEPS, batch.sampler.plan.steps // 10)
