@@ -154,10 +154,10 @@ class ErrorEstimator:
     def measure(self, work: float) -> FitError:
         """Returns the error, at the cost of about `work` gradients of the network."""
         cloud, ends = self._cloud()
-        if not (self.plan.steering and self.equation.timed):
-            return self._worst_unknown(cloud, ends, work)
-        # The best control leads where plain paths seldom go, and u is often far smaller there.
         plain = self._worst_unknown(cloud, ends, work)
+        if not (self.plan.steering and self.equation.timed):
+            return plain
+        # The best control leads where plain paths seldom go, and u is often far smaller there.
         steered = self._worst_unknown(self._steered_cloud(len(cloud.t) // 8), None, work / 2)
         # u may hardly vary along the closed loop, so the plain paths say what is unexplained.
         return _worst([plain, steered._replace(unexplained=0.0)])

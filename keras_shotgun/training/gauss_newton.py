@@ -167,12 +167,17 @@ class GaussNewton:
         length = min((left + 1) / _LAST_STEPS, 1)
         residuals = self.batches.residuals(fresh)
         for layer in self.batches.layers:
-            losses = {k: self._loss(k, fresh, residuals)(residuals) for k in (layer, "network")}
-            may_wait = layer != "network" and self.model.plan.is_pooled
-            if not (may_wait and losses[layer] < _NEGLIGIBLE * losses["network"]):
+            if not self._may_wait(layer, fresh, residuals):
                 residuals = self._step_of(layer, batch, fresh, residuals, length)
         self.batches.remember()
         return self._loss("network", fresh, residuals)(residuals)
+
+    def _may_wait(self, layer: str, batch: Chosen, residuals: Residuals) -> bool:
+        """Returns whether a term's layer is so far ahead of the network that it needs no step."""
+        if layer == "network" or not self.model.plan.is_pooled:
+            return False
+        own, network = (self._loss(k, batch, residuals)(residuals) for k in (layer, "network"))
+        return own < _NEGLIGIBLE * network
 
     def _previous_batch(self, iteration: int) -> Chosen | None:
         state = self.model.fit_state
