@@ -30,8 +30,8 @@ def fit(pde, **settings):
     return ShotgunSolver(pde, steps=600, random_state=0, verbose=0, **settings).fit()
 
 
-# After so few steps, the hardest of these are close to the 5 % at which a fit warns.
-@pytest.mark.filterwarnings("ignore:.*about [5-9]% of:keras_shotgun.ConvergenceWarning")
+# After so few steps, the hardest of these are close to the 4 % at which a fit warns.
+@pytest.mark.filterwarnings("ignore:.*about [4-9]% of:keras_shotgun.ConvergenceWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_short_fit_is_far_better_than_the_trivial_answers(kind):
     build, bound = KINDS[kind]
