@@ -78,6 +78,8 @@ class Plan:
         youngest_layer: The age of the sharpest layer that u may have, if that is not a shot's.
         transform: What is trained in place of u: "log", "negative_log" for -log(-u), "rest_shape"
             for a density over its shape at rest, or "" for u itself.
+        first_solution: "quadratic" if the network learns what a quadratic in x leaves of u, "peak"
+            if what a normal density leaves, or else "".
         aim: The share of u's variation that a default fit may leave unexplained.
         shot_multiple: What multiplies `shots`, once a fit has grown.
         paths: Paths in a training step.
@@ -172,6 +174,7 @@ class Plan:
     first_step: int = 0
     pooled: Pooled = Pooled()
     not_pooled: str = ""
+    first_solution: str = ""
 
     @property
     def is_for_gauss_newton(self) -> bool:

@@ -64,7 +64,8 @@ class PilotNumbers(keras.layers.Layer):
 class Solution(keras.layers.Layer):
     """trend(t) + scale N(t, x), or in the hard terminal form g(x) + trend(t) + (T - t) scale N.
 
-    N is the network; or where least squares has found profiles P, it is P + gain times the network.
+    N is the network. Where a part P of u is known, it is P + gain times the network: P is the
+    profiles that least squares has found, or the quadratic first solution.
     This solves the equation that is trained, which may be a transform of the user's.
     """
 
@@ -84,6 +85,9 @@ class Solution(keras.layers.Layer):
             object.__setattr__(self, "solved", (self.profiles.function, self.profiles.gain.value))
         elif inputs.plan.profiles:
             self.profiles = RidgeProfiles(self.inputs)
+        elif (quadratic := self.inputs.equation.quadratic) and not quadratic.is_peak:
+            own = functools.partial(_scaled_quadratic, self.inputs)
+            object.__setattr__(self, "solved", (own, quadratic.numbers["gain"]))
         policies = self.inputs.equation.playing(Policy)
         layers = {k: layer for e in policies for k, layer in e.layers(self.inputs, seed).items()}
         self.term_layers = tuple(layers)  # their names
@@ -140,6 +144,9 @@ class Solution(keras.layers.Layer):
         elif gain is not None:
             output += gain * self._network(t, x)
         output *= self.scale
+        if (quadratic := inputs.equation.quadratic) and quadratic.is_peak:
+            height, envelope = quadratic.peak(t, x)
+            output = height + envelope * output
         if inputs.plan.terminal_form == "hard":
             left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
             output = inputs.terminal(x) + left * output
@@ -184,9 +191,14 @@ class Solution(keras.layers.Layer):
     ) -> LocalGenerator:
         """Algorithm 1, at the points that `state` and `centre` came from."""
         equation, bounds = self.inputs.equation, self.inputs.findings.bounds
-        values = shot_generator(
-            equation, self.varying, centre, state, shots, dt, bounds.zero_limits
-        )
+        field, at_points, known = self.varying, centre, 0.0
+        if equation.quadratic and self.solved:  # its layer may be thinner than a shot is long
+            field = self.with_profiles(lambda t, x: 0 * t, self.solved[1], self.inputs).varying
+            at_points, each = field(state.t, state.x), state.tiled(shots.shape[0] // state.x.shape[0])
+            known = operator.quadratic_generator(equation, each, shots)
+            known = tf.reshape(known, (-1, *centre.shape))
+        values = shot_generator(equation, field, at_points, state, shots, dt, bounds.zero_limits)
+        values += known
         if self.inputs.plan.framed_shots:  # they are not independent, but their mean has no noise
             values = tf.broadcast_to(tf.reduce_mean(values, axis=0), tf.shape(values))
         return LocalGenerator(values, state, centre, shots, dt)
@@ -254,6 +266,12 @@ class Solution(keras.layers.Layer):
         """Returns what the terms answer besides u, by name."""
         effects, x = self.inputs.equation.playing(Reporting), self.inputs.equation.wrap(x)
         return {k: part for effect in effects for k, part in effect.outputs(self, t, x).items()}
+
+
+def _scaled_quadratic(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
+    """Returns v in the network's units. Beside it, u's trend is a constant."""
+    assert inputs.equation.quadratic
+    return inputs.equation.quadratic.value(t, x, inputs.scales.u_trend[0]) / inputs.scales.u_scale
 
 
 # The roles of terms that shape the solution, or read it.

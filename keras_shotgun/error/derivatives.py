@@ -146,7 +146,10 @@ def linearised_residuals(
     def residuals(state: State, noise: Tensor) -> Tensor:
         curvature = tf.reshape(tf.reduce_sum(noise * bend, axis=1), (count, groups, -1, 1))
         transport = tf.reduce_sum(equation.drift(state) * gradient, axis=1, keepdims=True)
-        if adds_curvature:
+        if adds_curvature and equation.quadratic:
+            own = operator.quadratic_curvature(equation, state.tiled(copies), directions)
+            curvature += 2 * tf.reshape(own, (count, groups, -1, 1))
+        elif adds_curvature:
             basis, table = solution.profiles.basis, solution.profiles.table.value
             transport += by_profiles[0] * tap_motion.curvature(basis, table, state, stream.fork(2))
         return operator.residual(equation, state, steady + transport + curvature / 2)

@@ -55,9 +55,9 @@ class Steps:
 
     @staticmethod
     def are_needed(equation: PDEAdapter) -> bool:
-        """Returns whether paths may stop or meet a date, so that no `Grid` will do."""
+        """Returns whether paths may stop, meet a date or be stiff, so that no `Grid` will do."""
         may_stop = equation.is_bounded or equation.playing(StoppingRight) or not equation.timed
-        return bool(may_stop or equation.dates_of)
+        return bool(may_stop or equation.dates_of or equation.quadratic)
 
     def most(self, stride: int, may_stop: bool) -> int:
         equation = self.inputs.equation
@@ -92,6 +92,8 @@ class Steps:
             # Walls that absorb need 30 steps a crossing. Reflected paths have smooth errors.
             speed += ((8 + 22 * plan.absorption) * rates.noise + 8 * rates.drift)[:, None]
             speed += 4 * sum(effect.event_rate(state.t, state.x) for effect in equation.effects)
+        if equation.quadratic:  # Euler's steps must resolve its feedback
+            speed += (8 if self.precise else 3) * equation.quadratic.at("rate", state.t)
         if plan.discount:  # a step's bias counts less, the more it is discounted
             count = _PER_DISCOUNT * (8 if equation.playing(StoppingRight) else 1)
             count *= 3 if self.precise else 1

@@ -21,6 +21,9 @@ from keras_shotgun.problem.transforms.chosen import transformed
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
+# Euler's steps in each piece of a quadratic first solution. They leave about 0.3 % of a cost.
+_STEPS_IN_A_PIECE = 4
+
 
 class Simulation(NamedTuple):
     """Paths at k even times, as `simulate` returns them.
@@ -112,10 +115,13 @@ class Simulator:
         shown = np.linspace(0, equation.horizon, time_steps + 1)
         substeps = -(-model.plan.substeps * model.settings.path_steps // time_steps)
         even = np.linspace(0, equation.horizon, time_steps * substeps + 1)
+        same = 4 * dates.SAME_TIME * equation.horizon
+        if quadratic := model.equation.quadratic:  # its feedback is stiff, and may have no noise
+            ends = np.asarray(quadratic.numbers["times"], float)
+            finer = np.linspace(ends[:-1], ends[1:], _STEPS_IN_A_PIECE, endpoint=False).ravel()
+            even = np.union1d(even, finer[np.abs(finer[:, None] - even).min(axis=1) > same])
         gaps = np.abs(even[:, None] - equation.dates).min(axis=1, initial=np.inf)
-        return shown, np.union1d(
-            even[gaps > 4 * dates.SAME_TIME * equation.horizon], equation.dates
-        )
+        return shown, np.union1d(even[gaps > same], equation.dates)
 
     def _advance(
         self, t: Tensor, span: Tensor, x: Tensor, counters: Tensor, rows: Tensor

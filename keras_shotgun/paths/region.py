@@ -9,7 +9,11 @@ from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.domains import Domain
 from keras_shotgun.paths.sampler import Points, Sampler
 from keras_shotgun.paths.stepper import times_at
+from keras_shotgun.paths.tube import tube_points
 from keras_shotgun.problem.surface import Edge
+
+# The other points keep u right on the rest of the domain, to which mass may leak.
+_SHARE_IN_PEAK = 0.7
 
 
 class RegionSampler(Sampler):
@@ -19,6 +23,17 @@ class RegionSampler(Sampler):
     def domain(self) -> Domain:
         assert self.equation.domain is not None
         return self.equation.domain
+
+    def _inside(self, t: Tensor, stream: Stream) -> Tensor:
+        """Where u has a narrow peak, most points are drawn from it, if they fall in the domain."""
+        equation = self.equation
+        x = self.domain.inside(stream, equation.dim, equation.dtype)
+        if not equation.quadratic:
+            return x
+        widening = 1 + stream.fork(-1).uniform(1, equation.dtype) * self.for_training
+        near = tube_points(equation, self.findings.bounds, t, stream.fork(-2), widening)
+        is_chosen = stream.fork(-3).uniform(1, equation.dtype) < _SHARE_IN_PEAK
+        return tf.where(is_chosen & ~equation.is_outside(near), near, x)
 
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
         """For each path: N + 1 points inside, as many on the surface, and two at the horizon."""
@@ -30,9 +45,10 @@ class RegionSampler(Sampler):
             2,
             axis=1,
         )
-        points = Points(t, domain.inside(many.fork(1), dim, dtype), many.fork(2))
+        points = Points(t, self._inside(t, many.fork(1)), many.fork(2))
         if equation.timed:
-            points = points._replace(ends=domain.inside(stream.fork(1).tile(2), dim, dtype))
+            horizon = tf.fill((2 * stream.keys.shape[0], 1), tf.constant(equation.horizon, dtype))
+            points = points._replace(ends=self._inside(horizon, stream.fork(1).tile(2)))
         if domain.has_boundary:
             normal = domain.normals(many.fork(3), dim, dtype) if equation.has_flux else None
             edge = Edge(edge_t, domain.surface(many.fork(3), dim, dtype), normal)
@@ -47,9 +63,9 @@ class RegionSampler(Sampler):
         return tf.reshape(x, (*times.shape[:2], -1))
 
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
-        equation = self.equation
-        for index in range(len(times)):
-            yield self.domain.inside(stream.fork(index).fork(0), equation.dim, equation.dtype)
+        zeros = tf.zeros((stream.keys.shape[0], 1), self.equation.dtype)
+        for index, time in enumerate(times):
+            yield self._inside(zeros + time, stream.fork(index).fork(0))
 
     def is_far(self, t: Tensor, x: Tensor) -> Tensor:
         return self.domain.excludes(x) if self.domain.knows_its_extent else super().is_far(t, x)

@@ -98,7 +98,7 @@ def _own_arguments(pde: PDE) -> Iterator[str]:
 def _rare_values(sample: Sample, findings: Findings) -> list[str]:
     """Returns a refusal if u is mostly made of values that no path of the pilot has met."""
     equation = sample.equation
-    if not equation.has_paths or equation.is_logarithmic:
+    if not equation.has_paths or equation.is_logarithmic or equation.quadratic:
         return []
     x = sample.paths[-1]
     t = 0 * x[:, :1] + equation.horizon

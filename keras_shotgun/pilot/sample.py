@@ -9,6 +9,7 @@ from keras_shotgun.basics import Array, Stream
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.paths.stepper import Stepper
+from keras_shotgun.paths.tube import tube_points, tube_times
 from keras_shotgun.pilot import boundary_checks, checks, lifetime, motion
 from keras_shotgun.problem import PDEAdapter
 
@@ -27,6 +28,13 @@ def _without_strays(equation: PDEAdapter, paths: Array) -> Array:
     if sound.all() or sound.mean() < 0.9:  # more would be the equation's own doing
         return paths
     return paths[:, np.resize(np.flatnonzero(sound), len(sound))]
+
+
+def _in_tube(equation: PDEAdapter, bounds: PathBounds, stream: Stream) -> Array:
+    """Returns points of a first solution's closed loop, in place of paths."""
+    zeros = tf.zeros((len(stream.keys), 1), equation.dtype)
+    times = enumerate(tube_times(equation, np.linspace(0, 1, LEGS + 1)))
+    return np.array([tube_points(equation, bounds, zeros + t, stream.fork(k)) for k, t in times])
 
 
 def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sample:
@@ -56,11 +64,14 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         )
         if reach_zero and positive.any():
             bounds = replace(bounds, zero_limits=motion.zero_limits(equation, positive, first))
-        if equation.discount:
-            time = lifetime.path_time(Stepper(equation, bounds, rebounds=False), first)
-            equation = equation.lasting(time, equation.discount)
-        free = Stepper(equation, bounds, rebounds=False)
-        substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
+        if equation.quadratic:
+            substeps, paths, converged = 1, _in_tube(equation, bounds, stream), True
+        else:
+            if equation.discount:
+                time = lifetime.path_time(Stepper(equation, bounds, rebounds=False), first)
+                equation = equation.lasting(time, equation.discount)
+            free = Stepper(equation, bounds, rebounds=False)
+            substeps, paths, converged = motion.pilot_paths(free, first, LEGS, rng)
         if bounds.self_scaled is not None:
             paths = _without_strays(equation, paths)
         edge = paths[-1]

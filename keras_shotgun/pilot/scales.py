@@ -12,6 +12,7 @@ from keras_shotgun.pilot import fluxes
 from keras_shotgun.pilot.motion import lowest_read, noise_is_proportional
 from keras_shotgun.problem import PDEAdapter, State, dates, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
+from keras_shotgun.problem.quadratic import Quadratic
 from keras_shotgun.problem.term import Wall
 
 
@@ -44,7 +45,7 @@ def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | Non
 
 def relaxation(equation: PDEAdapter, sample: Sample) -> Array | None:
     """Rows (mean level, rate) if some coordinates revert fast; the others' rate is zero."""
-    if not (equation.has_paths and equation.timed and equation.has("drift")):
+    if equation.quadratic or not (equation.has_paths and equation.timed and equation.has("drift")):
         return None
     ends = sample.paths[-1]
     state = equation.path_state(equation.initial_guess, sample.time_at(LEGS), tf.constant(ends))
@@ -93,6 +94,8 @@ def measure(sample: Sample, time_scale: float) -> tuple[Scales, PathBounds, Visi
 
 def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> tuple[Array, Array]:
     """The trend and spread of a rough, pathwise solution that takes grad g for grad u."""
+    if equation.quadratic:
+        return _scales_of_first_solution(equation.quadratic, sample)
     no_gradient = tf.zeros_like(sample.edge)
 
     def step_back(t: float, x: Array, u: Array, span: float) -> Array:
@@ -149,6 +152,15 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     level = np.abs(means).max()
     scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
     return trend, scale
+
+
+def _scales_of_first_solution(quadratic: Quadratic, sample: Sample) -> tuple[Array, Array]:
+    """Its own trend is built in, so a constant level is enough."""
+    if quadratic.is_peak:
+        return np.zeros((1, 1)), np.asarray(quadratic.numbers["floor"])
+    values = quadratic.value(sample.t, sample.x).numpy().astype(float).reshape(LEGS + 1, -1)
+    variance = values.var(axis=1).mean() if sample.equation.timed else values.var()
+    return np.full((1, 1), values.mean()), np.array([variance**0.5])
 
 
 def _across_dates(sample: Sample, leg: int, u: Array) -> Array:

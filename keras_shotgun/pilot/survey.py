@@ -25,6 +25,8 @@ from keras_shotgun.pilot.lone_kink import lone_kink
 from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.pooled import with_pooled_features
 from keras_shotgun.pilot.profiles import Structure, find_structure
+from keras_shotgun.pilot.quadratic import with_quadratic
+from keras_shotgun.pilot.quadratic.peak import with_peak
 from keras_shotgun.pilot.refusals import sample_refusals
 from keras_shotgun.pilot.rest_shape import has_rest_shape
 from keras_shotgun.pilot.roles import Calibrated, Prepared
@@ -51,6 +53,8 @@ from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 from keras_shotgun.settings import Settings
 
 _Study = tuple[Plan, Findings]
+# Of the horizon: even times would give a thinner layer too few points.
+_THIN_LAYER = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -74,16 +78,9 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
-    equation = transformed(equation, "")
-    if equation.region is DISCOUNTED:
-        equation = with_discount(equation, first_points(equation, PathBounds(starts), 64))
-    may_transform = requests.adaptive and settings.terminal_form == "soft"
-    if may_transform and has_rest_shape(equation, starts):
-        equation = transformed(equation, "rest_shape")
-    sample = _sample(equation, starts, requests.reach_zero)
-    if may_transform and settings.network is None and (sign := log_sign(sample)):
-        equation = transformed(equation, "log" if sign > 0 else "negative_log")
-        sample = _sample(equation, starts, requests.reach_zero)
+    sample = _chosen_sample(transformed(equation, ""), settings, starts, requests)
+    if sample.equation.quadratic:
+        return _beside_first_solution(sample, settings, requests)
     equation, structure = sample.equation, Structure()
     plan = replace(_outline(equation, settings, sample, requests), transform=equation.transform)
     plan, findings = _with_scales(plan, sample, settings)
@@ -121,6 +118,49 @@ def survey(
         return replace(inputs, plan=replace(plan, not_pooled="the settings leave it out"))
     inputs = replace(inputs, findings=findings.as_tensors(equation.dtype))
     return with_pooled_features(inputs, sample)
+
+
+def _chosen_sample(
+    equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
+) -> Sample:
+    """Returns the pilot's points, for the form of the equation that is easiest to train on."""
+    if equation.region is DISCOUNTED:
+        equation = with_discount(equation, first_points(equation, PathBounds(starts), 64))
+    may_transform = requests.adaptive and settings.terminal_form == "soft"
+    has_default_network = settings.network is None and settings.features
+    is_reversible = may_transform and has_rest_shape(equation, starts)
+    if may_transform and has_default_network and _is_open_ended(settings):
+        if requests.steering:
+            equation = with_quadratic(equation, starts)
+        elif not equation.has_paths:
+            equation = with_peak(equation, must_be_close=is_reversible)
+    if equation.quadratic:
+        return _sample(equation, starts, requests.reach_zero)
+    if is_reversible:
+        equation = transformed(equation, "rest_shape")
+    sample = _sample(equation, starts, requests.reach_zero)
+    if may_transform and settings.network is None and (sign := log_sign(sample)):
+        equation = transformed(equation, "log" if sign > 0 else "negative_log")
+        sample = _sample(equation, starts, requests.reach_zero)
+    return sample
+
+
+def _beside_first_solution(sample: Sample, settings: Settings, requests: Requests) -> Inputs:
+    """What is left of u is small and smooth, and nothing like g. So the network is a plain one."""
+    equation, quadratic = sample.equation, sample.equation.quadratic
+    assert quadratic
+    layer = float(quadratic.numbers["layer"][0])
+    plan = replace(
+        _outline(equation, settings, sample, requests),
+        first_solution="peak" if quadratic.is_peak else "quadratic",
+        not_pooled="it has a first solution",
+        transient=layer if layer < _THIN_LAYER * equation.horizon else 0.0,
+        boundary_layer=False,
+    )
+    plan, findings = _with_scales(plan, sample, settings)
+    plan, findings = _with_features(plan, findings, sample, replace(requests, features=("radius", "own")))
+    plan = training_length(Inputs(equation, plan, findings), settings, requests.shots, True)
+    return Inputs(equation, replace(plan, aim=1e-3), findings)
 
 
 def _is_open_ended(settings: Settings) -> bool:
@@ -222,7 +262,7 @@ def _sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) -> Sam
     draw = functools.partial(draw_sample, starts=starts, reach_zero=reach_zero)
     terms = equation.playing(Prepared)
     state = {k: v for term in terms for k, v in term.prepare(starts, draw).items()}
-    return draw(equation.calibrated(state))
+    return draw(equation.calibrated({**equation.term_state, **state}))
 
 
 def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests: Requests) -> Plan:

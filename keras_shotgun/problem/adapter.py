@@ -22,6 +22,7 @@ from keras_shotgun.problem.dates import SAME_TIME
 from keras_shotgun.problem.parameters import is_outside_range
 from keras_shotgun.problem.pde import PDE
 from keras_shotgun.problem.perpetuity import perpetuity
+from keras_shotgun.problem.quadratic import Quadratic
 from keras_shotgun.problem.region import region_of
 from keras_shotgun.problem.state import Field, State, evaluate, gradient_of
 from keras_shotgun.problem.term import DatedJump, Effect, Nonlocal, Steering, StoppingRight, Wall
@@ -46,8 +47,6 @@ class PDEAdapter:
         self.stated, self.ranges = pde._stated, pde._stated._ranges
         self.constants = pde._original._stated._named_constants
         self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
-        self.region = region_of(pde.horizon is not None, pde.domain is not None)
-        self.has_paths, self.timed = self.region.has_paths, self.region.timed
         # On an infinite horizon, the pilot finds the mean discount rate, and how long paths run.
         self.horizon, self.discount = pde.horizon or 0.0, 0.0
         self.unknowns = pde._unknowns
@@ -108,10 +107,15 @@ class PDEAdapter:
         return next(effect for effect in self.effects if place in effect.terms)
 
     def _bind(self, term_state: Mapping[str, Any]) -> None:
-        self.term_state = term_state
+        """Takes on what the pilot has found, and makes the terms' effects for that."""
+        self.term_state, self.quadratic = term_state, Quadratic.within(term_state)
+        self.region = region_of(self.pde.horizon is not None, self.domain is not None)
+        if self.quadratic:  # whose feedback is stable, which rules out the other roots
+            self.region = self.region._replace(has_false_roots=False)
+        self.has_paths, self.timed = self.region.has_paths, self.region.timed
         kinds: dict[type[Effect], dict[str, Any]] = {}
         for place, term in self.terms.items():
-            kinds.setdefault(term._effect, {})[place] = term
+            kinds.setdefault(term._effect_in(self), {})[place] = term
         self.effects = [kind(self, kinds[kind]) for kind in sorted(kinds, key=lambda k: k.order)]
 
     def calibrated(self, term_state: Mapping[str, Any]) -> PDEAdapter:

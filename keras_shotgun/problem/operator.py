@@ -69,3 +69,20 @@ def whole_frame(equation: PDEAdapter, count: int) -> Tensor:
     """Returns shots along every noise for so many points, with a mean square of the identity."""
     axes = tf.eye(equation.noise_dim, dtype=equation.dtype) * equation.noise_dim**0.5
     return tf.repeat(axes, count, axis=0)
+
+
+def quadratic_curvature(equation: PDEAdapter, state: State, dw: Tensor) -> Tensor:
+    """Estimates 1/2 Tr(sigma sigma^T Hess v) of the quadratic first solution along `dw`: (n, 1)."""
+    assert equation.quadratic
+    return equation.quadratic.curvature(state.t, dw, equation.diffusion(state, dw))
+
+
+def quadratic_generator(equation: PDEAdapter, state: State, dw: Tensor) -> Tensor:
+    """Estimates L v, with the drift and the noise that apply at `state`: (n, 1)."""
+    assert equation.quadratic
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch([state.t, state.x])
+        value = equation.quadratic.value(state.t, state.x)
+    by_time, slope = tape.gradient(value, [state.t, state.x], unconnected_gradients="zero")
+    moved = transport(equation, state._replace(grad_u=slope))
+    return by_time + moved + quadratic_curvature(equation, state, dw)

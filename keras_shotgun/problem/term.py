@@ -38,6 +38,10 @@ class Term(keras.layers.Layer):
         """Returns its functions. The checks, the fingerprint and the transforms work from these."""
         return []
 
+    def _effect_in(self, equation: PDEAdapter) -> type[Effect]:
+        """Returns the class of its effect, which may depend on what the pilot has found."""
+        return self._effect
+
     def _numbers(self) -> dict[str, Array]:
         """Returns its other arguments, as arrays for the fingerprint."""
         return {} if self._times is None else {"times": self._times}
@@ -171,6 +175,14 @@ class Steering(Effect):
 
     def scatter(self, x: Tensor, stream: Stream) -> Tensor:
         """Returns where a training path starts, in place of `x`."""
+        raise NotImplementedError
+
+    def aim(self) -> tuple[int, Array, Array]:
+        """Returns 1 if the best control is for the greatest u, or else -1; and its bounds."""
+        raise NotImplementedError
+
+    def near_quadratic(self, state: State) -> Tensor:
+        """Returns the best control for a u that is close to the quadratic first solution."""
         raise NotImplementedError
 
 
