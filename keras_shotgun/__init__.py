@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from keras_shotgun import baselines, boundaries, callbacks, curves, domains, pdes, terms
     from keras_shotgun.exceptions import ConvergenceWarning, ExtrapolationWarning
     from keras_shotgun.paths.residual import shotgun_residual
+    from keras_shotgun.pdes.fokker_planck import FokkerPlanck
     from keras_shotgun.problem.pde import PDE
-    from keras_shotgun.problem.transforms.fokker_planck import FokkerPlanck
     from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
     from keras_shotgun.solver import ShotgunSolver
     from keras_shotgun.training.model import ShotgunModel
@@ -43,7 +43,7 @@ _HOMES = {
     "PDE": "problem.pde",
     "ConvergenceWarning": "exceptions",
     "ExtrapolationWarning": "exceptions",
-    "FokkerPlanck": "problem.transforms.fokker_planck",
+    "FokkerPlanck": "pdes.fokker_planck",
     "InitialValueProblem": "problem.transforms.initial_value",
     "ShotgunModel": "training.model",
     "ShotgunSolver": "solver",

@@ -80,6 +80,7 @@ class Plan:
             for a density over its shape at rest, or "" for u itself.
         first_solution: "quadratic" if the network learns what a quadratic in x leaves of u, "peak"
             if what a normal density leaves, or else "".
+        has_noise: False if the diffusion is zero throughout the tube of a first solution.
         aim: The share of u's variation that a default fit may leave unexplained.
         shot_multiple: What multiplies `shots`, once a fit has grown.
         paths: Paths in a training step.
@@ -175,6 +176,7 @@ class Plan:
     pooled: Pooled = Pooled()
     not_pooled: str = ""
     first_solution: str = ""
+    has_noise: bool = True
 
     @property
     def is_for_gauss_newton(self) -> bool:

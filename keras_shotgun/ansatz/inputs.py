@@ -28,8 +28,8 @@ class Inputs:
     def __post_init__(self) -> None:
         state = {**self.findings.numbers, **dict(self.plan.term_options)}
         equation = transformed(self.equation, self.plan.transform)
-        equation = equation.lasting(self.plan.time_scale, self.plan.discount)
-        object.__setattr__(self, "equation", equation.calibrated(state))
+        equation = equation.calibrated(state).lasting(self.plan.time_scale, self.plan.discount)
+        object.__setattr__(self, "equation", equation)
 
     @property
     def scales(self) -> Scales:
@@ -96,6 +96,12 @@ class Inputs:
             value = row + self.remaining(t) * value
         return value
 
+    def of_period(self, name: str, t: Tensor) -> Tensor:
+        """Returns the row of some numbers for the period of each time. A date ends its own period."""
+        starts = self.equation.dates.astype(self.equation.dtype)
+        period = tf.reduce_sum(tf.cast(self.equation.period_end(t) > starts, "int32"), axis=1)
+        return tf.gather(self.findings.numbers[name], period)
+
     def unknown_trend(self, t: Tensor, x: Tensor) -> Tensor:
         """In a system, the rough level of each point's unknown."""
         assert self.equation.unknowns
@@ -125,6 +131,9 @@ class Inputs:
         if self.plan.scaling:
             centred = self.scales.warp(x) - self.trend(self.scales.x_trend, t)
             z = centred * (1 / self.scales.x_scale)
+        if "period_x" in self.findings.numbers:
+            mean, spread = tf.unstack(self.of_period("period_x", t), axis=1)
+            z = (self.scales.warp(x) - mean) / spread
         if (heavy := self.findings.numbers.get("noise_level")) is not None:
             z = tf.where(tf.reduce_sum(heavy, axis=1) > 0, tf.asinh(z), z)  # their tails are long
         if not self.equation.sides:

@@ -143,14 +143,18 @@ class Solution(keras.layers.Layer):
             output = self._network(t, x)
         elif gain is not None:
             output += gain * self._network(t, x)
-        output *= self.scale
+        output *= self.scale * inputs.equation.growth(x)
         if (quadratic := inputs.equation.quadratic) and quadratic.is_peak:
             height, envelope = quadratic.peak(t, x)
             output = height + envelope * output
         if inputs.plan.terminal_form == "hard":
             left = inputs.remaining(t) * (1 if inputs.plan.scaling else inputs.plan.time_scale)
             output = inputs.terminal(x) + left * output
-        output += inputs.trend(inputs.scales.u_trend, t, constant=False)
+        if "period_u" in inputs.findings.numbers:
+            level, size = tf.split(inputs.of_period("period_u", t), 2, axis=1)
+            output = (level - self.offset) + size * output
+        else:
+            output += inputs.trend(inputs.scales.u_trend, t, constant=False)
         for effect in inputs.equation.playing(BuiltIn):
             output = effect.hard_form(inputs, t, x, output, self.offset)
         return output
@@ -194,7 +198,10 @@ class Solution(keras.layers.Layer):
         field, at_points, known = self.varying, centre, 0.0
         if equation.quadratic and self.solved:  # its layer may be thinner than a shot is long
             field = self.with_profiles(lambda t, x: 0 * t, self.solved[1], self.inputs).varying
-            at_points, each = field(state.t, state.x), state.tiled(shots.shape[0] // state.x.shape[0])
+            at_points, each = (
+                field(state.t, state.x),
+                state.tiled(shots.shape[0] // state.x.shape[0]),
+            )
             known = operator.quadratic_generator(equation, each, shots)
             known = tf.reshape(known, (-1, *centre.shape))
         values = shot_generator(equation, field, at_points, state, shots, dt, bounds.zero_limits)

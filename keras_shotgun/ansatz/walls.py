@@ -52,6 +52,8 @@ def point_weights(inputs: Inputs, t: Tensor, x: Tensor, on_wall: bool = False) -
     of_terms = envelope[:, 0] ** -2 if tf.is_tensor(envelope) else 1.0
     if equation.quadratic and equation.quadratic.is_peak:
         of_terms *= equation.quadratic.peak(t, x)[1][:, 0] ** -2
+    if "period_u" in inputs.findings.numbers:
+        of_terms *= inputs.of_period("period_u", t)[:, 1] ** -2
     young = _YOUNGEST * inputs.plan.resolution
     for layer in date_layers(inputs, t, x):
         age = layer.left + tf.reduce_min(tf.square(layer.depths), axis=1, keepdims=True)

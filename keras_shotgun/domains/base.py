@@ -13,6 +13,7 @@ class Domain:
     """Draws one point for each row of a stream, and tells a path how near the surface is."""
 
     has_boundary = True
+    is_finite = True
     knows_its_extent = True
     knows_its_normals = True
     # How far `gaps` may be off, as a share of the region's size.

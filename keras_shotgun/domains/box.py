@@ -17,7 +17,8 @@ class Box(Domain):
     """The box low < x < high.
 
     Args:
-        low: A number, or `dim` numbers.
+        low: A number, or `dim` numbers. A side may be infinite, and then takes no condition. The
+            equation must then give `x0`, and u is learned where paths from there go.
         high: Likewise.
         periodic: True, or one flag for each coordinate. The two sides of a periodic coordinate
             are joined, and take no condition.
@@ -26,8 +27,7 @@ class Box(Domain):
     periodic = np.array(False)  # for a pickle that has none
 
     def __init__(self, low: Any, high: Any, periodic: Any = False) -> None:
-        self.low = arguments.finite_array("low", low).astype(float)
-        self.high = arguments.finite_array("high", high).astype(float)
+        self.low, self.high = _ends("low", low), _ends("high", high)
         if self.low.ndim and self.high.ndim and self.low.shape != self.high.shape:
             raise ValueError("`low` and `high` must have the same length.")
         if np.any(self.low >= self.high):
@@ -36,6 +36,14 @@ class Box(Domain):
         if self.periodic.dtype != bool:
             raise TypeError(
                 f"`periodic` must be True, False or one such flag a coordinate, got {periodic!r}."
+            )
+        self.is_finite = bool(np.isfinite(self.high - self.low).all())
+        if not self.is_finite and (
+            self.periodic.any() or np.isinf(np.append(self.low, self.high)).all()
+        ):
+            raise ValueError(
+                "A box with infinite sides needs a finite side too, and cannot be `periodic`. For "
+                "the whole space, leave `domain` out."
             )
         self.has_boundary = not self.periodic.all()
 
@@ -57,38 +65,52 @@ class Box(Domain):
         low, high, periodic = (part[coordinate] if part.ndim else part for part in parts)
         if periodic:
             raise ValueError(f"`coordinate` {coordinate} is periodic, so it has no sides.")
+        if np.isinf(low if is_low else high):
+            raise ValueError(f"The {end} side of `coordinate` {coordinate} is infinite.")
         # A few roundings of float32, in which the points of the face may be given.
-        slack = 3e-7 * max(abs(low), abs(high))
+        slack = 3e-7 * max(abs(bound) for bound in (low, high) if np.isfinite(bound))
         limit = float(low + slack if is_low else high - slack)
         return functools.partial(_is_beyond, coordinate, limit, is_low)
 
     def centre(self, dim: int) -> Array:
         arguments.vector("periodic", self.periodic, dim)
-        low, high = arguments.vector("low", self.low, dim), arguments.vector("high", self.high, dim)
-        return (low + high) / 2
+        low, high = self._finite_part()
+        return (arguments.vector("low", low, dim) + arguments.vector("high", high, dim)) / 2
 
-    def _walled(self, dim: int) -> Array:
-        return np.flatnonzero(~np.broadcast_to(self.periodic, dim))
+    def _finite_part(self) -> tuple[Array, Array]:
+        """Returns the ends, with an infinite one at a unit from the other. Checks look there."""
+        if self.is_finite:
+            return self.low, self.high
+        low = np.where(np.isinf(self.low), np.nan_to_num(self.high, posinf=0.5) - 1, self.low)
+        return low, np.where(np.isinf(self.high), low + 1, self.high)
+
+    def _faces(self, dim: int) -> list[Array]:
+        """Returns the coordinates that have a lower face, and those that have an upper one."""
+        walled = ~np.broadcast_to(self.periodic, dim)
+        return [np.flatnonzero(walled & np.isfinite(end)) for end in (self.low, self.high)]
 
     def inside(self, stream: Stream, dim: int, dtype: str) -> Tensor:
-        return stream.uniform(dim, dtype) * (self.high - self.low) + self.low
+        low, high = self._finite_part()
+        return stream.uniform(dim, dtype) * (high - low) + low
 
     def surface(self, stream: Stream, dim: int, dtype: str) -> Tensor:
-        count = len(self._walled(dim))
-        upper = tf.cast(stream.fork(1).signs(1, dtype)[:, 0] > 0, "int32")
-        piece = stream.fork(0).integers(count) + count * upper
+        lower, upper = map(len, self._faces(dim))
+        piece = stream.fork(0).integers(lower if self.is_finite else lower + upper)
+        if self.is_finite:
+            piece += lower * tf.cast(stream.fork(1).signs(1, dtype)[:, 0] > 0, "int32")
         return self.foot(self.inside(stream, dim, dtype), piece)[0]
 
     def gaps(self, x: Tensor) -> Tensor:
         """The lower faces, then the upper ones."""
-        walled = self._walled(x.shape[1])
-        return tf.concat([tf.gather(d, walled, axis=1) for d in (x - self.low, self.high - x)], 1)
+        low, high = self._finite_part()
+        parts = zip((x - low, high - x), self._faces(x.shape[1]), strict=True)
+        return tf.concat([tf.gather(gap, which, axis=1) for gap, which in parts if len(which)], 1)
 
     def foot(self, x: Tensor, piece: Tensor) -> tuple[Tensor, Tensor]:
-        walled, zeros = self._walled(x.shape[1]), tf.zeros_like(x)
-        axis = tf.one_hot(tf.gather(np.tile(walled, 2), piece), x.shape[1], dtype=x.dtype)
-        upper = piece[:, None] >= len(walled)
-        face = tf.where(upper, zeros + self.high, zeros + self.low)
+        faces, zeros = self._faces(x.shape[1]), tf.zeros_like(x)
+        axis = tf.one_hot(tf.gather(np.concatenate(faces), piece), x.shape[1], dtype=x.dtype)
+        upper, (low, high) = piece[:, None] >= len(faces[0]), self._finite_part()
+        face = tf.where(upper, zeros + high, zeros + low)
         return tf.where(axis > 0, face, self.confine(x)), tf.where(upper, axis, -axis)
 
     def sides(self, dim: int) -> tuple[Array, Array, Array] | None:
@@ -106,7 +128,7 @@ class Box(Domain):
         return tf.minimum(tf.maximum(self.wrap(x), self.low), self.high)
 
     def excludes(self, x: Tensor) -> Tensor:
-        slack = 1e-5 * (self.high - self.low)
+        slack = -1e-5 * np.subtract(*self._finite_part())
         return tf.reduce_any(
             ((x < self.low - slack) | (x > self.high + slack)) & ~self.periodic, axis=1
         )
@@ -119,3 +141,13 @@ def _is_beyond(coordinate: int, limit: float, is_low: bool, x: Tensor) -> Tensor
     if coordinate >= x.shape[1]:
         raise ValueError(f"The `coordinate` of a side must be below `dim`, got {coordinate}.")
     return x[:, coordinate] <= limit if is_low else x[:, coordinate] >= limit
+
+
+def _ends(name: str, given: Any) -> Array:
+    """Returns them checked, as any array is, but for being infinite."""
+    listed = np.asarray(given, object)
+    is_infinite = np.isin(listed, np.array([-np.inf, np.inf], object))
+    if not is_infinite.any():
+        return arguments.finite_array(name, given).astype(float)
+    arguments.finite_array(name, np.where(is_infinite, 0.0, listed).tolist())
+    return listed.astype(float)

@@ -14,7 +14,7 @@ class Extruded(Domain):
     def __init__(self, base: Domain, dim: int, draw: Callable[[Stream, str], Tensor]) -> None:
         self.base, self.dim, self.draw = base, dim, draw
         self.has_boundary, self.knows_its_extent = base.has_boundary, base.knows_its_extent
-        self.knows_its_normals = base.knows_its_normals
+        self.knows_its_normals, self.is_finite = base.knows_its_normals, base.is_finite
 
     @property
     def roughness(self) -> float:  # type: ignore[override]

@@ -44,9 +44,9 @@ class Jet(NamedTuple):
 def difference_step(plan: Plan) -> float | None:
     """Returns the root of the time over which gradients are compared: well within a shot.
 
-    None asks for exact derivatives, since Gauss-Newton leaves less error than a difference has.
+    None asks for exact derivatives, where the solution may have less error than a difference.
     """
-    if plan.is_for_gauss_newton:
+    if plan.is_for_gauss_newton or plan.first_solution == "peak":
         return None
     return float(min(plan.shot_dt**0.5 / 2, plan.time_scale**0.5 / 512))
 
@@ -64,11 +64,8 @@ def _spacing(solution: Solution, state: State, directions: Tensor, least: float)
 
 def exact_generator(solution: Solution, t: Tensor, x: Tensor) -> LocalGenerator:
     """Returns L u from exact second derivatives along every noise."""
-    equation, count, width = (
-        solution.inputs.equation,
-        x.shape[0],
-        solution.inputs.equation.noise_dim,
-    )
+    equation, count = solution.inputs.equation, x.shape[0]
+    width = equation.noise_dim if solution.inputs.plan.has_noise else 1
     times, places = (tf.tile(part, (width, 1)) for part in (t, x))
     with tf.GradientTape(watch_accessed_variables=False) as outer:
         outer.watch(places)
@@ -78,9 +75,11 @@ def exact_generator(solution: Solution, t: Tensor, x: Tensor) -> LocalGenerator:
         by_time, gradient = tape.gradient(values, [times, places], unconnected_gradients="zero")
     centre = values[:count]
     state = solution.decided(State(t, x, solution.offset + centre, gradient[:count]))
-    frame = tf.constant(np.repeat(np.eye(width), count, axis=0), x.dtype)
+    frame = tf.constant(np.repeat(np.eye(width, equation.noise_dim), count, axis=0), x.dtype)
     noise = equation.diffusion(state.tiled(width), frame)
-    bend = outer.gradient(gradient, places, noise, unconnected_gradients="zero")
+    bend = noise
+    if solution.inputs.plan.has_noise:
+        bend = outer.gradient(gradient, places, noise, unconnected_gradients="zero")
     generator = tf.reduce_sum(tf.reshape(noise * bend, (width, count, -1)), (0, 2))[:, None] / 2
     generator += by_time[:count] + operator.transport(equation, state)
     shots, dt = width**0.5 * frame, solution.inputs.plan.shot_dt

@@ -19,6 +19,7 @@ from keras_shotgun.ansatz.solution import ExercisePenalty, Policy, Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.error.at_rest import error_at_rest
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import MOST_STEPS, Steps
 from keras_shotgun.error.walker import PathSums, Tracer, Walker, plain_tracer
@@ -300,6 +301,9 @@ class ErrorEstimator:
         self, cloud: Cloud, state: State, twins: Array, lengths: Array, work: float
     ) -> tuple[MeanSquare, MeanSquare, float]:
         """Returns those of the errors of u and of its slope to the `twins`, and `unfaded`."""
+        if self.equation.is_at_rest:
+            of_u, of_gradient = error_at_rest(self.solution, cloud.x[: self.rows(64)][:1024])
+            return MeanSquare(of_u**2, 0.0), MeanSquare(of_gradient**2, 0.0), 0.0
         equation, directions = self.equation, self._directions(cloud)
         # A path from a random time takes half the steps, and one in a domain a few dozen.
         steps = self.steps / 2 + 1 + 8 * self.plan.boundary_layer

@@ -204,6 +204,8 @@ class Walker:
         if len(t) and not rule and equation.timed:  # such paths are taken to go on as they began
             ahead = np.bincount(owner, (equation.horizon - t[:, 0]) * weight.clip(0, 1), count)
             total *= 1 + (ahead / (lifetime + TINY))[:, None]
+        elif len(t) and not rule and "lifetime" in equation.term_state:
+            np.add.at(total, owner, weight[:, None] * self._error_of_long_life())
         elif len(t) and not rule and len(marks) == 4:
             total, unfinished = _with_tail(total, unfinished, marks)
         x, owner, weight = map(np.concatenate, zip(*ended, strict=True))
@@ -227,6 +229,12 @@ class Walker:
             *ends,
             taken / count,
         )
+
+    def _error_of_long_life(self) -> float:
+        """Returns what a path adds that has forgotten its start: its lifetime times its mean residual."""
+        found = self.equation.term_state
+        residuals = self._first_step(0.0, np.asarray(found["occupied_later"]))[2]
+        return float(np.mean(residuals) * found["lifetime"][0])
 
     def _visit(self, given: tuple[Tensor, ...], weight: Array, owner: Array) -> Visit:
         """A path that the policy has stopped goes on only for the other bound."""
@@ -308,7 +316,10 @@ class Walker:
         zeros = tf.zeros_like(t)
         dw = tf.zeros((tf.shape(x)[0], equation.noise_dim), x.dtype)
         dw = steps.fold(add_noise, dw, node, at)
-        moved = self.stepper.step(state, node.span, dw, node.span * drift_change)
+        shift = node.span * drift_change
+        if equation.quadratic:
+            shift += equation.quadratic.bend(t, node.span, x)
+        moved = self.stepper.step(state, node.span, dw, shift)
         gain = self._floor_gain(state, node.span, drift_change)
         step = Crossing(moved, moved, zeros > 0, gain, zeros + 1, zeros)
         if equation.effects or equation.domain:

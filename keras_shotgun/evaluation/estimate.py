@@ -32,6 +32,8 @@ _MOST_OF_ONE_PATH = 0.01
 _BATCHES_FOR_RARE_EVENTS = 3
 # So many paths show how long they live. Beyond so many steps, only a smaller batch takes seconds.
 _TRIAL_PATHS, _STEPS_OF_LONG_PATH, _BATCH_OF_LONG_PATHS = 32, 160, 256
+# Paths without noise differ only in the times at which they read the residual.
+_BATCH_WITHOUT_NOISE = 64
 _MORE_TRAINING = "Train for more `steps`."
 
 
@@ -55,6 +57,11 @@ class Corrector:
 
     def __init__(self, model: PathModel) -> None:
         self.model, plan, equation = model, model.plan, model.equation
+        if equation.is_at_rest:
+            raise ValueError(
+                "A density at rest has no paths that end, so its values cannot be corrected. Rely "
+                "on `error_`, and set a `tolerance` for more digits."
+            )
         # A whole frame has no noise, and is cheap for a few noises.
         directions = frame_size(equation.noise_dim) if equation.noise_dim <= 8 else 1
         # Finer steps cost little in few dimensions, where no noise hides their bias.
@@ -67,6 +74,7 @@ class Corrector:
         may_stop = bool(equation.playing(ExercisePenalty))
         if Steps.are_needed(equation):
             most = 2048 if plan.absorption > 0.25 and not may_stop else 512
+            most = most if plan.has_noise else _BATCH_WITHOUT_NOISE
             rows = rows_in_memory(model, 4 * directions + 4)
             self.batch = min(most, rows, max(2**17 // equation.dim, 32))
             count, self.paths = self.steps // 2, 2 * self.batch

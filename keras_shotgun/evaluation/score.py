@@ -5,6 +5,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, full_precision
 from keras_shotgun.basics.randomness import CHECK_STEP
+from keras_shotgun.error.at_rest import error_at_rest
 from keras_shotgun.error.steps import Grid, Steps
 from keras_shotgun.error.walker import Walker
 from keras_shotgun.training.memory import rows_in_memory
@@ -15,6 +16,9 @@ from keras_shotgun.training.path_model import PathModel
 def total_error(model: PathModel, starts: Array | None) -> float:
     """Returns the root mean square of the walker's sums, less their noise."""
     dtype, equation, directions = model.dtype, model.equation, 8
+    if equation.is_at_rest:
+        points = model.sampler.draw(Stream.start(0, CHECK_STEP, tf.range(128)))
+        return error_at_rest(model.solution, points.x.numpy())[0]
     paths = int(np.clip(2**16 // equation.dim, 32, 512))
     batch = min(paths, rows_in_memory(model, 4 * directions + 2))
     count = 4 * max(2, model.plan.substeps * model.settings.path_steps // 4)

@@ -179,7 +179,10 @@ class Simulator:
         tangent = rate * state.u + tf.reduce_sum(push * state.grad_u, axis=1, keepdims=True)
         paid = span * tf.exp(-rate * span / 2) * (tangent - equation.source(state))
         discount = tf.exp(-rate * span)
-        end = stepper.step(state, span, stepper.increment(stream.fork(0), span), -span * push)
+        shift = -span * push
+        if equation.quadratic:
+            shift += equation.quadratic.bend(state.t, span, state.x)
+        end = stepper.step(state, span, stepper.increment(stream.fork(0), span), shift)
         for wall in equation.playing(Wall):
 
             def levels(t: Tensor, x: Tensor, wall: Wall = wall) -> Tensor:

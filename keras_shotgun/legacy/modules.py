@@ -11,6 +11,7 @@ _MOVED = {
     "pdes.base": ["problem.pde"],
     "pdes.log_transform": ["problem.transforms.log"],
     "problem.terms": [],
+    "problem.transforms.fokker_planck": ["pdes.fokker_planck"],
     **{
         f"problem.terms.{name}": ["terms"]
         for name in ("barrier", "control", "early_exercise", "jumps")

@@ -10,6 +10,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import PathBounds
 from keras_shotgun.paths.coarse import PathSampler
+from keras_shotgun.paths.sample import LEGS
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.paths.stepper import offset_grid
 from keras_shotgun.problem import PDEAdapter
@@ -43,6 +44,13 @@ class TubeSampler(PathSampler):
         t = tf.reshape(self.graded(tube_times(equation, shares)), (-1, 1))
         ends = self._points(equation.final_times(t[: stream.keys.shape[0]]), stream.fork(2))
         return Points(t, self._points(t, each.fork(0)), each.fork(1), ends)
+
+    def is_far(self, t: Tensor, x: Tensor) -> Tensor:
+        """The tube may curve between two of the pilot's times, so x is carried back along it."""
+        if (quadratic := self.equation.quadratic) and self.equation.timed:
+            earlier = tf.cast(self._leg_of(t), t.dtype) * (self.equation.horizon / LEGS)
+            x += quadratic.at("mean", earlier) - quadratic.at("mean", t)
+        return super().is_far(t, x)
 
     def test_points(self, stream: Stream, times: Array) -> Iterator[Tensor]:
         """They begin at the starts as stated, which the tube may have scattered."""

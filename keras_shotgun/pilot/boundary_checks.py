@@ -30,6 +30,27 @@ def check_surface(sample: Sample) -> None:
         )
 
 
+def check_noise_at_constraints(sample: Sample) -> None:
+    """No control of the drift can hold back noise that acts across the surface."""
+    equation, t, x = sample.equation, sample.time_at(0), tf.constant(sample.edge)
+    if not equation.constrains_control:
+        return
+    applies = equation.applying(t, x, lambda _, condition: float(condition._needs_control))
+    there, inside = (
+        np.abs(
+            equation.transposed_diffusion(
+                equation.path_state(equation.initial_guess, t, y), sample.normals
+            )
+        )
+        for y in (x, tf.constant(sample.paths[0]))
+    )
+    if np.max(there * applies) > 1e-3 * inside.max():  # less is the rounding of x
+        raise ValueError(
+            "`diffusion` acts across a side that has a `StateConstraint`, so no control can keep x "
+            "inside. Let that noise vanish there; or reflect the paths with a `Flux`."
+        )
+
+
 def idle_conditions(equation: PDEAdapter) -> list[str]:
     """Returns a refusal for each condition with a `where` that applies nowhere on the surface."""
     idle = {place: condition for place, condition in equation.conditions.items() if condition.where}
@@ -59,6 +80,8 @@ def _surface_points(equation: PDEAdapter, batch: int) -> tuple[Tensor, Tensor]:
 def check_constant_is_fixed(sample: Sample) -> None:
     equation = sample.equation
     if equation.timed or equation.playing(Wall) or not (equation.has_flux or equation.sides):
+        return
+    if any("u_y" in names for names in equation.names.values()):  # which may fix the constant
         return
     t, x, edge = sample.time_at(0), tf.constant(sample.paths[0]), tf.constant(sample.edge)
     u = Stream.start(0, 1, tf.range(len(x))).normal(1, equation.dtype)

@@ -9,6 +9,7 @@ import tensorflow as tf
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.problem.parameters import middles
+from keras_shotgun.problem.term import Steering
 
 
 def check_definition(equation: PDEAdapter) -> None:
@@ -64,6 +65,11 @@ def _check_presence(equation: PDEAdapter) -> None:
         raise ValueError(
             "`boundary` needs a `domain` with a surface. Pass a Ball, or a Box with a side that is "
             "not periodic; or remove `boundary`."
+        )
+    if equation.constrains_control and not equation.playing(Steering):
+        raise ValueError(
+            "A `StateConstraint` limits a control, and `terms` has no `Control`. Add one; or for a "
+            "side that reflects, use `Flux(0)`."
         )
     if equation.has_flux and not (equation.domain and equation.domain.knows_its_normals):
         raise ValueError("A `Flux` needs the surface's normals. Give `Sampled` a `normal`.")

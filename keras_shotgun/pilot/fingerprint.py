@@ -40,12 +40,12 @@ def take_fingerprint(sample: Sample) -> Fingerprint:
     rows[1:3] = order[[0, -1]]
     probe = np.hstack([sample.t[rows], sample.x[rows]])
     edge = np.resize(sample.edge, probe[:, 1:].shape) if equation.conditions else None
-    outputs = _outputs(_without_findings(equation), probe, edge)
+    outputs = _outputs(stated := _without_findings(equation), probe, edge)
     parts = _row_sums(outputs, equation.dim, len(probe))
     columns = np.transpose([parts.pop(name) for name in _PARTS])
     further = [np.zeros(1 + len(probe)), *([_code(name), *v] for name, v in parts.items())]
     sums = np.concatenate(list(_column_sums(equation, outputs).values()))
-    return Fingerprint(probe, columns, np.array(further), _outline(equation), edge, sums)
+    return Fingerprint(probe, columns, np.array(further), _outline(stated), edge, sums)
 
 
 def differences(equation: PDEAdapter, findings: Findings) -> list[str]:

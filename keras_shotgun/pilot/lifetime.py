@@ -23,27 +23,31 @@ _DOUBLINGS, _STEPS = 7, 32
 
 def with_discount(equation: PDEAdapter, starts: Array) -> PDEAdapter:
     """Returns the equation with the mean rate at which it discounts, on paths from `starts`."""
-    rates = _rates(equation, starts)
+    rates = discount_rates(equation, starts)
     rate = float(rates.mean())
-    if not np.allclose(_rates(equation, 1.1 * starts + 0.01), rates, 1e-4, 0, equal_nan=True):
+    if not np.allclose(
+        discount_rates(equation, 1.1 * starts + 0.01), rates, 1e-4, 0, equal_nan=True
+    ):
         x, span, total = starts, 1 / 256, 0.0
         move = _mover(Stepper(equation.lasting(1.0, 1.0), rebounds=False))
         while total < FADING and span < 2**12:  # the rate depends on x
             x = move(x, span)
-            total += span * float(np.mean(np.nan_to_num(_rates(equation, x), posinf=0, neginf=0)))
+            total += span * float(
+                np.mean(np.nan_to_num(discount_rates(equation, x), posinf=0, neginf=0))
+            )
             span *= 2
         rate = total / span if total >= FADING else 0.0
     if not rate > 0:
         raise ValueError(
             "With `horizon=None` and no `domain`, the horizon is infinite, so `source` must "
             "discount: it must rise with u, as `lambda u: 0.05 * u` does. Otherwise the value is "
-            "infinite, or any constant can be added to it. Add a discount, or pass a `horizon` or "
-            "a `domain`."
+            "infinite, or any constant can be added to it. If the paths end somewhere, as for "
+            "an exit time, add a `Barrier` or a `domain`. Else add a discount, or a `horizon`."
         )
     return equation.lasting(FADING / rate, rate)
 
 
-def _rates(equation: PDEAdapter, x: Array) -> Array:
+def discount_rates(equation: PDEAdapter, x: Array) -> Array:
     """Returns the source's slope in u: at u = 0, or where it has none there, at 1 or -1."""
     state = zero_state(equation, tf.constant(x))
 

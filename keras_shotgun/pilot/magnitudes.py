@@ -1,8 +1,11 @@
-"""Whether to solve for the logarithm of u, because u spans orders of magnitude."""
+"""How to train on a u that spans orders of magnitude: by its logarithm, or over its growth."""
+
+from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
+from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.problem import State
 from keras_shotgun.problem.term import Steering, StoppingRight
@@ -14,6 +17,8 @@ _LEAST_SPREAD = 0.25
 _EXPLAINED = 0.97
 # An Euler step may take so many of the paths beyond a singularity, where g has the other sign.
 _STRAYS = 0.02
+# Prices whose highest are so many times their start leave u's size at the start negligible.
+_FAR_PRICES = 20.0
 
 
 def log_sign(sample: Sample) -> int:
@@ -41,3 +46,26 @@ def log_sign(sample: Sample) -> int:
         if logarithms.std() > _LEAST_SPREAD and left.var() < (1 - _EXPLAINED) * logarithms.var():
             return sign
     return 0
+
+
+def with_growth(findings: Findings, sample: Sample) -> Findings:
+    """Lets errors count relative to a power of the prices, if u grows like that far out.
+
+    On an infinite horizon, geometric motions reach thousands of times their start. The few points
+    there would else set u's scale, and rule the loss.
+    """
+    equation, prices = sample.equation, findings.scales.logarithmic
+    if not equation.discount or prices is None or equation.playing(Steering) or equation.unknowns:
+        return findings
+    weights = prices / np.where(prices, np.median(sample.paths[0], axis=0), 1) / prices.sum()
+    index, guess = sample.x @ weights, np.abs(equation.terminal(tf.constant(sample.x)))[:, 0]
+    is_far = index > np.quantile(index, 0.97)
+    if equation.quadratic or index.max() < _FAR_PRICES or not np.all(guess[is_far] > 0):
+        return findings
+    power = np.round(np.polyfit(np.log(index[is_far]), np.log(guess[is_far]), 1)[0])
+    if power < 1:
+        return findings
+    size = np.sqrt(np.mean((guess / ((1 + index) / 2) ** power) ** 2)) + TINY
+    scales = replace(findings.scales, u_trend=np.zeros((1, 1)), u_scale=np.array([size]))
+    numbers = {"growth_weights": weights, "growth_power": np.array([power])}
+    return replace(findings, scales=scales).with_numbers(numbers)

@@ -94,6 +94,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         equation, sample.t[rows], sample.x[rows], np.resize(sample.edge, sample.x[rows].shape)
     )
     boundary_checks.check_surface(sample)
+    boundary_checks.check_noise_at_constraints(sample)
     boundary_checks.check_periodic_data(sample)
     boundary_checks.check_constant_is_fixed(sample)
     return sample

@@ -6,9 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.findings import PathBounds, Scales, Visited, warp
+from keras_shotgun.findings import TINY, PathBounds, Scales, Visited, warp
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import fluxes
+from keras_shotgun.pilot.lifetime import discount_rates
 from keras_shotgun.pilot.motion import lowest_read, noise_is_proportional
 from keras_shotgun.problem import PDEAdapter, State, dates, gradient_of, surface
 from keras_shotgun.problem.operator import source_slopes
@@ -25,11 +26,24 @@ def crossing_time(equation: PDEAdapter, sample: Sample) -> float:
     noise = equation.diffusion(state, tf.constant(dw, equation.dtype)).numpy()
     widths = sample.paths[0].var(axis=0, dtype=float)
     rate = np.mean(np.mean(noise**2, axis=0, dtype=float)[widths > 0] / widths[widths > 0])
+    if (
+        not rate > 0 and equation.constrains_control
+    ):  # whose paths last until the discount ends them
+        return equation.horizon or 1 / _mean_discount(equation, sample)
     if not rate > 0:
         raise ValueError(
             "`diffusion` is zero on the whole domain, so the equation is not elliptic."
         )
     return float(1 / rate)
+
+
+def _mean_discount(equation: PDEAdapter, sample: Sample) -> float:
+    if not (rate := float(np.mean(discount_rates(equation, sample.paths[0])))) > 0:
+        raise ValueError(
+            "With `horizon=None` and a `StateConstraint`, paths go on for ever, so `source` must "
+            "discount: it must rise with u, as `lambda u: 0.05 * u` does."
+        )
+    return rate
 
 
 def logarithmic_coordinates(equation: PDEAdapter, sample: Sample) -> Array | None:
@@ -96,6 +110,10 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     """The trend and spread of a rough, pathwise solution that takes grad g for grad u."""
     if equation.quadratic:
         return _scales_of_first_solution(equation.quadratic, sample)
+    if "lifetime" in (found := equation.term_state):
+        sources = equation.source(State(0 * found["occupied"][:, :1], found["occupied"])).numpy()
+        sums = -found["lifetime"] * sources[:, 0].astype(float)
+        return np.full((1, 1), sums.mean()), np.array([np.abs(sums).mean() / 2 + TINY])
     no_gradient = tf.zeros_like(sample.edge)
 
     def step_back(t: float, x: Array, u: Array, span: float) -> Array:

@@ -11,18 +11,20 @@ from keras_shotgun.ansatz.features import DEFAULT_FEATURES
 from keras_shotgun.ansatz.gated import GATED_OPTIONS
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.kink import HINGES
-from keras_shotgun.basics import Array, Stream
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.findings import Findings, PathBounds, Scales
 from keras_shotgun.paths.sample import LEGS, Sample
 from keras_shotgun.pilot import axes, fluxes, scales, walls
 from keras_shotgun.pilot.budget import aim, training_length
 from keras_shotgun.pilot.date_steps import with_date_steps
+from keras_shotgun.pilot.exploration import explored, needs_exploring, with_occupation
 from keras_shotgun.pilot.fingerprint import take_fingerprint, with_scan
 from keras_shotgun.pilot.inputs import choose_inputs, projection_options
 from keras_shotgun.pilot.knots import jump_numbers
 from keras_shotgun.pilot.lifetime import with_discount
 from keras_shotgun.pilot.lone_kink import lone_kink
-from keras_shotgun.pilot.magnitudes import log_sign
+from keras_shotgun.pilot.magnitudes import log_sign, with_growth
+from keras_shotgun.pilot.periods import with_period_scales
 from keras_shotgun.pilot.pooled import with_pooled_features
 from keras_shotgun.pilot.profiles import Structure, find_structure
 from keras_shotgun.pilot.quadratic import with_quadratic
@@ -45,7 +47,7 @@ from keras_shotgun.pilot.step_sizes import (
 from keras_shotgun.pilot.unevenness import plan_for_unevenness
 from keras_shotgun.pilot.unknown_scales import with_unknown_scales
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import PDEAdapter
+from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.region import DISCOUNTED
 from keras_shotgun.problem.regularity import regularity
 from keras_shotgun.problem.term import StoppingRight, Wall
@@ -124,10 +126,13 @@ def _chosen_sample(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Sample:
     """Returns the pilot's points, for the form of the equation that is easiest to train on."""
-    if equation.region is DISCOUNTED:
+    if needs_exploring(equation, starts):
+        equation = explored(equation, starts)
+    elif equation.region is DISCOUNTED:
         equation = with_discount(equation, first_points(equation, PathBounds(starts), 64))
     may_transform = requests.adaptive and settings.terminal_form == "soft"
     has_default_network = settings.network is None and settings.features
+    may_transform &= "explored" not in equation.term_state
     is_reversible = may_transform and has_rest_shape(equation, starts)
     if may_transform and has_default_network and _is_open_ended(settings):
         if requests.steering:
@@ -142,7 +147,7 @@ def _chosen_sample(
     if may_transform and settings.network is None and (sign := log_sign(sample)):
         equation = transformed(equation, "log" if sign > 0 else "negative_log")
         sample = _sample(equation, starts, requests.reach_zero)
-    return sample
+    return with_occupation(sample) if requests.adaptive else sample
 
 
 def _beside_first_solution(sample: Sample, settings: Settings, requests: Requests) -> Inputs:
@@ -156,11 +161,20 @@ def _beside_first_solution(sample: Sample, settings: Settings, requests: Request
         not_pooled="it has a first solution",
         transient=layer if layer < _THIN_LAYER * equation.horizon else 0.0,
         boundary_layer=False,
+        has_noise=bool(np.any(equation.diffusion(*_states_and_noises(sample)))),
     )
     plan, findings = _with_scales(plan, sample, settings)
-    plan, findings = _with_features(plan, findings, sample, replace(requests, features=("radius", "own")))
+    plan, findings = _with_features(
+        plan, findings, sample, replace(requests, features=("radius", "own"))
+    )
     plan = training_length(Inputs(equation, plan, findings), settings, requests.shots, True)
     return Inputs(equation, replace(plan, aim=1e-3), findings)
+
+
+def _states_and_noises(sample: Sample) -> tuple[State, Tensor]:
+    equation, stream = sample.equation, Stream.start(0, 0, tf.range(len(sample.x)))
+    state = State(tf.constant(sample.t), tf.constant(sample.x))
+    return state, stream.normal(equation.noise_dim, equation.dtype)
 
 
 def _is_open_ended(settings: Settings) -> bool:
@@ -193,6 +207,10 @@ def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
     plan, findings = _with_refusals(plan, findings, sample), with_scan(findings, sample)
     if equation.unknowns:
         findings = with_unknown_scales(findings, sample, plan.time_scale)
+    if settings.scaling and settings.features:
+        findings = with_growth(findings, sample)
+    if settings.scaling and settings.terminal_form == "soft":
+        findings = with_period_scales(findings, sample)
     if equation.timed:
         findings = findings.with_numbers(jump_numbers(sample))
     if plan.transform:  # the fingerprint is of the transformed equation

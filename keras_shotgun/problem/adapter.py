@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.graphs import Graph
+from keras_shotgun.domains.explored import Explored
 from keras_shotgun.legacy.formulas import uses_old_formulas
 from keras_shotgun.problem import dates
 from keras_shotgun.problem.boundaries.base import Condition
@@ -46,7 +47,7 @@ class PDEAdapter:
         self._runs_forward = pde._original._clock(0.0) != 0
         self.stated, self.ranges = pde._stated, pde._stated._ranges
         self.constants = pde._original._stated._named_constants
-        self.dim, self.noise_dim, self.domain = pde.dim, pde.noise_dim, pde.domain
+        self.dim, self.noise_dim = pde.dim, pde.noise_dim
         # On an infinite horizon, the pilot finds the mean discount rate, and how long paths run.
         self.horizon, self.discount = pde.horizon or 0.0, 0.0
         self.unknowns = pde._unknowns
@@ -59,6 +60,7 @@ class PDEAdapter:
         self.term_noise_dim = max(part.noise_dim for part in self.parts.values())
         self.has_surface = pde.domain is not None and pde.domain.has_boundary
         self.has_flux = not all(part._stops for part in self.conditions.values())
+        self.constrains_control = any(part._needs_control for part in self.conditions.values())
         self.sides = None if pde.domain is None else pde.domain.sides(pde.dim)
         # A network sees a periodic coordinate as a cosine and a sine.
         self.width = pde.dim + (len(self.sides[0]) if self.sides else 0)
@@ -109,9 +111,14 @@ class PDEAdapter:
     def _bind(self, term_state: Mapping[str, Any]) -> None:
         """Takes on what the pilot has found, and makes the terms' effects for that."""
         self.term_state, self.quadratic = term_state, Quadratic.within(term_state)
+        self.domain = self.pde.domain
+        if "explored" in term_state:
+            self.domain = Explored(term_state["explored"], self.pde.domain)
         self.region = region_of(self.pde.horizon is not None, self.domain is not None)
         if self.quadratic:  # whose feedback is stable, which rules out the other roots
             self.region = self.region._replace(has_false_roots=False)
+        elif self.constrains_control and not self.region.timed:  # which brings no values
+            self.region = self.region._replace(has_false_roots=True)
         self.has_paths, self.timed = self.region.has_paths, self.region.timed
         kinds: dict[type[Effect], dict[str, Any]] = {}
         for place, term in self.terms.items():
@@ -158,6 +165,11 @@ class PDEAdapter:
     def is_logarithmic(self) -> bool:
         """Whether a solver has chosen to train on the logarithm of u."""
         return self.transform.endswith("log")
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether u is a density that an initial value problem settles to, whatever its start."""
+        return not self.timed and self.stated._original._may_be_steady
 
     @property
     def users(self) -> PDEAdapter:
@@ -318,7 +330,15 @@ class PDEAdapter:
         return u
 
     def envelope(self, x: Tensor) -> Tensor:
-        return math.prod((effect.envelope(x) for effect in self.effects), start=1.0)
+        """Returns how the size of u and of its error varies, if by orders of magnitude: (n, 1)."""
+        return math.prod((effect.envelope(x) for effect in self.effects), start=self.growth(x))
+
+    def growth(self, x: Tensor) -> Tensor:
+        """Returns how u grows with prices, if the pilot has found that. Saved solvers depend on it."""
+        if "growth_weights" not in self.term_state:
+            return 1.0
+        index = tf.reduce_sum(self.term_state["growth_weights"] * tf.abs(x), 1, keepdims=True)
+        return ((1 + index) / 2) ** self.term_state["growth_power"]
 
     def obstacles(self, t: Tensor, x: Tensor) -> list[Tensor]:
         return [right.obstacle(t, x) for right in self.playing(StoppingRight)]

@@ -51,7 +51,7 @@ class PDE(keras.layers.Layer):
     Args:
         dim: The number of coordinates of x.
         horizon: The final time T. With None, u does not depend on the time: the equation holds on
-            a `domain`, or else on an infinite horizon, for which `source` must discount.
+            a `domain`; or else until a `Barrier` ends the paths, or for ever if `source` discounts.
         x0: Where paths start: a number or `dim` numbers. On a domain, its centre by default.
         spread: The standard deviation of normal noise added to `x0`: a number or `dim` numbers.
         noise_dim: The number of Brownian motions. Default: `dim`.
@@ -96,6 +96,7 @@ class PDE(keras.layers.Layer):
     _constant_values: tuple[tuple[str, Array], ...] = ()
     _unknown_names: tuple[int | str, ...] = ()
     _unknowns: Unknowns | None = None  # of a transform that marks them in x
+    _may_be_steady = False  # whether an equation in forward time may ask for its state of rest
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__new__(cls)
@@ -130,7 +131,7 @@ class PDE(keras.layers.Layer):
                 "`horizon=None` is an infinite horizon, or with a `domain` a steady equation, and "
                 "neither has a `terminal`. Pass a positive `horizon`."
             )
-        if x0 is None and domain is None:
+        if x0 is None and not (domain and domain.is_finite):
             raise TypeError("`x0` is required: the point where paths start.")
         centre = None if domain is None else domain.centre(self.dim)
         self.domain = domain

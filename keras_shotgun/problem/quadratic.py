@@ -89,6 +89,14 @@ class Quadratic:
         """Returns the best control for v, to first order in y."""
         return self.at("control", t) + self.times("feedback", t, self._about_centre(t, x)[2])
 
+    def bend(self, t: Tensor, span: Tensor, x: Tensor) -> Tensor:
+        """Returns what an Euler step misses of the centre's move, to second order: like `x`.
+
+        Paths add it, since a tube without noise is far thinner than their error would be.
+        """
+        start, middle, end = (x - self._about_centre(t + span * k / 2, x)[2] for k in range(3))
+        return 2 * (start - 2 * middle + end)
+
     def tube(self, t: Tensor, normal: Tensor) -> Tensor:
         """Returns points of the linearised closed loop, from standard `normal` numbers."""
         return self.at("mean", t) + self.times("root", t, normal)

@@ -34,7 +34,7 @@ def mismatch(equation: PDEAdapter, state: State, normal: Tensor) -> Tensor:
 
     def gap(place: str, condition: Condition) -> Tensor:
         value = equation.call(f"{place}.value", **state._asdict(), normal=normal)
-        return value - condition._found(state, normal)
+        return value - condition._found(equation, state, normal)
 
     if not equation.has_flux:
         return equation.boundary(state.t, state.x) - state.u

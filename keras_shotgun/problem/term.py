@@ -177,6 +177,10 @@ class Steering(Effect):
         """Returns where a training path starts, in place of `x`."""
         raise NotImplementedError
 
+    def pressure(self, state: State, normal: Tensor) -> Tensor:
+        """Returns by how much grad u . `normal` must fall before the best control stays inside."""
+        raise NotImplementedError
+
     def aim(self) -> tuple[int, Array, Array]:
         """Returns 1 if the best control is for the greatest u, or else -1; and its bounds."""
         raise NotImplementedError

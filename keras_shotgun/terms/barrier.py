@@ -23,13 +23,20 @@ from keras_shotgun.problem.dates import checked_times
 from keras_shotgun.problem.regularity import regularity, regularity_in_time
 from keras_shotgun.problem.surface import project_to_zero
 from keras_shotgun.problem.term import DatedJump, StoppingRight, Term, Wall
-from keras_shotgun.training.blocks import AddsBlocks, Batch, Block, wall_block
+from keras_shotgun.training.blocks import AddsBlocks, Batch, Block, ScalesResiduals, wall_block
 
 # Each facet is a factor of the hard form, and more than this would outweigh the network.
 _MOST_FACETS = 512
+# The logarithm of the odds spans many units, and a network's output about one.
+_ODDS_GAIN = 4.0
+# A chance is accurate relative to itself down to the first, and to its gap to one down to the
+# second, beyond which float32 has too few digits.
+_LEAST_CHANCE, _LEAST_GAP = 1e-12, 1e-3
 
 
-class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, MetByPaths):
+class Absorption(
+    Wall, Prepared, Calibrated, MovesPaths, BuiltIn, ScalesResiduals, AddsBlocks, MetByPaths
+):
     """u meets the barriers by construction (the hard form) if it can, and else through the loss."""
 
     order = 1
@@ -121,6 +128,18 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
             hard = np.mean(excess > 1e-3 * scales.u_scale[0]) <= 0.02
         plan = plan.with_term_options(barrier_form="hard" if hard else "soft")
         numbers = {"level_scales": np.where(noisy, moved, spread), "facets": facets}
+        if (
+            hard
+            and plan.scaling
+            and facets is None
+            and (values := self._two_values(sample)) is not None
+        ):
+            plan, numbers["barrier_values"] = (
+                plan.with_term_options(barrier_form="logistic"),
+                values,
+            )
+            sizes = {"u_trend": np.full((1, 1), values.min()), "u_scale": np.ptp(values)[None] / 2}
+            findings = replace(findings, scales=replace(scales, **sizes))
         return replace(plan, boundary_layer=equation.timed), findings.with_numbers(numbers)
 
     def _facets(self, sample: Sample) -> Array | None:
@@ -158,6 +177,8 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
 
         It goes on smoothly beyond a barrier, so that no shot meets the kink that u has there.
         """
+        if self.state["barrier_form"] == "logistic":
+            return self._logistic_form(inputs, t, x, u)
         if self.state["barrier_form"] != "hard":
             return u
         (depths,), value = self.depths(t, x), self._rebates(t, x)
@@ -168,6 +189,49 @@ class Absorption(Wall, Prepared, Calibrated, MovesPaths, BuiltIn, AddsBlocks, Me
             value = tf.reduce_sum(near * value, 1, True) / tf.reduce_sum(near, 1, True)
         value -= offset
         return value + product(tf.math.erf(depths / layer_width(inputs, t))) * (u - value)
+
+    def _two_values(self, sample: Sample) -> Array | None:
+        """Returns each barrier's value, if u is a chance of ending at one of two values, rescaled.
+
+        By the maximum principle, u then lies between them.
+        """
+        equation = self.equation
+        is_steady = not (equation.timed or equation.has_paths or equation.has("source"))
+        if not is_steady or equation.has_surface or len(equation.effects) > 1:
+            return None
+        values = self._rebates(tf.constant(sample.t), tf.constant(sample.x)).numpy()
+        return values[0] if len(np.unique(values)) == 2 and np.all(values == values[0]) else None
+
+    def _distances(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """Returns factors that vanish on the barriers of the lower value, and on the others."""
+        sizes, values = (
+            [level.shape[1] for level in self.levels(t, x)],
+            self.state["barrier_values"],
+        )
+        parts = tf.split(tf.math.erf(self.depths(t, x)[0] / 2**0.5), sizes, axis=1)
+        factors, is_low = tf.concat([*map(product, parts)], axis=1), values == tf.reduce_min(values)
+        return [product(tf.where(marks, factors, 1)) for marks in (is_low, ~is_low)]
+
+    def _logistic_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """u less the lower value, where the network gives the logarithm of the odds of the higher.
+
+        So u stays between the two, and a small chance keeps its digits. Saved solvers depend on it.
+        """
+        logarithm = tf.clip_by_value(_ODDS_GAIN * u / inputs.scales.u_scale, -60, 60)
+        from_low, from_high = self._distances(t, x)
+        high, low = from_low * tf.exp(logarithm / 2), from_high * tf.exp(-logarithm / 2)
+        # Only beyond a barrier, where a shot may land, does the second bound hold.
+        total = tf.maximum(high + low, (tf.abs(high) + tf.abs(low)) / 2 + TINY)
+        return 2 * inputs.scales.u_scale * high / total
+
+    def residual_factor(self, inputs: Inputs, state: State) -> Tensor:
+        """In the logistic form, returns what turns u's residual into that of the odds' logarithm."""
+        if self.state["barrier_form"] != "logistic":
+            return 1.0
+        chance = (state.u - inputs.scales.u_trend[0]) / (2 * inputs.scales.u_scale)
+        from_low, from_high = map(tf.abs, self._distances(state.t, state.x))
+        small = from_low / (tf.abs(chance) + _LEAST_CHANCE)
+        return (small * (from_high + _LEAST_GAP) / (tf.abs(1 - chance) + _LEAST_GAP))[:, 0] / 4
 
     def blocks(self, batch: Batch) -> list[Block]:
         """The gap at the foot of each training point, as far as paths may get there."""

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import BuiltIn, Solution
-from keras_shotgun.basics import Stream, Tensor
+from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.crossings import Crossing, MetByPaths
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
@@ -22,6 +22,9 @@ from keras_shotgun.problem.term import Nonlocal, Term
 
 # For each shot, in antithetic pairs. They cost about as much as a `Jumps`.
 _DRAWS = 6
+# Gauss-Newton and the error need nearly no noise. A shifted lattice of so many points gives that,
+# and the powers of this number spread them best. In more dimensions it gains too little.
+_LATTICE_POINTS, _LATTICE_BASE, _MOST_DIMENSIONS_FOR_LATTICE = 32, 5, 8
 # How often a training path moves to a y within the horizon, so that u is learned where it is read.
 _VISITS = 1.0
 # Under an envelope u is a ratio of densities, which varies by about this share of its size.
@@ -69,6 +72,17 @@ class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, MetByPaths):
     def probe_arguments(self, given: Mapping[str, Tensor]) -> dict[str, Tensor]:
         y = self.destinations(given["t"], given["x"], given["noise"])[0]
         return {"y": y, "u_y": 0.9 * given["u"]}
+
+    def solution_variance(self, t: Tensor, x: Tensor, level: float, variance: Array) -> Array:
+        """If nothing else gives a steady u a size, it has that at which the integral vanishes."""
+        if self.equation.timed or self.equation.unknowns or np.any(variance):
+            return variance
+        zeros, place = tf.zeros_like(t), next(iter(self.terms))
+        at_zero, at_one = (
+            np.mean(self._integrand(place, State(t, x, zeros + u), x, zeros + u), dtype=float)
+            for u in (0, 1)
+        )
+        return variance + (0.0 if at_zero == at_one else (at_zero / (at_zero - at_one)) ** 2)
 
     def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
         """Gives u the envelope of y's density, if the integral converges only because u decays.
@@ -136,15 +150,35 @@ class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, MetByPaths):
     def generator(
         self, field: Field, state: State, centre: Tensor, stream: Stream, count: int, precise: bool
     ) -> Tensor:
-        each, total = state.tiled(_DRAWS * count), 0.0
-        offset = tf.tile(tf.stop_gradient(state.u - centre), (_DRAWS * count, 1))
+        on_lattice = precise and self.equation.dim <= _MOST_DIMENSIONS_FOR_LATTICE
+        draws = _LATTICE_POINTS if on_lattice else _DRAWS
+        each, total = state.tiled(draws * count), 0.0
+        offset = tf.tile(tf.stop_gradient(state.u - centre), (draws * count, 1))
         if "envelope" in self.state:  # the offset is zero, and its rounding would swamp u's tails
             offset = 0.0
         for index, place in enumerate(self.terms):
-            noise = self._noise(stream.fork(_LABEL - index).tile(_DRAWS // 2 * count))
-            y = self._moved(place, each.t, each.x, tf.concat([noise, -noise], axis=0))
+            own = stream.fork(_LABEL - index)
+            if on_lattice:
+                noise = self._lattice(own.tile(count))
+            else:
+                noise = self._noise(own.tile(_DRAWS // 2 * count))
+                noise = tf.concat([noise, -noise], axis=0)
+            y = self._moved(place, each.t, each.x, noise)
             total -= self._integrand(place, each, y, offset + self._read(field, each.t, y))
-        return tf.reduce_mean(tf.reshape(total, (_DRAWS, count, -1)), axis=0)
+        return tf.reduce_mean(tf.reshape(total, (draws, count, -1)), axis=0)
+
+    def _lattice(self, stream: Stream) -> Tensor:
+        """Returns stacked standard normal draws for each row, which fill their space evenly.
+
+        They are Korobov's lattice, shifted at random and folded (Hickernell, 2002).
+        """
+        width, dtype = self.equation.term_noise_dim, self.equation.dtype
+        strides = [pow(_LATTICE_BASE, column, _LATTICE_POINTS) for column in range(width)]
+        nodes = np.outer(np.arange(_LATTICE_POINTS), strides) / _LATTICE_POINTS
+        shifted = nodes[:, None].astype(dtype) + stream.uniform(width, dtype)
+        folded = tf.abs(4 * (shifted - tf.floor(shifted)) - 2) - 1
+        # The factor keeps the ends of the interval from giving an infinite draw.
+        return tf.reshape(2**0.5 * tf.math.erfinv((1 - 1e-6) * folded), (-1, width))
 
     def after_step(
         self, stepper: Stepper, before: State, dt: Tensor, x: Tensor, stream: Stream

@@ -17,6 +17,7 @@ from keras_shotgun.paths.sampler import Points
 from keras_shotgun.paths.steered import SteeredSampler
 from keras_shotgun.plan import Plan
 from keras_shotgun.problem.surface import Edge
+from keras_shotgun.training.blocks import Block
 from keras_shotgun.training.interfaces import Objective, TrainedModel
 from keras_shotgun.training.jacobian import jacobian
 from keras_shotgun.training.memory import rows_in_memory
@@ -211,25 +212,27 @@ class Batches:
         ends, edge, dated = map(split, ("terminal", "boundary", "dates"))
         return Points(t, x, stream, ends and ends.x, edge, dated=dated, jets=jets)
 
+    def _blocks(self, tables: dict[str, Tensor], label: Tensor) -> list[Block]:
+        """Returns the blocks, with residuals (k, n) whose squares sum to their losses."""
+
+        def scaled(block: Block) -> Block:
+            shares = block.weights / (self.pieces * block.residuals.shape[1]) + 0 * block.residuals
+            return block._replace(residuals=block.residuals * tf.stop_gradient(tf.sqrt(shares)))
+
+        return [*map(scaled, self.objective.blocks(self._as_points(tables, label), None)[0])]
+
     def _residuals(self, tables: dict[str, Tensor], label: Tensor) -> dict[str, Tensor]:
-        """Returns each block's residuals (k, n), scaled so that their squares sum to its loss."""
-        blocks = self.objective.blocks(self._as_points(tables, label), None)[0]
-        return {
-            name: residuals
-            * tf.stop_gradient(
-                tf.sqrt(weights / (self.pieces * residuals.shape[1]) + 0 * residuals)
-            )
-            for name, residuals, weights, _ in blocks
-        }
+        return {block.name: block.counted(block.residuals) for block in self._blocks(tables, label)}
 
     def _linearised(self, tables: dict[str, Tensor], label: Tensor) -> tuple[Any, Any]:
-        found = self._residuals(tables, label)
-        return found, {
-            name: tf.stack(
-                [jacobian(row, self.layers[self.layer_of(name)]) for row in tf.unstack(r)]
+        residuals, jacobians = {}, {}
+        for block in self._blocks(tables, label):
+            weights = self.layers[self.layer_of(block.name)]
+            rows = tf.stack([jacobian(row, weights) for row in tf.unstack(block.residuals)])
+            residuals[block.name], jacobians[block.name] = map(
+                block.counted, (block.residuals, rows)
             )
-            for name, r in found.items()
-        }
+        return residuals, jacobians
 
     def residuals(self, batch: Chosen) -> dict[str, Array]:
         return self._by_pieces(self._residuals, batch)

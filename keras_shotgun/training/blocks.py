@@ -9,7 +9,9 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Tensor
+from keras_shotgun.error.derivatives import exact_generator
 from keras_shotgun.paths.sampler import Points, Sampler
+from keras_shotgun.paths.shots import pair_products
 from keras_shotgun.problem import State, dates, gradient_of, surface
 from keras_shotgun.problem.term import StoppingRight
 from keras_shotgun.training.weighting import flux_reach
@@ -28,17 +30,25 @@ def sum_of_squares(residuals: Tensor) -> Tensor:
 class Block(NamedTuple):
     """Dimensionless `residuals` (k, n) at n points, whose loss is mean(weights square(residuals)).
 
-    The k rows are components, or with another `square`, noisy estimates of one residual.
+    The k rows are components, or with another `square`, noisy estimates of one residual. If it
+    `is_of_mean`, only the mean of each row over the points counts.
     """
 
     name: str
     residuals: Tensor
     weights: Tensor = 1.0
     square: Callable[[Tensor], Tensor] = sum_of_squares
+    is_of_mean: bool = False
+
+    def counted(self, by_point: Tensor) -> Tensor:
+        """Returns residuals (k, n), or their derivatives (k, n, ...), as they enter the loss."""
+        if not self.is_of_mean:
+            return by_point
+        return tf.zeros_like(by_point) + tf.reduce_mean(by_point, axis=1, keepdims=True)
 
 
 def total_loss(blocks: Iterable[Block]) -> Tensor:
-    return sum(tf.reduce_mean(block.weights * block.square(block.residuals)) for block in blocks)
+    return sum(tf.reduce_mean(b.weights * b.square(b.counted(b.residuals))) for b in blocks)
 
 
 class Batch(NamedTuple):
@@ -59,6 +69,35 @@ class AddsBlocks(Protocol):
     """The role of a term that has conditions of its own in the loss."""
 
     def blocks(self, batch: Batch) -> list[Block]: ...
+
+
+@runtime_checkable
+class ScalesResiduals(Protocol):
+    """The role of a term under which an error counts relative to u itself."""
+
+    def residual_factor(self, inputs: Inputs, state: State) -> Tensor:
+        """Returns what multiplies the residual at each point, (n,). Its derivative counts too."""
+
+
+def occupation_blocks(batch: Batch) -> list[Block]:
+    """Returns the mean residual over the points where long-lived paths spend their time.
+
+    The error of u is about that mean times their lifetime. In the interior's sum of squares, the
+    large residuals of a rare transition would hide it.
+    """
+    solution, (t, _, stream, *_) = batch.solution, batch.points
+    if (pool := solution.inputs.findings.numbers.get("occupied")) is None:
+        return []
+    x, square = tf.gather(pool, stream.fork(9).integers(pool.shape[0])), sum_of_squares
+    if batch.is_exact:
+        local = exact_generator(solution, t, x)
+    else:
+        state, centre = solution.state(t, x, False)
+        shots, square = solution.shots(state, stream.fork(10), 2), pair_products
+        local = solution.local_generator(state, centre, shots, solution.inputs.plan.shot_dt)
+    residuals = solution.residuals(local, stream) * solution.residual_unit
+    # With a larger weight, the mean's own noise would outweigh the interior.
+    return [Block("occupation", residuals, t.shape[0] / 4, square, is_of_mean=True)]
 
 
 def term_blocks(batch: Batch) -> list[Block]:

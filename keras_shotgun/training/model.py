@@ -19,8 +19,10 @@ from keras_shotgun.settings import ShotgunSettings
 from keras_shotgun.training.blocks import (
     Batch,
     Block,
+    ScalesResiduals,
     condition_blocks,
     date_blocks,
+    occupation_blocks,
     term_blocks,
     total_loss,
 )
@@ -83,6 +85,8 @@ class ShotgunModel(PathModel):
         residuals = solution.residuals(local, points.stream) * solution.residual_unit
         if self.equation.region.has_false_roots and progress is not None:
             residuals += self._further_discount(local.centre, progress)
+        for term in self.equation.playing(ScalesResiduals):
+            residuals *= term.residual_factor(solution.inputs, local.state)
         # 4. The loss is its square, and the squares of the gaps to g and to the conditions.
         weights = interior_weights(solution.inputs, points, local.state, self.settings.time_weights)
         batch = Batch(
@@ -90,7 +94,7 @@ class ShotgunModel(PathModel):
         )
         interior, followed = estimator.interior_block(batch)
         blocks = [interior, *condition_blocks(solution, end, points), *date_blocks(batch)]
-        blocks += term_blocks(batch)
+        blocks += [*term_blocks(batch), *occupation_blocks(batch)]
         return blocks, None if step is None else self.sampler.next_memory(points, followed)
 
     def _shots(self, count: int | None = None) -> RandomShots:

@@ -71,7 +71,9 @@ def time_weights(inputs: Inputs, t: Tensor) -> Tensor:
         return left ** (_POWER_AT_A_STEP if pooled.has_steps else _POWER_AT_A_KINK)
     if inputs.equation.quadratic and inputs.plan.transient:
         # Each power of ten of the time left has as many points, and adds to u for that long.
-        return tf.square(2 * (inputs.remaining(t[:, 0]) + inputs.plan.transient / inputs.plan.time_scale))
+        return tf.square(
+            2 * (inputs.remaining(t[:, 0]) + inputs.plan.transient / inputs.plan.time_scale)
+        )
     if inputs.plan.hinges:  # which meet g nearly by themselves, so the interior may weigh more
         return 4.0
     # In a boundary layer the residual is large, and its noise would drown the rest.

@@ -76,7 +76,9 @@ def _is_of_the_kind(equation: PDEAdapter) -> bool:
     has_plain_noise = not (equation.coupled or "control" in equation.names["diffusion"])
     is_small = equation.dim + (controls or equation.dim) <= _MOST_VARIABLES
     is_steered = bool(controls) != equation.source_needs_gradient
-    return is_steered and equation.has_paths and has_plain_noise and is_small and not has_other_terms
+    return (
+        is_steered and equation.has_paths and has_plain_noise and is_small and not has_other_terms
+    )
 
 
 def _solved(problem: ControlProblem, start: Array) -> tuple[riccati.Solved, float, float]:

@@ -51,8 +51,14 @@ def with_peak(equation: PDEAdapter, must_be_close: bool) -> PDEAdapter:
         return equation
     if not must_be_close:
         return found
-    lost = np.mean(equation.is_outside(found.quadratic.tube(0 * end, normal(x.shape[1], x.dtype.name))))
-    return found if lost + sizes_of_residual(with_numbers(logarithm, numbers))[0] < USEFUL else equation
+    lost = np.mean(
+        equation.is_outside(found.quadratic.tube(0 * end, normal(x.shape[1], x.dtype.name)))
+    )
+    return (
+        found
+        if lost + sizes_of_residual(with_numbers(logarithm, numbers))[0] < USEFUL
+        else equation
+    )
 
 
 def _is_linear(equation: PDEAdapter, x: Array) -> bool:

@@ -161,7 +161,9 @@ def _descended(problem: ControlProblem, path: Path, most: int) -> tuple[Solved, 
         # Newton's expansion may have no solution far from the best path. Gauss-Newton's does.
         for is_newton in (True, False):
             with contextlib.suppress(NoQuadratic):
-                found.append(solved := along(problem, path, problem.expanded(path, is_newton), _ROUGH))
+                found.append(
+                    solved := along(problem, path, problem.expanded(path, is_newton), _ROUGH)
+                )
                 cost, promise = _parts_of_cost(problem, solved, path), _promised_gain(solved)
                 if promise <= _SETTLED * np.abs(cost).sum() or steps == most:
                     break
@@ -221,7 +223,9 @@ def _parts_of_cost(problem: ControlProblem, solved: Solved, path: Path) -> Array
     (old, local, _), discounts = solved, _discounts(solved)
     gains = problem.motion_and_gain(path.t, path.x, old.u, path.control)[1] + local.rate * old.u
     g = np.asarray(problem.equation.terminal(path.x[-1:].astype(problem.equation.dtype)))
-    return np.array([integrate.simpson(discounts * gains, x=path.t), discounts[-1] * problem.share * g[0, 0]])
+    return np.array(
+        [integrate.simpson(discounts * gains, x=path.t), discounts[-1] * problem.share * g[0, 0]]
+    )
 
 
 def _promised_gain(solved: Solved) -> float:

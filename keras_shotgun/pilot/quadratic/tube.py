@@ -8,8 +8,8 @@ from keras_shotgun.basics import Array
 from keras_shotgun.pilot.quadratic.riccati import Solved, integrated, spline
 
 # Where noise spreads a coordinate by less than this share of how far it travels, the tube is
-# widened to that. A real closed loop strays from its plan, and needs the policy there too.
-_SCATTER = 0.03
+# widened to that. A real closed loop strays from its plan, so u needs a slope there too.
+_SCATTER = 0.005
 # A coordinate that neither travels nor has noise is scattered by this share of its size, or of 1.
 _SCATTER_AT_REST = 0.01
 # The tube only says where to look, so a few digits are enough.

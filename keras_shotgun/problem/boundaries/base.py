@@ -14,6 +14,8 @@ class Condition:
     _value: ClassVar[Coefficient]
     # Whether a path ends where it meets the condition. If not, it is reflected.
     _stops: ClassVar[bool]
+    # Whether it is a limit on a control, and says nothing else of u.
+    _needs_control: ClassVar[bool] = False
 
     def __init__(self, value: Any, where: Any = None) -> None:
         self.value = function_or_number("value", value)
@@ -27,6 +29,6 @@ class Condition:
             Coefficient("where", self.where, ("t", "x"), "number", on_surface=True),
         ]
 
-    def _found(self, state: State, normal: Tensor) -> Tensor:
+    def _found(self, equation: Any, state: State, normal: Tensor) -> Tensor:
         """What is to equal `value`, (n, 1)."""
         raise NotImplementedError

@@ -1,5 +1,7 @@
 """Given values."""
 
+from typing import Any
+
 from keras_shotgun.basics import Tensor
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.coefficients import Coefficient
@@ -18,5 +20,5 @@ class Dirichlet(Condition):
     _value = Coefficient("value", None, ("t", "x"), "value", on_surface=True)
     _stops = True
 
-    def _found(self, state: State, normal: Tensor) -> Tensor:
+    def _found(self, equation: Any, state: State, normal: Tensor) -> Tensor:
         return state.u

@@ -1,6 +1,7 @@
 """A given normal derivative: Neumann's condition, and Robin's."""
 
 import inspect
+from typing import Any
 
 import tensorflow as tf
 
@@ -37,5 +38,5 @@ class Flux(Condition):
             value = value._replace(takes=value.takes[:-1])
         return [value, where]
 
-    def _found(self, state: State, normal: Tensor) -> Tensor:
+    def _found(self, equation: Any, state: State, normal: Tensor) -> Tensor:
         return tf.reduce_sum(state.grad_u * normal, axis=1, keepdims=True)

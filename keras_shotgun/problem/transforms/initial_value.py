@@ -42,15 +42,17 @@ class InitialValueProblem(PDE):
     initial: Any = None
     reaction: Any = None
 
-    def __init__(self, dim: int, horizon: float, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, dim: int, horizon: float | None, *args: Any, **kwargs: Any) -> None:
         _refuse_backward_names(kwargs)
-        super().__init__(dim, arguments.positive_number("horizon", horizon), *args, **kwargs)
+        if horizon is not None or not self._may_be_steady:
+            horizon = arguments.positive_number("horizon", horizon)
+        super().__init__(dim, horizon, *args, **kwargs)
 
     @classmethod
     def from_functions(  # type: ignore[override]
         cls,
         dim: int,
-        horizon: float,
+        horizon: float | None,
         *args: Any,
         initial: Function | None = None,
         reaction: Function | None = None,
@@ -95,7 +97,7 @@ class InitialValueProblem(PDE):
         return found | {name: found[name]._replace(sign=-1) for name in inner}
 
     def _clock(self, t: Tensor) -> Tensor:
-        return self.horizon - t
+        return t if self.horizon is None else self.horizon - t
 
 
 def _refuse_backward_names(given: dict[str, Any]) -> None:

@@ -37,7 +37,9 @@ class CorrectedFeedback(PolicyIteration):
 
     def calibrate(self, plan: Plan, findings: Findings, sample: Sample) -> tuple[Plan, Findings]:
         """A control's unit is the change that would cost u's own scale over the horizon."""
-        signs = Stream.start(0, 6, tf.range(len(sample.t))).signs(self.term.dim, self.equation.dtype)
+        signs = Stream.start(0, 6, tf.range(len(sample.t))).signs(
+            self.term.dim, self.equation.dtype
+        )
         softness = np.abs(np.mean(signs * self.quadratic.times("newton", sample.t, signs), axis=0))
         units = np.sqrt(softness * float(findings.scales.u_scale[0]) / plan.time_scale)
         return plan, findings.with_numbers({"control_units": units})

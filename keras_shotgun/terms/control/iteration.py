@@ -18,6 +18,7 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State, gradient_of
 from keras_shotgun.problem.perpetuity import zero_state
 from keras_shotgun.problem.term import Steering
+from keras_shotgun.terms.control import constraint
 from keras_shotgun.terms.control.hamiltonian import RAN_AWAY, Hamiltonian, Trials
 from keras_shotgun.terms.control.nominal import best_constant
 from keras_shotgun.terms.control.policy import Policy as PolicyNetwork
@@ -54,6 +55,13 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
 
     def aim(self) -> tuple[int, Array, Array]:
         return self.term._sense, self.term.low, self.term.high
+
+    def pressure(self, state: State, normal: Tensor) -> Tensor:
+        control = self.control(state.x) if state.control is None else state.control
+        normal = tf.convert_to_tensor(normal)
+        return constraint.pressure(
+            self.equation, self.term, state._replace(control=control), normal
+        )
 
     def probe_arguments(self, given: Mapping[str, Tensor]) -> dict[str, Tensor]:
         shares = np.random.RandomState(1).uniform(0.5, 1, (len(given["x"]), self.term.dim))
@@ -130,7 +138,7 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
         horizon a constant control may explode, so it is one that holds x still, where there is one.
         """
         first = self.control(state.x)
-        if self.equation.region.guesses_terminal:
+        if self.equation.region.has_false_roots:
             holding = self.holding_control(state.x)
             left, whole = (
                 tf.norm(self._drift(state.x, a), axis=1, keepdims=True) for a in (holding, first)
@@ -160,7 +168,11 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
         return state._replace(control=tf.stop_gradient(control))
 
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        return {"control": solution.state(self.equation.just_after(t), x, True)[0].control}
+        equation, units = self.equation, solution.inputs.scales.x_unit
+        state = solution.state(equation.just_after(t), x, True)[0]
+        if equation.constrains_control:
+            return {"control": constraint.kept_inside(equation, self.term, state, units)}
+        return {"control": state.control}
 
     def network_calls(self, shots: int) -> int:
         return 2 * self.moves_noise
@@ -264,5 +276,3 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
 def _misfit(residuals: Tensor) -> Tensor:
     """Returns 0 where u solves its equation, rising to 1 where it is far from that: (n, 1)."""
     return tf.stop_gradient(tf.tanh(tf.square(tf.reduce_mean(residuals, axis=0))))[:, None]
-
-

@@ -100,8 +100,10 @@ class _Outcome:
                 # The source, linearised about g, is a running cost and a discount.
                 source, rate = gradient_of(lambda u: equation.source(state._replace(u=u)), g)
                 dw = self.stepper.increment(stream.fork(index), dt[: self.count])
-                x = self.stepper.step(state, dt, tf.concat([dw, -dw], axis=0))
+                dw = tf.concat([dw, -dw], axis=0)
+                x = self.stepper.step(state, dt, dw)
                 total -= weight * dt * (source - rate * g)
+                total = tf.where(_overshoots(equation, state, x, dw), np.nan + zeros, total)
                 return index + 1, x, weight * tf.exp(-dt * rate), total
 
             first = tf.constant(0), start, 1 + zeros, zeros
@@ -109,3 +111,14 @@ class _Outcome:
             return total + weight * equation.terminal(x)
 
         return gradient_of(value, controls)
+
+
+def _overshoots(equation: PDEAdapter, before: State, x: Tensor, dw: Tensor) -> Tensor:
+    """Marks the steps to `x` that have taken a coordinate past a zero which it cannot cross: (n, 1).
+
+    Beyond such a zero a utility may change its sign, and a ruinous control would look best.
+    """
+    before = before.map(tf.stop_gradient)
+    has_crossed = (before.x * tf.stop_gradient(x) < 0) & (equation.diffusion(before, dw) == 0)
+    at_zero = equation.drift(before._replace(x=tf.where(has_crossed, 0 * before.x, before.x)))
+    return tf.reduce_any(has_crossed & (at_zero == 0), axis=1, keepdims=True)

@@ -89,6 +89,8 @@ class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
         if self.any_time:
             discount = np.median(np.nan_to_num(slopes_where_flat(sample)[0])).clip(0)
             rate = _PENALTY_RATE * (1 / plan.time_scale + 2 * discount)
+            if self.equation.discount:  # no horizon cuts the bias short, which the rate divides
+                rate *= 2
             plan = plan.with_term_options(exercise_rate=float(rate))
         return replace(plan, boundary_layer=plan.boundary_layer or self.equation.timed), findings
 

@@ -53,7 +53,8 @@ class SmallNetworkRounds(GaussNewtonRounds):
 
     def cost_of_residuals(self, plan: Plan) -> tuple[float, float]:
         equation = self.model.equation
-        calls = equation.noise_dim + sum(effect.network_calls(1) for effect in equation.effects) / 2
+        calls = equation.noise_dim if plan.has_noise else 1
+        calls += sum(effect.network_calls(1) for effect in equation.effects) / 2
         units = (
             calls
             * (1 + len(self.model.solution.term_layers))

@@ -1,5 +1,7 @@
 """The equation for the density of a process, from the process's own drift and diffusion."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_shotgun.basics import Array, Stream, Tensor
+from keras_shotgun.domains import Ball, Box
 from keras_shotgun.problem.boundaries.base import Condition
 from keras_shotgun.problem.boundaries.flux import Flux
-from keras_shotgun.problem.coefficients import Coefficient, naming, shaped
+from keras_shotgun.problem.coefficients import Coefficient, constant, naming, shaped
 from keras_shotgun.problem.constants import with_constants
 from keras_shotgun.problem.divergence import divergence
 from keras_shotgun.problem.parameters import middles
@@ -18,12 +21,17 @@ from keras_shotgun.problem.regularity import total_jumps
 from keras_shotgun.problem.state import gradient_of
 from keras_shotgun.problem.term import Wall
 from keras_shotgun.problem.transforms.initial_value import InitialValueProblem
+from keras_shotgun.terms import Integral
 
 Given = dict[str, Tensor]
 # The lines along which jumps are sought, and the work for them: points times dimensions.
 _LINES, _POINTS = 64, 2**15
 # Of the mass: a smaller loss is below the error of a default fit.
 _NEGLIGIBLE = 1e-3
+_NEEDS_A_DOMAIN = (
+    "A FokkerPlanck with `horizon=None` needs a `domain`: a finite Box or a Ball, whose walls "
+    "reflect. For a density on the whole space, put the walls where it has all but vanished."
+)
 
 
 class FokkerPlanck(InitialValueProblem):
@@ -37,7 +45,8 @@ class FokkerPlanck(InitialValueProblem):
 
     Args:
         dim: The number of coordinates of x.
-        horizon: The last time at which the density is wanted.
+        horizon: The last time at which the density is wanted. With None, p is the density at rest
+            on a `Box` or a `Ball` whose walls reflect. It has a mass of one, and no `initial`.
         *args: Further arguments of `PDE`, in its order.
         **kwargs: Further arguments of `PDE`, such as `domain` and `boundary`.
 
@@ -54,7 +63,11 @@ class FokkerPlanck(InitialValueProblem):
         FokkerPlanck(dim=1, horizon=2.0)
     """
 
-    def __init__(self, dim: int, horizon: float, *args: Any, **kwargs: Any) -> None:
+    _may_be_steady = True
+
+    def __init__(self, dim: int, horizon: float | None, *args: Any, **kwargs: Any) -> None:
+        if horizon is None and not isinstance(kwargs.get("domain"), Box | Ball):
+            raise ValueError(_NEEDS_A_DOMAIN)
         super().__init__(dim, horizon, *args, **kwargs)
         if self._unknown_names:
             raise ValueError(
@@ -68,9 +81,34 @@ class FokkerPlanck(InitialValueProblem):
                 "Expand the equation yourself, as an `InitialValueProblem`."
             )
 
+        if horizon is None:
+            self._add_terms(_mass_term(self.domain, dim))
+
+    def _check_at_rest(self) -> None:
+        given = {"initial": self.initial, "reaction": self.reaction, "boundary": self.boundary}
+        given["terms"] = self._terms[:-1] or None
+        if named := [name for name, part in given.items() if part is not None]:
+            raise ValueError(
+                f"A FokkerPlanck with `horizon=None` is a density at rest, whose mass stays one, so "
+                f"it cannot have `{named[0]}`. Remove that, or pass a `horizon`."
+            )
+
+    def _missing_mass(self, given: Given) -> Tensor:
+        """Returns a reaction whose mean over `u_y` vanishes only if the mass is one.
+
+        The rest of the equation keeps the mass, so this must vanish at the solution. Any positive
+        rate will do; that at which the noise crosses the domain leaves the loss in balance.
+        """
+        volume, widths = _volume_and_widths(self.domain, self.dim)
+        across = 0 * given["x"] + 2 / widths
+        rate = tf.reduce_sum(self._covariance(given, across) * across, axis=1, keepdims=True)
+        return rate * (1 / volume - given["u_y"])
+
     def _as_written(self) -> PDE:
         functions = {k: getattr(self, k) for k in ("drift", "diffusion", "initial", "reaction")}
-        sizes: Any = self.dim, self.horizon, self.x0, 0.0, self.noise_dim
+        sizes: Any = self.dim, self.horizon or 1.0, self.x0, 0.0, self.noise_dim
+        if self.horizon is None:
+            functions["initial"] = constant(1.0)
         functions |= {"parameters": self._ranges, "constants": self._named_constants}
         return InitialValueProblem.from_functions(*sizes, **functions)
 
@@ -97,6 +135,10 @@ class FokkerPlanck(InitialValueProblem):
         found = super()._coefficients()
         if self.diffusion is None:  # for which there is a message
             return found
+        if self.horizon is None:
+            self._check_at_rest()
+            mass = self._derived(self._missing_mass, "u_y")
+            found["terms[0].integrand"] = found["terms[0].integrand"]._replace(function=mass)
         own = found["source"]
 
         def reaction(given: Given) -> Tensor:
@@ -182,7 +224,7 @@ class FokkerPlanck(InitialValueProblem):
             'there. Round it, as with `ops.tanh` for a sign. Give a table the `kind` "cubic", and '
             "knots that reach beyond the density."
             for fault, share in shares.items()
-            if np.mean(share) * self.horizon > _NEGLIGIBLE
+            if np.mean(share) * (self.horizon or 1.0) > _NEGLIGIBLE
         ]
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
@@ -211,3 +253,25 @@ class FokkerPlanck(InitialValueProblem):
 def _value(part: Coefficient, given: Given, width: int) -> Tensor:
     named = {name: given[name] for name in part.named_arguments()}
     return shaped(part.function(**named) if part.function else 0.0, named, given["x"], width)
+
+
+def _volume_and_widths(domain: Any, dim: int) -> tuple[float, Array]:
+    if isinstance(domain, Ball):
+        volume = (math.pi**0.5 * domain.radius) ** dim / math.gamma(dim / 2 + 1)
+        return volume, np.full(dim, 2 * domain.radius)
+    widths = np.zeros(dim) + domain.high - domain.low
+    return float(widths.prod()), widths
+
+
+def _mass_term(domain: Any, dim: int) -> Integral:
+    """Returns a mean over the whole domain. `_coefficients` gives it its integrand."""
+    if not domain.is_finite:
+        raise ValueError(_NEEDS_A_DOMAIN)
+    anywhere = functools.partial(_uniform_point, domain)
+    return Integral(constant(0.0), anywhere, dim + 2 * isinstance(domain, Ball))
+
+
+def _uniform_point(domain: Box | Ball, noise: Tensor) -> Tensor:
+    if isinstance(domain, Ball):  # a sphere with two more coordinates projects evenly onto it
+        return domain.radius * tf.math.l2_normalize(noise, axis=1)[:, :-2] + domain.center
+    return (1 + tf.math.erf(noise / 2**0.5)) / 2 * (domain.high - domain.low) + domain.low
