@@ -13,6 +13,9 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDEAdapter, State
 from keras_shotgun.problem.transforms.chosen import transformed
 
+# Of their start: where prices level off. The decisions that matter at the start lie well below.
+_HIGHEST_INDEX = 8.0
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -114,7 +117,15 @@ class Inputs:
         return (u - self.unknown_trend(t, x)) / self.equation.unknown_size(x)
 
     def relaxed(self, t: Tensor, x: Tensor) -> Tensor:
-        """`x`, with fast coordinates drawn to their mean level: u has all but forgotten them."""
+        """Returns `x` as the network sees it.
+
+        Fast coordinates are drawn to their mean level, since u has all but forgotten them. And
+        where u grows like a power of prices, high prices level off. The network then cannot grow
+        any faster, as the false roots of such an equation do.
+        """
+        if (weights := self.findings.numbers.get("growth_weights")) is not None:
+            index = tf.reduce_sum(weights * tf.abs(x), axis=1, keepdims=True)
+            return tf.where(weights > 0, x / (1 + index / _HIGHEST_INDEX), x)
         if self.scales.relaxation is None:
             return x
         level, rate = tf.unstack(self.scales.relaxation)

@@ -14,6 +14,8 @@ from keras_shotgun.problem.surface import Edge
 
 # The other points keep u right on the rest of the domain, to which mass may leak.
 _SHARE_IN_PEAK = 0.7
+# With a constraint on the control. These leave half of the points spread evenly.
+_SHARE_ON_SURFACE, _SHARE_NEAR_SURFACE = 0.1, 0.4
 
 
 class RegionSampler(Sampler):
@@ -28,12 +30,21 @@ class RegionSampler(Sampler):
         """Where u has a narrow peak, most points are drawn from it, if they fall in the domain."""
         equation = self.equation
         x = self.domain.inside(stream, equation.dim, equation.dtype)
+        if equation.constrains_control and self.for_training:
+            return self._towards_surface(x, stream.fork(-1))
         if not equation.quadratic:
             return x
         widening = 1 + stream.fork(-1).uniform(1, equation.dtype) * self.for_training
         near = tube_points(equation, self.findings.bounds, t, stream.fork(-2), widening)
         is_chosen = stream.fork(-3).uniform(1, equation.dtype) < _SHARE_IN_PEAK
         return tf.where(is_chosen & ~equation.is_outside(near), near, x)
+
+    def _towards_surface(self, x: Tensor, stream: Stream) -> Tensor:
+        """Paths rest where a constraint binds, so some points move onto the surface, or near it."""
+        piece = tf.argmin(self.domain.gaps(x), axis=1, output_type="int32")
+        foot, draws = self.domain.foot(x, piece)[0], stream.uniform(1, self.equation.dtype)
+        shares = tf.clip_by_value((draws - _SHARE_ON_SURFACE) / _SHARE_NEAR_SURFACE, 0, 1)
+        return foot + tf.square(shares) * (x - foot)
 
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:
         """For each path: N + 1 points inside, as many on the surface, and two at the horizon."""

@@ -35,7 +35,7 @@ def check_noise_at_constraints(sample: Sample) -> None:
     equation, t, x = sample.equation, sample.time_at(0), tf.constant(sample.edge)
     if not equation.constrains_control:
         return
-    applies = equation.applying(t, x, lambda _, condition: float(condition._needs_control))
+    applies = surface.constrains(equation, t, x).numpy()
     there, inside = (
         np.abs(
             equation.transposed_diffusion(

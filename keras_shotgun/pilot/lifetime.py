@@ -72,14 +72,32 @@ def _mover(stepper: Stepper) -> Callable[[Array, float], Array]:
     return lambda x, span: advance(tf.constant(x), tf.constant(span, equation.dtype)).numpy()
 
 
+def ruinous_at_zero(equation: PDEAdapter, starts: Array) -> Array:
+    """Marks the coordinates without noise at whose zero the source is infinite, as a utility is.
+
+    The best paths approach that zero by factors, as a price would.
+    """
+    state = zero_state(equation, tf.constant(starts))
+    dw = Stream.start(0, 0, tf.range(len(starts))).normal(equation.noise_dim, equation.dtype)
+    is_still = ~np.any(equation.users.diffusion(state, dw), axis=0) & np.all(starts > 0, axis=0)
+    tried = np.flatnonzero(is_still)
+    if len(tried):
+        x = tf.constant(np.where(np.arange(equation.dim) == tried[:, None], 0, starts[:1]))
+        is_still[tried] = ~np.isfinite(equation.users.source(zero_state(equation, x)))[:, 0]
+    return is_still
+
+
 def floors(equation: PDEAdapter, starts: Array, positive: Array) -> Array | None:
-    """Returns `PathBounds.floors`, for coordinates below whose zero the drift is NaN."""
+    """Returns `PathBounds.floors`, for coordinates at or below whose zero the equation fails."""
     x = tf.constant(-np.abs(starts[:1]))
     drift = equation.drift(equation.path_state(equation.initial_guess, 0 * x[:, :1], x))
     at_risk = np.isnan(drift[0]) & np.all(starts > 0, axis=0) & ~positive
     # Far enough from zero that the root's slope stays moderate.
     found = np.where(at_risk, starts.min(axis=0) / 2, -np.inf).astype(starts.dtype)
-    return found if at_risk.any() else None
+    # A floor above ruin limits the control too, and so must be where the best paths seldom get.
+    is_ruinous = ruinous_at_zero(equation, starts)
+    found = np.where(is_ruinous, np.median(starts, axis=0) / 10, found)
+    return found if np.any(at_risk | is_ruinous) else None
 
 
 def path_time(stepper: Stepper, starts: Array) -> float:

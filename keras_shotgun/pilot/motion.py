@@ -75,8 +75,8 @@ def noise_is_proportional(equation: PDEAdapter, positive: Array, t: Tensor, x: A
         np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
         for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
     ]
-    # Proportional noise shrinks sixteenfold, and a square root's fourfold.
-    return positive & (sizes[0] > 12 * sizes[1])
+    # Proportional noise shrinks sixteenfold, and a square root's fourfold. No noise counts too.
+    return positive & (sizes[0] >= 12 * sizes[1])
 
 
 def zero_limits(equation: PDEAdapter, positive: Array, starts: Array) -> Array | None:

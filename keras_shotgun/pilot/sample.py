@@ -53,6 +53,8 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         if equation.effects:
             lowest = motion.lowest_read(equation, np.where(positive, np.abs(first), first))
             positive &= ~(lowest < 0)
+        if equation.discount:
+            positive |= lifetime.ruinous_at_zero(equation, first)
         if positive.any():
             bounds = replace(bounds, positive=positive)
         if equation.discount:

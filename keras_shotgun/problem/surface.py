@@ -29,6 +29,11 @@ def stops(equation: PDEAdapter, t: Tensor, x: Tensor) -> Tensor:
     return equation.applying(t, x, lambda _, condition: float(not condition._stops)) == 0
 
 
+def constrains(equation: PDEAdapter, t: Tensor, x: Tensor) -> Tensor:
+    """Where the control must not cross the surface: booleans, (n, 1)."""
+    return equation.applying(t, x, lambda _, condition: float(condition._needs_control)) > 0
+
+
 def mismatch(equation: PDEAdapter, state: State, normal: Tensor) -> Tensor:
     """What the conditions ask for less what `state` has: in u, or else in its normal derivative."""
 

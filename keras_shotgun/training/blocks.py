@@ -19,6 +19,9 @@ from keras_shotgun.training.weighting import flux_reach
 # Against the interior's 1, in the pilot's units; the paper weighs every block alike. A gap at the
 # horizon or on a wall passes into u undamped, and a wall's points are spread over all times.
 _TERMINAL_WEIGHT, _WALL_WEIGHT = 3.0, 10.0
+# Of a wall's weight. The equation on a side with a constraint implies that inequality, which so
+# only guides the first steps. A smooth network cannot quite meet it where the constraint binds.
+_CONSTRAINT_SHARE = 1e-3
 # Up to so many dates, u differs enough between their two sides to hold one side fixed.
 _FEW_DATES = 8
 
@@ -134,7 +137,10 @@ def condition_blocks(solution: Solution, end: State | None, points: Points | Non
         state = solution.state(edge.t, edge.x, equation.has_flux)[0]
         units = inputs.scales.x_unit * (flux_reach(inputs, state) if equation.has_flux else 1)
         gaps = surface.value_gap(equation, state, edge.normal, units)
-        blocks.append(wall_block("boundary", inputs, gaps, point_weights(inputs, edge.t, edge.x)))
+        weights = point_weights(inputs, edge.t, edge.x)
+        if equation.constrains_control:
+            weights *= tf.where(surface.constrains(equation, *edge[:2])[:, 0], _CONSTRAINT_SHARE, tf.ones_like(gaps[:, 0]))
+        blocks.append(wall_block("boundary", inputs, gaps, weights))
     return blocks
 
 

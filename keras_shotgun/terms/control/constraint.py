@@ -4,12 +4,14 @@ The constraint holds in Soner's sense if nothing is gained by steering outwards 
 just stays on the surface. That is an inequality for the slope of u across it.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import tensorflow as tf
 
+from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor
-from keras_shotgun.problem import PDEAdapter, State, gradient_of
+from keras_shotgun.problem import PDEAdapter, State, gradient_of, surface
 from keras_shotgun.terms.control.hamiltonian import first_order_slope
 
 # Steps of Newton's method to that control. One is exact where the drift is affine in it.
@@ -51,12 +53,25 @@ def pressure(equation: PDEAdapter, term: Any, state: State, normal: Tensor) -> T
     return term._sense * tf.nn.relu(term._sense * _over_square(gain, way))
 
 
-def kept_inside(equation: PDEAdapter, term: Any, state: State, units: Tensor) -> Tensor:
-    """Returns the control of `state`, changed where it would cross a constraint that x is on."""
-    assert equation.domain
-    piece = tf.argmin(equation.domain.gaps(state.x), axis=1, output_type="int32")
-    foot, normal = equation.domain.foot(state.x, piece)
-    applies = equation.applying(state.t, foot, lambda _, condition: float(condition._needs_control))
-    is_on = tf.reduce_max(tf.abs(foot - state.x) / units, axis=1, keepdims=True) <= _ON_SURFACE
-    leaves = (applies > 0) & is_on & (_outward(equation, state, normal)[0] > 0)
-    return tf.where(leaves, _along_surface(equation, term, state, normal), state.control)
+def kept_inside(inputs: Inputs, term: Any, state: State) -> Tensor:
+    """Returns the control of `state`, changed where it would cross a limit that x is on."""
+    equation = inputs.equation
+    for normal in _limits(inputs, state):
+        state = state.map(tf.stop_gradient)
+        leaves = _outward(equation, state, normal)[0] > 0
+        along = _along_surface(equation, term, state, normal)
+        state = state._replace(control=tf.where(leaves, along, state.control))
+    return state.control
+
+
+def _limits(inputs: Inputs, state: State) -> Iterator[Tensor]:
+    """Yields the outward normal of each kind of limit, or zeros for a point that is not on it."""
+    equation, bounds, units = inputs.equation, inputs.findings.bounds, inputs.scales.x_unit
+    if equation.constrains_control and equation.domain:
+        piece = tf.argmin(equation.domain.gaps(state.x), axis=1, output_type="int32")
+        foot, normal = equation.domain.foot(state.x, piece)
+        is_on = tf.reduce_max(tf.abs(foot - state.x) / units, axis=1, keepdims=True) <= _ON_SURFACE
+        yield tf.where(is_on & surface.constrains(equation, state.t, foot), normal, 0)
+    if bounds.floors is not None and bounds.positive is not None:
+        # Training stops at a floor above ruin. A policy that went on would find u unchecked there.
+        yield -tf.cast((state.x <= bounds.floors) & (bounds.positive > 0), state.x.dtype)

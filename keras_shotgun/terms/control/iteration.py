@@ -165,14 +165,11 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
     def decide(self, solution: Solution, state: State) -> State:
         """The control is a constant to whatever descends the residual."""
         control = self.project(self._change(solution, state))[0]
+        control = constraint.kept_inside(solution.inputs, self.term, state._replace(control=control))
         return state._replace(control=tf.stop_gradient(control))
 
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        equation, units = self.equation, solution.inputs.scales.x_unit
-        state = solution.state(equation.just_after(t), x, True)[0]
-        if equation.constrains_control:
-            return {"control": constraint.kept_inside(equation, self.term, state, units)}
-        return {"control": state.control}
+        return {"control": solution.state(self.equation.just_after(t), x, True)[0].control}
 
     def network_calls(self, shots: int) -> int:
         return 2 * self.moves_noise

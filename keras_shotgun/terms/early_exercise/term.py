@@ -16,18 +16,21 @@ from keras_shotgun.paths.shots import shot_residuals
 from keras_shotgun.pilot.roles import Calibrated
 from keras_shotgun.pilot.source import slopes_where_flat
 from keras_shotgun.plan import Plan
-from keras_shotgun.problem import PDEAdapter, State, dates, evaluate
+from keras_shotgun.problem import PDEAdapter, State, dates, evaluate, gradient_of, operator
 from keras_shotgun.problem.coefficients import Coefficient, function_or_number
 from keras_shotgun.problem.term import Steering, StoppingRight, Term
 from keras_shotgun.terms.early_exercise.bounds import DualBounds
+from keras_shotgun.training.blocks import AddsBlocks, Batch, Block
 
 # Of u's scale: where stopping pays nothing, a solution this far below zero is within its own error.
 _MARGIN = 0.02
 # Times the equation's own rate. More has less bias, but turns the network's error into a bias.
 _PENALTY_RATE = 30
+# Far out is where u has grown by this factor. A tenth of the points are, so they weigh more.
+_FAR_GROWTH, _FAR_WEIGHT = 3.0, 1e5
 
 
-class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
+class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting, AddsBlocks):
     """Exercise at any time is a penalty in the residual, and on dates a part of u's jump."""
 
     order, output_widths = 0, {"exercise": 1}
@@ -119,6 +122,25 @@ class Obstacle(StoppingRight, ExercisePenalty, Calibrated, Reporting):
         penalty = tf.nn.relu(loss / 2 + self.state["exercise_rate"] * (stopped.u - state.u)[:, 0])
         # Where waiting is free, as out of the money, it would only turn errors into a bias.
         return penalty * tf.cast(local != 0, equation.dtype)
+
+    def blocks(self, batch: Batch) -> list[Block]:
+        """Where u grows like one price for ever, far out it is at most the obstacle's linear part.
+
+        Without that bound, any multiple of the value of waiting that stays above the obstacle
+        would solve the equation too.
+        """
+        equation, state = self.equation, batch.state
+        if "growth_weights" not in self.state or equation.dim > 1 or not self.any_time:
+            return []
+        value, slope = gradient_of(lambda x: self.obstacle(state.t, x), state.x)
+        highest = value + tf.abs(value - slope * state.x)
+        # The bound needs waiting to lose, even at the obstacle's own rate of growth.
+        stopped = State(state.t, state.x, value, slope, state.control)
+        loses = equation.source(stopped) > operator.transport(equation, stopped)
+        growth = equation.growth(state.x)
+        holds = loses & (growth > _FAR_GROWTH) & (self.state["growth_power"] == 1)
+        gaps = tf.nn.relu(state.u - highest) / (growth * batch.solution.scale)
+        return [Block("far", tf.transpose(gaps), _FAR_WEIGHT * tf.cast(holds[:, 0], gaps.dtype))]
 
     def stopping_bounds(self, solution: Solution) -> DualBounds:
         def offer(state: State) -> tuple[Tensor, Tensor]:
