@@ -7,12 +7,14 @@ import pytest
 import tensorflow as tf
 from closed_forms import heat
 from keras import ops
-from problems import decisions, densities
+from problems import constrained, decisions, densities
 from truth import assert_exact_solves
 
-from keras_shotgun import PDE, FokkerPlanck, InitialValueProblem, ShotgunModel, pdes
+from keras_shotgun import PDE, FokkerPlanck, InitialValueProblem, ShotgunModel, ShotgunSolver, pdes
+from keras_shotgun.basics import Stream
 from keras_shotgun.boundaries import Dirichlet, Flux
 from keras_shotgun.domains import Ball, Box
+from keras_shotgun.error.derivatives import exact_generator
 from keras_shotgun.pilot.magnitudes import log_sign
 from keras_shotgun.pilot.rest_shape import has_rest_shape
 from keras_shotgun.pilot.sample import draw_sample
@@ -133,3 +135,46 @@ def test_a_flux_keeps_the_default_of_its_own_normal():
     )  # fmt: skip
     ones = tf.ones((1, 1))
     assert surface.mismatch(adapted(pde, "float32"), State(ones, ones, ones, 0 * ones), -ones) == 3
+
+
+def at_rest(domain, dim=1, **more):
+    stated = {"drift": lambda x: -x, "diffusion": lambda dw: dw, **more}
+    return FokkerPlanck.from_functions(dim, None, domain=domain, **stated)
+
+
+@pytest.mark.parametrize("mass", [1.0, 1.5])
+@pytest.mark.parametrize("domain", [Box(-3.0, 3.0), Ball(0.0, 3.0)], ids=["box", "ball"])
+def test_only_a_mass_of_one_solves_the_equation_at_rest(domain, mass, monkeypatch):
+    model = ShotgunModel(at_rest(domain))
+
+    def varying(self, t, x):
+        return mass * tf.exp(-(x**2)) / np.pi**0.5 - self.offset
+
+    monkeypatch.setattr(type(model.solution), "varying", varying)
+    x, stream = tf.zeros((256, 1)), Stream.start(0, 0, tf.range(256))
+    residuals = model.solution.residuals(exact_generator(model.solution, x, x), stream)
+    assert np.mean(residuals) == pytest.approx((1 - mass) / 54, abs=8e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"domain": None, "x0": 0.0}, "needs a `domain`"),
+        ({"domain": Box(0.0, np.inf), "x0": 1.0}, "needs a `domain`"),
+        ({"initial": lambda: 1.0}, "cannot have `initial`"),
+        ({"reaction": lambda u: u}, "cannot have `reaction`"),
+    ],
+)
+def test_a_density_at_rest_needs_walls_and_keeps_its_mass(changes, message):
+    with pytest.raises(ValueError, match=message):
+        ShotgunModel(at_rest(**{"domain": Box(-3.0, 3.0), **changes}))
+
+
+@pytest.mark.slow
+def test_two_wells_at_rest_have_boltzmanns_density():
+    case = constrained.two_wells_at_rest()
+    solver = ShotgunSolver(case.pde, tolerance=1e-2, random_state=0, verbose=0).fit()
+    error = np.abs(solver.predict(case.x) / case.truth() - 1).max()
+    assert error < 3e-3 and error / 10 < solver.error_
+    with pytest.raises(ValueError, match="cannot be corrected"):
+        solver.estimate()

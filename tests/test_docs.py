@@ -18,6 +18,7 @@ from exported import assert_exported_alike
 from problems.families import black_call
 from problems.jumping import merton_call
 from problems.perpetual import FIRST_CONSUMPTION, growth
+from problems.steering import least_cost
 from scipy import special
 from truth import assert_exact_solves
 
@@ -103,7 +104,7 @@ def test_each_equation_in_the_guide_is_accepted_and_has_the_stated_solution():
 
 def test_each_problem_with_a_boundary_is_accepted():
     page = run_page("docs/boundaries.md")
-    for name in ("up_and_out", "poisson", "ring"):
+    for name in ("up_and_out", "poisson", "saver", "ring"):
         ShotgunModel(page[name])
     for name in ("poisson", "ring"):
         assert_exact_solves(page[name])
@@ -113,6 +114,29 @@ def test_the_call_with_market_data_is_accepted():
     model = ShotgunModel(run_page("docs/dates.md")["call"])
     assert model.equation.dates.tolist() == [0.4, 1.4]
     assert model.findings.numbers["knots"].numpy().tolist() == [0.5, 1.0]
+
+
+def test_the_beads_passage_time_is_about_what_its_page_says():
+    page = run_page("docs/transitions.md")
+    lifetime = ShotgunModel(page["passage_time"]).findings.numbers["lifetime"].numpy()
+    assert lifetime == pytest.approx(2448, rel=0.25)
+    assert ShotgunModel(page["committor"]).plan.barrier_form == "logistic"
+
+
+@pytest.mark.slow
+def test_the_car_parks_at_the_least_cost(tmp_path):
+    def motion(lib, x, control):
+        return [x[3] * lib.cos(x[2]), x[3] * lib.sin(x[2]), x[3] * control[0], control[1]]
+
+    page, truth = (
+        run_page("docs/steering.md"),
+        least_cost(motion, 2, [0, 0, 0, 1], [2, 0.5, 0, 0], 300, 2),
+    )
+    solver = page["solver"]
+    assert solver.method_ == "Riccati" and solver.predict() == pytest.approx(truth, rel=1e-3)
+    assert page["drive"].realised == pytest.approx(truth, rel=0.01)
+    assert solver.estimate().eval(f"reliable & (abs(value / {truth} - 1) < 1e-3)").all()
+    assert_exported_alike(solver, tmp_path)
 
 
 def test_the_swing_is_accepted():

@@ -26,6 +26,7 @@ MEASURES = {
     "start_up": ["fit_s", "predict_ms"],
     "scaling": ["seconds", "added_gib"],
     "more_peers": ["value_error", "constant_error"],
+    "hard_cases": ["value_error", "constant_error"],
     "systems": ["x0_error", "unknown"],
     "defaults": ["estimated_error", "constant_error"],
     "families": ["scaled_error", "constant_error"],

@@ -48,6 +48,8 @@ nav:
       - docs/equations.md
       - docs/boundaries.md
       - docs/decisions.md
+      - docs/steering.md
+      - docs/transitions.md
       - docs/dates.md
       - docs/families.md
       - docs/jumps.md

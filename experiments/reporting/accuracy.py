@@ -125,6 +125,15 @@ def nested_payoffs() -> pd.DataFrame:
     return picked(runs, **columns, estimated_error="`error_`", **TRIVIAL, fit_s="Seconds")
 
 
+def hard_cases() -> pd.DataFrame:
+    runs = read("hard_cases")
+    runs["label"] = runs["equation"] + runs["held_back"].map({True: " †", False: ""})
+    runs["warned"] = yes(runs["warned"])
+    columns = {"label": "Problem", "dim": "dim", "solved_by": "Method", "value_error": "Error"}
+    columns |= {"worst_error": "At the worst point", "estimated_error": "`error_`"}
+    return picked(runs, **columns, **TRIVIAL, warned="Warned", fit_s="Seconds")
+
+
 def with_terms() -> pd.DataFrame:
     runs = at_x0()
     runs = runs[runs["equation"].isin(WITH_TERMS)].sort_values("held_back", kind="stable")
@@ -210,6 +219,7 @@ TABLES = [
     built_in,
     nested_payoffs,
     with_terms,
+    hard_cases,
     agents,
     prices,
     greeks,

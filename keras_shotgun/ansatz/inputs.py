@@ -100,7 +100,7 @@ class Inputs:
         return value
 
     def of_period(self, name: str, t: Tensor) -> Tensor:
-        """Returns the row of some numbers for the period of each time. A date ends its own period."""
+        """Returns the row of numbers for the period of each time. A date ends its own period."""
         starts = self.equation.dates.astype(self.equation.dtype)
         period = tf.reduce_sum(tf.cast(self.equation.period_end(t) > starts, "int32"), axis=1)
         return tf.gather(self.findings.numbers[name], period)

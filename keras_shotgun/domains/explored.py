@@ -7,7 +7,7 @@ from keras_shotgun.domains.base import Domain
 
 
 class Explored(Domain):
-    """Draws from a `pool` of points. Any surface is that of the `stated` domain, if there is one."""
+    """Draws from a `pool` of points. Its surface is that of the `stated` domain, if any."""
 
     knows_its_extent = False
 

@@ -20,7 +20,7 @@ _PAIRS, _PLACES = 64, 16
 
 
 def error_at_rest(solution: Solution, x: Array) -> tuple[float, float]:
-    """Returns the root mean squares, over the points `x`, of the errors of u and of sigma^T grad u."""
+    """Returns the root mean square errors of u and of sigma^T grad u over the points `x`."""
     equation, domain = solution.inputs.equation, solution.inputs.equation.domain
     assert domain is not None
     t, stream = tf.constant(0 * x[:, :1]), Stream.start(1, CHECK_STEP, tf.range(len(x)))
@@ -29,7 +29,9 @@ def error_at_rest(solution: Solution, x: Array) -> tuple[float, float]:
     noise = equation.diffusion(local.state, stream.fork(0).signs(equation.noise_dim, x.dtype.name))
     variances = np.mean(np.square(noise), axis=0) + TINY
     if equation.has_surface:  # a current through the walls acts as a source that is spread out
-        edge, normal = (f(stream, x.shape[1], x.dtype.name) for f in (domain.surface, domain.normals))
+        edge, normal = (
+            f(stream, x.shape[1], x.dtype.name) for f in (domain.surface, domain.normals)
+        )
         currents = surface.mismatch(equation, solution.state(t, edge, True)[0], normal)
         residual += _root_mean_square(currents) * np.sum(variances / (np.ptp(x, axis=0) + TINY))
     error = residual * _mixing_time(solution, x, local.state.u.numpy()[:, 0], variances)
@@ -38,7 +40,7 @@ def error_at_rest(solution: Solution, x: Array) -> tuple[float, float]:
 
 
 def _mixing_time(solution: Solution, x: Array, density: Array, variances: Array) -> float:
-    """Returns the time to diffuse across the density, times the odds against its highest barrier."""
+    """Returns the time to diffuse across the density, times the odds against its top barrier."""
     chances = density.clip(0).astype(float) + TINY
     rows = np.random.default_rng(0).choice(len(x), (2, _PAIRS), p=chances / chances.sum())
     first, second = x[rows]

@@ -36,6 +36,8 @@ from keras_shotgun.problem import State
 _LIGHT, _HEAVY = 2e-3, 2.0
 # Fewer points at the horizon say nothing of the tails beyond them.
 _FEWEST_ENDS = 16
+# The relative error of the lifetime that the pilot simulates.
+_ERROR_OF_LIFETIME = 0.04
 # A batch has fewer rows than these bits can number, and the bits above hold a step's number.
 _ROW_BITS = 17
 
@@ -231,10 +233,17 @@ class Walker:
         )
 
     def _error_of_long_life(self) -> float:
-        """Returns what a path adds that has forgotten its start: its lifetime times its mean residual."""
-        found = self.equation.term_state
-        residuals = self._first_step(0.0, np.asarray(found["occupied_later"]))[2]
-        return float(np.mean(residuals) * found["lifetime"][0])
+        """Returns what a path adds once it has forgotten its start.
+
+        That is its lifetime times its mean residual. But the mean of a large residual is lost in
+        the simulation's own bias, and then the gap to the simulated value says more.
+        """
+        found = {k: np.asarray(part) for k, part in self.equation.term_state.items()}
+        by_residual = np.mean(self._first_step(0.0, found["occupied"])[2]) * found["lifetime"][0]
+        starts, simulated = found["lifetime_starts"], found["lifetime_sum"][0]
+        gap = simulated - np.mean(self.solution.call(0 * starts[:, :1], tf.constant(starts)))
+        most = np.hypot(gap, _ERROR_OF_LIFETIME * simulated)
+        return float(np.clip(by_residual, -most, most))
 
     def _visit(self, given: tuple[Tensor, ...], weight: Array, owner: Array) -> Visit:
         """A path that the policy has stopped goes on only for the other bound."""

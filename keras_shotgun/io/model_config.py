@@ -18,7 +18,7 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import PDE, PDEAdapter
 from keras_shotgun.settings import Settings
 
-FORMAT = 10
+FORMAT = 11
 
 
 class StoredModel(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import tensorflow as tf
 
@@ -18,6 +19,14 @@ _SHARE_IN_PEAK = 0.7
 _SHARE_ON_SURFACE, _SHARE_NEAR_SURFACE = 0.1, 0.4
 
 
+@runtime_checkable
+class CrowdsPoints(Protocol):
+    """The role of a term that needs training points where the domain has few."""
+
+    def crowded(self, t: Tensor, x: Tensor, units: Tensor, stream: Stream) -> Tensor:
+        """Returns the points `x`, with some of them moved. `units` are the coordinates' own."""
+
+
 class RegionSampler(Sampler):
     cure_when_far = "Let the `domain` reach them."
 
@@ -30,6 +39,8 @@ class RegionSampler(Sampler):
         """Where u has a narrow peak, most points are drawn from it, if they fall in the domain."""
         equation = self.equation
         x = self.domain.inside(stream, equation.dim, equation.dtype)
+        for term in equation.playing(CrowdsPoints) if self.for_training else ():
+            x = term.crowded(t, x, self.findings.scales.units(x), stream.fork(-4))
         if equation.constrains_control and self.for_training:
             return self._towards_surface(x, stream.fork(-1))
         if not equation.quadratic:

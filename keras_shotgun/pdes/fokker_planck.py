@@ -89,7 +89,7 @@ class FokkerPlanck(InitialValueProblem):
         given["terms"] = self._terms[:-1] or None
         if named := [name for name, part in given.items() if part is not None]:
             raise ValueError(
-                f"A FokkerPlanck with `horizon=None` is a density at rest, whose mass stays one, so "
+                f"A FokkerPlanck with `horizon=None` is a density at rest with a mass of one, so "
                 f"it cannot have `{named[0]}`. Remove that, or pass a `horizon`."
             )
 

@@ -2,7 +2,8 @@
 
 This is the weighted ensemble of Huber and Kim (1996). Walkers are sorted into bins by how near they
 are to a wall, and are split and merged so that each bin holds as many. So they cover the way over a
-barrier as densely as the well, and their weights still give the true law. One that ends starts again.
+barrier as densely as the well, and their weights still give the true law. A walker that ends
+starts again.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from keras_shotgun.pilot import motion
 from keras_shotgun.pilot.lifetime import discount_rates
 from keras_shotgun.pilot.sample import first_points
 from keras_shotgun.pilot.scales import crossing_time
-from keras_shotgun.problem import PDEAdapter, State, surface
+from keras_shotgun.problem import PDEAdapter, State, gradient_of, surface
 from keras_shotgun.problem.term import Wall
 
 # Bins for each wall. With these, the chance of going on to the next is fair for barriers of 25 kT.
@@ -30,6 +31,8 @@ _BINS = 24
 _WALKERS, _COORDINATES = 1536, 2**16
 # Steps between two resamplings; and the fewest and the most resamplings.
 _STEPS, _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 400, 3000
+# Rounds that follow each other are much alike, so no more than these are kept.
+_KEPT_ROUNDS = 300
 # A run lasts so many times as long as the first walker took to reach every wall.
 _PATIENCE = 8
 # In a step, the drift changes by at most this share, and the noise crosses this share of a bin.
@@ -38,14 +41,21 @@ _STIFFNESS, _SHARE_OF_BIN = 0.25, 0.5
 _POOL, _POOL_COORDINATES = 2**14, 2**20
 # Training looks where this much more noise would lead, since a network is poorest at the edge.
 _HEAT = 1.2
+# To measure a lifetime to about 3 %, steps are so many times shorter, and a run so much longer.
+_FINENESS = 2
+# In units of a step's noise: a wall that is looked at only after each step acts as if it were so
+# much farther away (Broadie, Glasserman and Kou, 1997).
+_OVERSHOOT = 0.5826
 # Walkers whose spread still grows by this factor late in a run will never settle.
 _SPREADING = 1.3
+# Beyond this, squares would overflow in float32.
+_FARTHEST = 1e15
 # Paths are long-lived if they last so many times as long as the noise takes to cross the region.
 _LONG_LIFE = 10.0
 
 
 class Run(NamedTuple):
-    """The walkers (rounds, count, dim) of a run's later rounds, their weights, and the rate of ends."""
+    """The walkers (rounds, count, dim) of the later rounds, their weights, and the rate of ends."""
 
     x: Array
     weights: Array
@@ -74,9 +84,10 @@ def explored(equation: PDEAdapter, starts: Array | None) -> PDEAdapter:
 
 
 def with_occupation(sample: Sample) -> Sample:
-    """Adds where paths spend their time, and their mean "lifetime", if u is a sum over a long life.
+    """Adds what a simulation finds, if u is a sum over the long life of a path.
 
-    "occupied" is for training. The points of "occupied_later" judge it, and so are others.
+    That is the mean "lifetime" from the "lifetime_starts", the mean "lifetime_sum" of the source
+    over it, and points that are "occupied" as the paths spend their time.
     """
     equation = sample.equation
     is_open = not equation.has_surface or "explored" in equation.term_state
@@ -89,12 +100,14 @@ def with_occupation(sample: Sample) -> Sample:
         or equation.ranges
     ):
         return sample
-    x, weights, rate = _Ensemble(equation, sample.bounds.starts, 1.0).run()
+    ensemble = _Ensemble(equation, sample.bounds.starts, 1.0, _FINENESS)
+    x, weights, rate = ensemble.run()
     if not 0 < _LONG_LIFE * crossing_time(equation, sample) * rate < 1:
         return sample
-    parts = zip(*(np.array_split(part, [2 * len(x) // 3]) for part in (x, weights)), strict=True)
-    earlier, later = (_drawn(*part) for part in parts)
-    found = {"occupied": earlier, "occupied_later": later[::4], "lifetime": np.array([1 / rate])}
+    occupied = _drawn(x, weights)[::4]
+    sums = -equation.source(State(0 * occupied[:, :1], occupied)).numpy().mean(axis=0) / rate
+    found = {"occupied": occupied, "lifetime": np.array([1 / rate]), "lifetime_sum": sums}
+    found["lifetime_starts"] = np.unique(ensemble.starts, axis=0)
     return replace(sample, equation=equation.calibrated({**equation.term_state, **found}))
 
 
@@ -110,7 +123,10 @@ def _evenly(weights: Array, count: int, offset: float) -> Array:
 
 
 class _Ensemble:
-    def __init__(self, equation: PDEAdapter, starts: Array | None, heat: float) -> None:
+    def __init__(
+        self, equation: PDEAdapter, starts: Array | None, heat: float, fineness: int = 1
+    ) -> None:
+        self.fineness = fineness
         self.equation, self.rng = equation, np.random.default_rng(0)
         count, bounds = (
             int(np.clip(_COORDINATES // equation.dim, 256, _WALKERS)),
@@ -151,17 +167,25 @@ class _Ensemble:
             state = State(t, x, control=equation.control(x, stream.fork(-2)))
             moved = stepper.step(state, t + dt, stepper.increment(own, t + dt))
             moved = stepper.after_step(state, t + dt, moved, own)
-            ends = ~equation.is_alive(t, moved)
+            farthest = self._towards_wall(state._replace(x=moved), dt)
+            ends = ~equation.is_alive(t, farthest)
             if equation.domain and equation.has_surface:
-                ends |= equation.is_outside(moved) & surface.stops(equation, t, moved)
+                ends |= equation.is_outside(farthest) & surface.stops(equation, t, farthest)
                 moved = equation.domain.confine(moved)
             return index + 1, tf.where(ended, x, moved), ended | ends
 
         _, x, ended = tf.while_loop(lambda index, *_: index < _STEPS, step, (0, x, t > 0))
         return x, ended[:, 0], self._levels(x)
 
+    def _towards_wall(self, state: State, dt: Tensor) -> Tensor:
+        """Returns the points, moved as far towards the nearest wall as paths get between steps."""
+        slope = gradient_of(lambda x: tf.reduce_min(self._levels(x), 1, keepdims=True), state.x)[1]
+        noise = self.equation.transposed_diffusion(state, slope)
+        steepest = tf.math.divide_no_nan(noise, tf.norm(noise, axis=1, keepdims=True))
+        return state.x - _OVERSHOOT * tf.sqrt(dt) * self.equation.diffusion(state, steepest)
+
     def _local_rates(self, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns how fast the drift changes, and the noise's variance of each level in a unit of time."""
+        """Returns how fast the drift changes, and each level's variance in a unit of time."""
         equation, state = self.equation, State(tf.zeros_like(x[:, :1]), x)
         dw = Stream.start(4, 0, tf.range(x.shape[0])).normal(equation.noise_dim, equation.dtype)
         noise, drift = equation.diffusion(state, tf.sqrt(dt) * dw), equation.drift(state)
@@ -179,7 +203,7 @@ class _Ensemble:
         stiffness, variances = self._rates(tf.constant(x), tf.constant(dt, x.dtype))
         rate = np.nanquantile(stiffness, 0.9) / _STIFFNESS
         rate = max(rate, np.nanmax(variances / (_SHARE_OF_BIN * reaches / _BINS) ** 2) / _STEPS)
-        return float(np.clip(1 / (rate + TINY), dt / 100, 100 * dt))
+        return float(np.clip(1 / (self.fineness * rate + TINY), dt / 100, 100 * dt))
 
     def run(self) -> Run:
         equation, x = self.equation, self.starts
@@ -187,7 +211,8 @@ class _Ensemble:
         levels, reaches, dt = first_levels, first_levels.mean(axis=0) + TINY, 1e-4
         for _ in range(4):
             dt = self._step_length(x, reaches, dt)
-        history, last, reached = [], _MOST_ROUNDS, np.zeros(levels.shape[1], bool)
+        history: list[tuple[Array, Array, float, float]] = []
+        last, reached = _MOST_ROUNDS, np.zeros(levels.shape[1], bool)
         while (number := len(history)) < last:
             if number % 16 == 0:
                 # The bins of a wall reach as far from it as most of the weight lies.
@@ -196,11 +221,13 @@ class _Ensemble:
                 dt = min(self._step_length(x, reaches, dt), (equation.horizon or np.inf) / 400)
             given = tf.constant(x), tf.constant(dt, x.dtype), tf.constant(number)
             x, ended, levels = (part.numpy() for part in self._advance(*given))
-            if not np.isfinite(x).all():
+            if not np.abs(x).max() < _FARTHEST:
                 raise ValueError(_NEVER_END)
             reached |= np.any(levels < reaches / _BINS, axis=0)
             if last == _MOST_ROUNDS and reached.all():
-                last = int(np.clip(_PATIENCE * number, _FEWEST_ROUNDS, _MOST_ROUNDS - 1))
+                last = int(
+                    np.clip(_PATIENCE * number, self.fineness**2 * _FEWEST_ROUNDS, _MOST_ROUNDS - 1)
+                )
             lost = weights @ ended
             if equation.timed:  # the walkers live for about the horizon
                 ended = ended | (self.rng.random(len(x)) < _STEPS * dt / equation.horizon)
@@ -212,9 +239,9 @@ class _Ensemble:
             x, levels = x[rows], levels[rows]
             history.append((x, weights, lost, _STEPS * dt))
         later = history[len(history) // 4 :]
-        losses, spans = (sum(each[k] for each in later) for k in (2, 3))
-        later = later[:: -(-len(later) // 300)]
-        found = Run(*(np.array([each[k] for each in later]) for k in (0, 1)), losses / spans)
+        kept_x, kept_weights, _, _ = zip(*later[:: -(-len(later) // _KEPT_ROUNDS)], strict=True)
+        losses = sum(lost for _, _, lost, _ in later)
+        found = Run(np.array(kept_x), np.array(kept_weights), losses / sum(r[3] for r in later))
         if not (equation.timed or equation.playing(Wall) and reached.any() or losses):
             raise ValueError(_NEVER_END)
         if not equation.timed and equation.has("source") and _is_spreading(found):

@@ -111,9 +111,7 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     if equation.quadratic:
         return _scales_of_first_solution(equation.quadratic, sample)
     if "lifetime" in (found := equation.term_state):
-        sources = equation.source(State(0 * found["occupied"][:, :1], found["occupied"])).numpy()
-        sums = -found["lifetime"] * sources[:, 0].astype(float)
-        return np.full((1, 1), sums.mean()), np.array([np.abs(sums).mean() / 2 + TINY])
+        return found["lifetime_sum"][None], np.abs(found["lifetime_sum"]) / 2 + TINY
     no_gradient = tf.zeros_like(sample.edge)
 
     def step_back(t: float, x: Array, u: Array, span: float) -> Array:

@@ -334,7 +334,7 @@ class PDEAdapter:
         return math.prod((effect.envelope(x) for effect in self.effects), start=self.growth(x))
 
     def growth(self, x: Tensor) -> Tensor:
-        """Returns how u grows with prices, if the pilot has found that. Saved solvers depend on it."""
+        """Returns how u grows with prices, if the pilot found that. Saved solvers depend on it."""
         if "growth_weights" not in self.term_state:
             return 1.0
         index = tf.reduce_sum(self.term_state["growth_weights"] * tf.abs(x), 1, keepdims=True)

@@ -102,6 +102,6 @@ class Quadratic:
         return self.at("mean", t) + self.times("root", t, normal)
 
     def peak(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns exp(v), and the factor by which an error of u may be larger there than far out."""
+        """Returns exp(v), and the factor by which u's error may be larger there than far out."""
         height = tf.exp(self.value(t, x))
         return height, 1 + height / self.numbers["floor"]

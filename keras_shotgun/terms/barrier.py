@@ -12,6 +12,7 @@ from keras_shotgun.ansatz.walls import layer_width, point_weights, product
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.error.crossings import Crossing, MetByPaths, bridge_depths
 from keras_shotgun.findings import TINY, Findings
+from keras_shotgun.paths.region import CrowdsPoints
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.stepper import MovesPaths, Stepper
 from keras_shotgun.pilot.roles import Calibrated, Prepared
@@ -32,10 +33,21 @@ _ODDS_GAIN = 4.0
 # A chance is accurate relative to itself down to the first, and to its gap to one down to the
 # second, beyond which float32 has too few digits.
 _LEAST_CHANCE, _LEAST_GAP = 1e-12, 1e-3
+# The share of training points next to the barriers, and the range of their depths. At a smaller
+# depth, float32 would round the level away.
+_SHARE_IN_LAYER, _DEPTHS = 0.2, (2e-3, 0.3)
 
 
 class Absorption(
-    Wall, Prepared, Calibrated, MovesPaths, BuiltIn, ScalesResiduals, AddsBlocks, MetByPaths
+    Wall,
+    Prepared,
+    Calibrated,
+    MovesPaths,
+    CrowdsPoints,
+    BuiltIn,
+    ScalesResiduals,
+    AddsBlocks,
+    MetByPaths,
 ):
     """u meets the barriers by construction (the hard form) if it can, and else through the loss."""
 
@@ -225,13 +237,31 @@ class Absorption(
         return 2 * inputs.scales.u_scale * high / total
 
     def residual_factor(self, inputs: Inputs, state: State) -> Tensor:
-        """In the logistic form, returns what turns u's residual into that of the odds' logarithm."""
+        """In the logistic form, returns what turns u's residual into that of the log odds."""
         if self.state["barrier_form"] != "logistic":
             return 1.0
         chance = (state.u - inputs.scales.u_trend[0]) / (2 * inputs.scales.u_scale)
         from_low, from_high = map(tf.abs, self._distances(state.t, state.x))
         small = from_low / (tf.abs(chance) + _LEAST_CHANCE)
         return (small * (from_high + _LEAST_GAP) / (tf.abs(1 - chance) + _LEAST_GAP))[:, 0] / 4
+
+    def crowded(self, t: Tensor, x: Tensor, units: Tensor, stream: Stream) -> Tensor:
+        """In the logistic form, moves some points to within a small depth of the nearest barrier.
+
+        Any multiple of a chance, plus any constant, solves the equation too. It meets the barriers
+        only through a thin layer, and without points in that layer it would have no loss.
+        """
+        if self.state.get("barrier_form") != "logistic":
+            return x
+        chance, exponent = tf.split(stream.uniform(2, x.dtype.name), 2, axis=1)
+        wanted = _DEPTHS[0] * (_DEPTHS[1] / _DEPTHS[0]) ** exponent
+
+        def excess(x: Tensor) -> Tensor:
+            return tf.reduce_min(self.depths(t, x)[0], axis=1, keepdims=True) - wanted
+
+        near = project_to_zero(excess, x, units)
+        is_found = (tf.abs(excess(near)) < wanted / 2) & ~self.equation.is_outside(near)
+        return tf.where(is_found & (chance < _SHARE_IN_LAYER), near, x)
 
     def blocks(self, batch: Batch) -> list[Block]:
         """The gap at the foot of each training point, as far as paths may get there."""

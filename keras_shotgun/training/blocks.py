@@ -9,9 +9,8 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.ansatz.walls import point_weights
 from keras_shotgun.basics import Tensor
-from keras_shotgun.error.derivatives import exact_generator
+from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Points, Sampler
-from keras_shotgun.paths.shots import pair_products
 from keras_shotgun.problem import State, dates, gradient_of, surface
 from keras_shotgun.problem.term import StoppingRight
 from keras_shotgun.training.weighting import flux_reach
@@ -22,6 +21,8 @@ _TERMINAL_WEIGHT, _WALL_WEIGHT = 3.0, 10.0
 # Of a wall's weight. The equation on a side with a constraint implies that inequality, which so
 # only guides the first steps. A smooth network cannot quite meet it where the constraint binds.
 _CONSTRAINT_SHARE = 1e-3
+# Of the interior's loss. Least squares then shrinks a long time by about half a per cent.
+_ANCHOR_WEIGHT = 50.0
 # Up to so many dates, u differs enough between their two sides to hold one side fixed.
 _FEW_DATES = 8
 
@@ -82,25 +83,49 @@ class ScalesResiduals(Protocol):
         """Returns what multiplies the residual at each point, (n,). Its derivative counts too."""
 
 
-def occupation_blocks(batch: Batch) -> list[Block]:
-    """Returns the mean residual over the points where long-lived paths spend their time.
+def lifetime_blocks(batch: Batch) -> list[Block]:
+    """Returns the gap between u's mean at the starts and what the pilot's simulation found for it.
 
-    The error of u is about that mean times their lifetime. In the interior's sum of squares, the
-    large residuals of a rare transition would hide it.
+    Where paths live long, a smaller multiple of u has smaller residuals but for a slight one in the
+    well, so least squares would shrink u.
     """
     solution, (t, _, stream, *_) = batch.solution, batch.points
-    if (pool := solution.inputs.findings.numbers.get("occupied")) is None:
+    if "lifetime" not in (found := solution.inputs.findings.numbers):
         return []
-    x, square = tf.gather(pool, stream.fork(9).integers(pool.shape[0])), sum_of_squares
-    if batch.is_exact:
-        local = exact_generator(solution, t, x)
-    else:
-        state, centre = solution.state(t, x, False)
-        shots, square = solution.shots(state, stream.fork(10), 2), pair_products
-        local = solution.local_generator(state, centre, shots, solution.inputs.plan.shot_dt)
-    residuals = solution.residuals(local, stream) * solution.residual_unit
-    # With a larger weight, the mean's own noise would outweigh the interior.
-    return [Block("occupation", residuals, t.shape[0] / 4, square, is_of_mean=True)]
+    x = tf.gather(found["lifetime_starts"], stream.integers(found["lifetime_starts"].shape[0]))
+    gaps = (solution.call(t, x) - found["lifetime_sum"]) / solution.scale
+    return [_anchor("lifetime", gaps, batch)]
+
+
+def mass_blocks(batch: Batch) -> list[Block]:
+    """Returns the relative change in the mass of a density that is trained over its shape at rest.
+
+    Every constant solves that equation, so least squares could drop the mass in a brief transient
+    between its points, and leave no residual afterwards.
+    """
+    solution, (t, _, stream, *_) = batch.solution, batch.points
+    equation, plan = solution.inputs.equation, solution.inputs.plan
+    is_closed = not (equation.has_paths or plan.absorption or equation.ranges)
+    if plan.transform != "rest_shape" or not (is_closed and equation.domain):
+        return []
+    # The batch's own points have been chosen by their residuals, so they are not even.
+    x = equation.domain.inside(stream.fork(11), equation.dim, equation.dtype)
+    shape, first = equation.pde._factor(x), equation.terminal(x)
+    gaps = shape * (solution.call(t, x) - first) / tf.reduce_mean(shape * tf.abs(first))
+    # A change within three standard errors of that mean may be noise, and does not count.
+    noise, change = 3 * tf.math.reduce_std(gaps) / x.shape[0] ** 0.5, tf.abs(tf.reduce_mean(gaps))
+    excess = tf.stop_gradient(tf.nn.relu(1 - noise / (change + TINY)))
+    return [_anchor("mass", excess * gaps, batch)]
+
+
+def _anchor(name: str, gaps: Tensor, batch: Batch) -> Block:
+    """Returns the block for a mean of `gaps` (n, 1) that is known to vanish, but only roughly.
+
+    Its weight is in proportion to the interior's loss. So it holds u while that is large, and
+    leaves no error of its own once it is small.
+    """
+    loss = tf.stop_gradient(tf.reduce_mean(batch.weights * tf.square(batch.residuals)))
+    return Block(name, tf.transpose(gaps), _ANCHOR_WEIGHT * loss, is_of_mean=True)
 
 
 def term_blocks(batch: Batch) -> list[Block]:
@@ -139,7 +164,11 @@ def condition_blocks(solution: Solution, end: State | None, points: Points | Non
         gaps = surface.value_gap(equation, state, edge.normal, units)
         weights = point_weights(inputs, edge.t, edge.x)
         if equation.constrains_control:
-            weights *= tf.where(surface.constrains(equation, *edge[:2])[:, 0], _CONSTRAINT_SHARE, tf.ones_like(gaps[:, 0]))
+            weights *= tf.where(
+                surface.constrains(equation, *edge[:2])[:, 0],
+                _CONSTRAINT_SHARE,
+                tf.ones_like(gaps[:, 0]),
+            )
         blocks.append(wall_block("boundary", inputs, gaps, weights))
     return blocks
 

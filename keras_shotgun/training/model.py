@@ -22,7 +22,8 @@ from keras_shotgun.training.blocks import (
     ScalesResiduals,
     condition_blocks,
     date_blocks,
-    occupation_blocks,
+    lifetime_blocks,
+    mass_blocks,
     term_blocks,
     total_loss,
 )
@@ -94,7 +95,7 @@ class ShotgunModel(PathModel):
         )
         interior, followed = estimator.interior_block(batch)
         blocks = [interior, *condition_blocks(solution, end, points), *date_blocks(batch)]
-        blocks += [*term_blocks(batch), *occupation_blocks(batch)]
+        blocks += [*term_blocks(batch), *lifetime_blocks(batch), *mass_blocks(batch)]
         return blocks, None if step is None else self.sampler.next_memory(points, followed)
 
     def _shots(self, count: int | None = None) -> RandomShots:
@@ -163,7 +164,7 @@ class ShotgunModel(PathModel):
     def may_use_gauss_newton(self) -> bool:
         """Whether the user has left the choice of the optimizer to the fit."""
         is_free = self.settings.optimizer == "auto" and not self._has_own_optimizer
-        is_plain = self.plan.network_options and not (self.run_eagerly or self.is_distributed)
+        is_plain = self.plan.network_options and not self.run_eagerly
         return bool(is_free and is_plain and self._requests().adaptive and self._reaches_own_step())
 
     def _reaches_own_step(self) -> bool:

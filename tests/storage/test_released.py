@@ -19,6 +19,7 @@ import stored_7_more
 import stored_8
 import stored_9
 import stored_10
+import stored_11
 import surface
 import tensorflow as tf
 
@@ -38,6 +39,7 @@ for module in (
     stored_8,
     stored_9,
     stored_10,
+    stored_11,
 ):
     recorded = json.loads((module.FOLDER / "answers.json").read_text())
     ANSWERS |= {f"{module.FOLDER.name}/{name}": part for name, part in recorded.items()}
@@ -210,6 +212,12 @@ def test_format_10_opens_with_its_pooled_network(name):
     solver = ShotgunSolver.load(stored_10.FOLDER / f"{name}.keras", stored_10.CASES[name]())
     assert_gives(solver, f"format-10/{name}")
     assert solver.method_ == "pooled"
+
+
+@pytest.mark.parametrize("name", stored_11.CASES)
+def test_format_11_opens_with_what_its_pilot_found(name):
+    solver = ShotgunSolver.load(stored_11.FOLDER / f"{name}.keras", stored_11.CASES[name]())
+    assert_gives(solver, f"format-11/{name}")
 
 
 @pytest.mark.slow

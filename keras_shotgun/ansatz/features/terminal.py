@@ -22,6 +22,9 @@ class Terminal(Feature):
         # The logarithm of a power adds nothing, and may be singular before the horizon.
         if inputs.plan.terminal != "smooth" or inputs.equation.is_logarithmic:
             return None
+        # Over a shape at rest, g costs a quadrature at each point, and slows convergence as well.
+        if inputs.plan.transform == "rest_shape":
+            return None
         # The guess for g holds the state still, which a control that is free to act would not do.
         if inputs.equation.region.guesses_terminal and inputs.equation.playing(Steering):
             return None

@@ -1,7 +1,8 @@
 """Looks for a first solution that is quadratic in x, and keeps it if it is close to u.
 
 With little noise, a steep cost or an unstable state, plain paths do not go where u is needed, and
-say nothing of its size there. Riccati's equation finds both. `peak.py` does so for a narrow density.
+say nothing of its size there. Riccati's equation finds both. `peak.py` does the same for a
+narrow density.
 """
 
 import numpy as np

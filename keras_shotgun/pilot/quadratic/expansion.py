@@ -99,7 +99,8 @@ class ControlProblem:
 
     def terminal_form(self, x: Array) -> Array:
         """Returns S at the horizon: g to second order about the point `x`."""
-        axes, found = self._tensor(np.eye(len(x))), []
+        axes = self._tensor(np.eye(len(x)))
+        found: list[Tensor] = []
 
         def slopes(points: Tensor) -> Tensor:
             found.extend(gradient_of(self.equation.terminal, points))
@@ -110,7 +111,7 @@ class ControlProblem:
         return self.share * _finite(np.block([[hessian, slope.T], [slope, 2 * value]]))
 
     def _second_order(self, path: Path, control: Array, grad_u: Array) -> list[Array]:
-        """Returns derivatives of the Hamiltonian, drift . grad u - source, with a row for each time.
+        """Returns derivatives of the Hamiltonian, drift . grad u - source, a row for each time.
 
         They are its slope in u, its gradient and its Hessian in (x, a), and the derivative of that
         gradient in grad u. Without a control, a takes the place of grad u.

@@ -55,7 +55,7 @@ def spline(times: Array, values: Array, degree: int = DEGREE) -> Any:
 def integrated(
     speed: Callable[[float, Array], Array], times: Array, first: Array, error: float, size: Any
 ) -> Array:
-    """Returns the solution at the `times`, to a relative `error` of itself or of a typical `size`."""
+    """Returns the solution at the `times`, to an `error` relative to itself or to a `size`."""
     evaluations = itertools.count()
 
     def checked(t: float, y: Array) -> Array:

@@ -49,7 +49,7 @@ class InitialValueProblem(PDE):
         super().__init__(dim, horizon, *args, **kwargs)
 
     @classmethod
-    def from_functions(  # type: ignore[override]
+    def from_functions(
         cls,
         dim: int,
         horizon: float | None,

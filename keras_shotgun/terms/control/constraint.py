@@ -1,7 +1,7 @@
 """What a `StateConstraint` asks of the control, and of u, on the surface.
 
-The constraint holds in Soner's sense if nothing is gained by steering outwards from the control that
-just stays on the surface. That is an inequality for the slope of u across it.
+The constraint holds in Soner's sense if nothing is gained by steering outwards from the control
+that just stays on the surface. That is an inequality for the slope of u across it.
 """
 
 from collections.abc import Iterator

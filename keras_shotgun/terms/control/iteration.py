@@ -165,7 +165,9 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
     def decide(self, solution: Solution, state: State) -> State:
         """The control is a constant to whatever descends the residual."""
         control = self.project(self._change(solution, state))[0]
-        control = constraint.kept_inside(solution.inputs, self.term, state._replace(control=control))
+        control = constraint.kept_inside(
+            solution.inputs, self.term, state._replace(control=control)
+        )
         return state._replace(control=tf.stop_gradient(control))
 
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:

@@ -114,7 +114,7 @@ class _Outcome:
 
 
 def _overshoots(equation: PDEAdapter, before: State, x: Tensor, dw: Tensor) -> Tensor:
-    """Marks the steps to `x` that have taken a coordinate past a zero which it cannot cross: (n, 1).
+    """Marks the steps to `x` that take a coordinate past a zero which it cannot cross: (n, 1).
 
     Beyond such a zero a utility may change its sign, and a ruinous control would look best.
     """

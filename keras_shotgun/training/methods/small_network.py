@@ -32,7 +32,8 @@ class SmallNetworkRounds(GaussNewtonRounds):
         return self.model.uses_gauss_newton and not self.model.plan.is_pooled
 
     def suffices_below(self) -> float:
-        return REACH_OF_SOAP
+        # The noise of shots would swamp the slight residual on which a long lifetime rests.
+        return 1.0 if "lifetime" in self.model.findings.numbers else REACH_OF_SOAP
 
     def start_steps(self) -> int:
         return max(super().start_steps(), _START)
@@ -53,7 +54,7 @@ class SmallNetworkRounds(GaussNewtonRounds):
 
     def cost_of_residuals(self, plan: Plan) -> tuple[float, float]:
         equation = self.model.equation
-        calls = equation.noise_dim if plan.has_noise else 1
+        calls: float = equation.noise_dim if plan.has_noise else 1
         calls += sum(effect.network_calls(1) for effect in equation.effects) / 2
         units = (
             calls
