@@ -274,13 +274,13 @@ class Queries:
         return self._tool(Simulator)(starts[np.arange(paths) % len(starts)], time_steps, seed)
 
     def error_table(
-        self, path: Any = None, *, paths: int = 100, time_steps: int = 100, seed: int = 0
+        self, path: Any = None, *, paths: int | None = None, time_steps: int = 100, seed: int = 0
     ) -> pd.DataFrame:
         """Residuals on fresh paths, and the errors where the equation has an `exact`.
 
         Args:
             path: A CSV file to write the table to, or None. Only a table is replaced.
-            paths: How many paths to follow.
+            paths: How many paths to follow. Default: 100, and fewer beyond 10,000 dimensions.
             time_steps: Into how many steps to cut the horizon.
             seed: Seeds the paths.
 
@@ -290,6 +290,7 @@ class Queries:
         """
         model = self._model
         target = None if path is None else table_files.checked_path("path", path)
+        paths = tables.default_paths(model.equation.dim) if paths is None else paths
         with full_precision():
             table = tables.error_table(
                 model,

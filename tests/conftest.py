@@ -1,4 +1,5 @@
 import os
+import shutil
 import warnings
 
 import pytest
@@ -23,8 +24,18 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_tracing():
+def quick_tracing(tmp_path_factory):
     tracing.skip_bookkeeping()
+    os.environ["KERAS_SHOTGUN_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def cache_folder(tmp_path_factory, monkeypatch):
+    """Tests patch the package, so no test may find what another has traced."""
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("KERAS_SHOTGUN_CACHE_DIR", str(folder))
+    yield folder
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 @pytest.fixture

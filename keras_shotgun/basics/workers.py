@@ -5,7 +5,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
+
+from keras_shotgun.basics.arguments import Array
 
 
 def cores() -> int:
@@ -29,6 +32,38 @@ def is_chief(strategy: Any) -> bool:
     if getattr(strategy, "cluster_resolver", None) is None:
         return True
     return bool(strategy.extended.should_checkpoint)
+
+
+class Workers:
+    """The processes of a strategy, which share out some numbered jobs and add up their results.
+
+    Without a strategy, or with one whose replicas are all in this process, it has every job.
+    """
+
+    def __init__(self, strategy: Any) -> None:
+        self._strategy, self.replicas = strategy, strategy.num_replicas_in_sync
+        numbers = strategy.run(lambda: tf.distribute.get_replica_context().replica_id_in_sync_group)
+        self._own = [int(number) for number in strategy.experimental_local_results(numbers)]
+        self.is_alone = len(self._own) == self.replicas
+
+    def owns(self, jobs: Array) -> Array:
+        """Marks the numbers of the jobs that fall to this process."""
+        return np.isin(jobs % self.replicas, self._own)
+
+    def total(self, part: Array) -> Array:
+        """Returns the sum of every process's `part`. They all get exactly the same numbers."""
+        if self.is_alone:
+            return part
+
+        def from_first_replica() -> tf.Tensor:
+            number = int(tf.distribute.get_replica_context().replica_id_in_sync_group)
+            return tf.constant(part if number == self._own[0] else np.zeros_like(part))
+
+        return self._strategy.reduce("SUM", self._strategy.run(from_first_replica), None).numpy()
+
+    def agreed(self, value: Array) -> Array:
+        """Returns the first process's `value`, since unlike machines may round differently."""
+        return self.total(value if 0 in self._own else np.zeros_like(value))
 
 
 def outside_strategy(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

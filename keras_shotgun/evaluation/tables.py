@@ -15,6 +15,13 @@ from keras_shotgun.training.path_model import PathModel
 
 # Four times training's, so that a residual's mean square stands out of their noise.
 _SHOTS = 8
+# A table's paths. In very many dimensions they hold no more than so many coordinates, which keeps
+# it quicker than the fit.
+_USUAL_PATHS, _FEWEST_PATHS, _MOST_COORDINATES = 100, 8, 1_000_000
+
+
+def default_paths(dim: int) -> int:
+    return int(np.clip(_MOST_COORDINATES // dim, _FEWEST_PATHS, _USUAL_PATHS))
 
 
 def exact_values(equation: PDEAdapter, t: Array, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import uuid
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,13 @@ import numpy as np
 from keras_shotgun.basics import Array
 from keras_shotgun.problem.adapter import PDEAdapter
 from keras_shotgun.problem.constants import START
+
+_PROCESS = uuid.uuid4().hex
+# Methods whose graphs are in the digest, and those that no fit calls.
+_NOT_CODE_OF_A_FIT = {
+    *("drift", "diffusion", "source", "terminal", "boundary", "transition"),
+    *("exact", "get_config", "from_config"),
+}
 
 
 def digest_of(*parts: Any) -> str:
@@ -37,11 +45,26 @@ def equation_digest(equation: PDEAdapter) -> str | None:
         graphs,
         {name: value.shape for name, value in equation.constants.items()},
         [(name, equation.names[name], equation.parts[name].returns) for name in defined],
-        [id(type(part)) for part in (pde, pde._original, domain, *pde._additions().values())],
+        [_class_of(part) for part in (pde, pde._original, domain, *pde._additions().values())],
         (pde.horizon, pde.spread > 0, equation.ranges, domain and domain.get_config()),
         [term._numbers() for term in pde._terms],
         [(table.kind, table.axes, table.values) for table, _ in equation.table_uses],
     )
+
+
+def _class_of(part: Any) -> tuple[Any, ...]:
+    """Returns what identifies the code of an object, beyond the functions that are traced.
+
+    A user's subclass that replaces other methods is known only within this process.
+    """
+    kinds = type(part).__mro__
+    ours = next((kind for kind in kinds if kind.__module__.startswith("keras_shotgun.")), None)
+    if ours is None:
+        return () if part is None else (_PROCESS, id(type(part)))
+    added = {name for kind in kinds[: kinds.index(ours)] for name in vars(kind)}
+    replaced = {name for name in added - _NOT_CODE_OF_A_FIT if hasattr(ours, name)}
+    is_known = all(name.startswith("__") for name in replaced)
+    return ours.__module__, ours.__qualname__, is_known or (_PROCESS, id(type(part)))
 
 
 class _Hashing:

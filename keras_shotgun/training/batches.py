@@ -12,6 +12,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.pooled.sizes import network_numbers
 from keras_shotgun.basics import Array, Stream, Tensor
 from keras_shotgun.basics.tracing import without_rewrites
+from keras_shotgun.basics.workers import Workers
 from keras_shotgun.paths.importance import choose_many
 from keras_shotgun.paths.sampler import Points
 from keras_shotgun.paths.steered import SteeredSampler
@@ -83,6 +84,7 @@ class Batches:
         self.reads_u = model.sampler.memory_width or (
             self.equation.coupled and self.equation.has_paths
         )
+        self.workers = Workers(model.distribute_strategy)
         self._pool: tuple[tuple[int, int], Tables] | None = None
         self._functions: dict[Any, Any] = {}
 
@@ -235,19 +237,44 @@ class Batches:
         return residuals, jacobians
 
     def residuals(self, batch: Chosen) -> dict[str, Array]:
-        return self._by_pieces(self._residuals, batch)
+        """Returns each block's residuals, (k, n), the same on every worker."""
+        return self._from_all_workers(self._by_pieces(self._residuals, batch))
 
     def linearised(self, batch: Chosen) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Returns the residuals, and their Jacobians (k, n, weights) in the layers they train."""
-        return self._by_pieces(self._linearised, batch)
+        """Returns the residuals, and their Jacobians (k, n, weights) in the layers they train.
+
+        Only this worker's `own_rows` of the Jacobians are of use.
+        """
+        residuals, jacobians = self._by_pieces(self._linearised, batch)
+        return self._from_all_workers(residuals), jacobians
+
+    def own_rows(self, residuals: Array) -> Array:
+        """Marks this worker's share of a block: whole pieces if there are enough, or else rows."""
+        points = np.arange(residuals.shape[1])
+        jobs = points * self.pieces // len(points) if self._shares_pieces else points
+        return np.broadcast_to(self.workers.owns(jobs), residuals.shape)
+
+    @property
+    def _shares_pieces(self) -> bool:
+        return self.pieces >= self.workers.replicas
+
+    def _from_all_workers(self, residuals: dict[str, Array]) -> dict[str, Array]:
+        if self.workers.is_alone:
+            return residuals
+        return {
+            name: self.workers.total(np.where(self.own_rows(part), part, 0))
+            for name, part in residuals.items()
+        }
 
     def _by_pieces(self, function: Any, batch: Chosen) -> Any:
-        found = []
-        for number in range(self.pieces):
+        """Returns `function` of the batch, with zeros for the pieces of other workers."""
+        numbers, found = np.arange(self.pieces), {}
+        for number in numbers[self.workers.owns(numbers)] if self._shares_pieces else numbers:
             piece = {k: np.split(table, self.pieces)[number] for k, table in batch.tables.items()}
-            found.append(self._call(function, piece, np.array([batch.label, number], np.int32)))
-        return (
-            found[0]
-            if self.pieces == 1
-            else tf.nest.map_structure(lambda *p: np.concatenate(p, 1), *found)
-        )
+            found[number] = self._call(function, piece, np.array([batch.label, number], np.int32))
+        first = next(iter(found.values()))
+        if self.pieces == 1:
+            return first
+        zeros = tf.nest.map_structure(np.zeros_like, first)
+        pieces = (found.get(number, zeros) for number in numbers)
+        return tf.nest.map_structure(lambda *parts: np.concatenate(parts, 1), *pieces)

@@ -1,6 +1,8 @@
 """How a step is run. That is counted and not timed, so that a fit can be repeated."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -10,6 +12,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.tracing import on_gpu
 from keras_shotgun.basics.workers import cores
+from keras_shotgun.problem import PDEAdapter
 from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.soap import Soap
 
@@ -37,13 +40,14 @@ def plain_steps(model: TrainedModel) -> float:
 
 
 def _unvectorised(inputs: Inputs) -> int:
-    """How many such numbers the network's inputs take at one point. They may hold g and f."""
+    """Returns `slow_numbers` for the network's inputs, which may hold g and f."""
+    return slow_numbers(functools.partial(network_inputs, inputs), inputs.equation)
 
-    def at(t: Tensor, x: Tensor) -> Any:
-        return network_inputs(inputs, t, x)
 
-    point = (tf.TensorSpec((1, n), inputs.equation.dtype) for n in (1, inputs.equation.dim))
-    operations = traced(at).get_concrete_function(*point).graph.get_operations()
+def slow_numbers(function: Callable[[Tensor, Tensor], Any], equation: PDEAdapter) -> int:
+    """Returns how many sines and their like a function of (t, x) computes at one point."""
+    point = (tf.TensorSpec((1, n), equation.dtype) for n in (1, equation.dim))
+    operations = traced(function).get_concrete_function(*point).graph.get_operations()
     return sum(
         op.outputs[0].shape.num_elements() or 0 for op in operations if op.type in _UNVECTORISED
     )

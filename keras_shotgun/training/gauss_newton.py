@@ -4,7 +4,7 @@ Each layer that a term adds, such as a policy, takes its own step first, with th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -29,6 +29,8 @@ _KNEE_AT_STEPS = 8.0
 # Beside the costly pooled network, a term's layer waits while its loss is below this share of that
 # network's. Beside a small one, that would cost a digit.
 _NEGLIGIBLE = 1e-3
+# Below this share of its trace, the normal matrix is lost in its own rounding.
+_ROUNDING_OF_TRACE = 1e-14
 
 # The number of the batch that the very first step is made from. No iteration gets this far.
 _BEFORE_THE_FIRST = 2**24
@@ -151,7 +153,8 @@ class GaussNewton:
         except (LookupError, NotImplementedError):
             return False
         faulty = (~np.isfinite(part.sum(axis=2)) for part in jacobians.values())
-        return all(rows.mean() <= _MOST_FAULTY for rows in faulty)
+        shares = np.array([np.mean(rows & self.batches.own_rows(rows)) for rows in faulty])
+        return bool(np.all(self.batches.workers.total(shares) <= _MOST_FAULTY))
 
     @full_precision()
     def iterate(self, iteration: int, left: int) -> float:
@@ -232,32 +235,45 @@ class GaussNewton:
     def _proposals(
         self, layer: str, batch: Chosen, move: Callable[[Array], None]
     ) -> Callable[[float, Array], Array]:
-        """Returns the step for a damping and a step to damp towards. It may `move` the weights."""
-        residuals, jacobians = self.batches.linearised(batch)
+        """Returns the step for a damping and a step to damp towards. It may `move` the weights.
+
+        The step solves (JᵀJ + λ) step = λ towards - Jᵀr. Each worker adds its own rows of J.
+        """
+        (residuals, jacobians), workers = self.batches.linearised(batch), self.batches.workers
         loss = self._loss(layer, batch, residuals)
         parts = [jacobians.pop(name) for name in loss.names]
         matrix = np.vstack([part.reshape(-1, part.shape[2]) for part in parts], dtype=float)
         del parts  # which would hold half as much memory again
-        sound = loss.sound & np.isfinite(matrix.sum(axis=1))
-        root, matrix[~sound] = np.sqrt(loss.weights(residuals)[1]) * sound, 0
+        own: Any = slice(None)
+        if not workers.is_alone:
+            own = np.concatenate([self.batches.own_rows(residuals[k]).ravel() for k in loss.names])
+        matrix = matrix[own]
+        sound = loss.sound[own] & np.isfinite(matrix.sum(axis=1))
+        root, matrix[~sound] = np.sqrt(loss.weights(residuals)[1][own]) * sound, 0
         matrix *= root[:, None]
-        misfit = root * loss.stacked(residuals)
-        normal, gradient = linalg.blas.dsyrk(1.0, matrix.T, lower=True), misfit @ matrix
-        # Below this share of the trace, the matrix is lost in its own rounding.
-        size, least = misfit @ misfit, 1e-14 * np.trace(normal) + 1e-100
+        misfit = root * loss.stacked(residuals)[own]
+        normal, gradient, size = map(
+            workers.total,
+            (linalg.blas.dsyrk(1.0, matrix.T, lower=True), misfit @ matrix, misfit @ misfit),
+        )
+        least = _ROUNDING_OF_TRACE * np.trace(normal) + 1e-100
 
         def propose(damping: float, towards: Array) -> Array:
             damped, ridge = normal.copy(order="F"), damping * size + least
             damped[np.diag_indices(len(damped))] += ridge
             factor = linalg.cho_factor(damped, lower=True, overwrite_a=True, check_finite=False)
-            step = linalg.cho_solve(factor, ridge * towards - gradient, check_finite=False)
+
+            def solved(right_side: Array) -> Array:
+                return workers.agreed(linalg.cho_solve(factor, right_side, check_finite=False))
+
+            step = solved(ridge * towards - gradient)
             if layer != "network":  # its Jacobian need not be that of its residuals
                 return step
             # What the linearisation missed bends the step along the valley: geodesic acceleration
             # (Transtrum and Sethna, 2012).
             move(step)
-            missed = root * loss.stacked(self.batches.residuals(batch)) - misfit - matrix @ step
-            missed = np.nan_to_num(missed, posinf=0, neginf=0)
-            return step - linalg.cho_solve(factor, missed @ matrix, check_finite=False)
+            after = root * loss.stacked(self.batches.residuals(batch))[own]
+            missed = np.nan_to_num(after - misfit - matrix @ step, posinf=0, neginf=0)
+            return step - solved(workers.total(missed @ matrix))
 
         return propose

@@ -56,7 +56,9 @@ def jacobian(residuals: Tensor, weights: Sequence[Any]) -> Tensor:
 
 def _uses(weight: Any) -> Iterator[_Use]:
     graph = tf.compat.v1.get_default_graph()
-    waiting = [(graph.capture(weight.value.handle), True)]
+    # Under a strategy, the trace reads the first of this process's copies.
+    variable = getattr(weight.value, "values", [weight.value])[0]
+    waiting = [(graph.capture(variable.handle), True)]
     while waiting:
         tensor, is_whole = waiting.pop()
         for op in tensor.consumers():

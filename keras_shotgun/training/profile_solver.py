@@ -1,5 +1,6 @@
 """Gauss-Newton for the profiles, at rising degrees, with each step judged on other points."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.profiles import Basis
 from keras_shotgun.basics import Array, Stream, Tensor, full_precision
+from keras_shotgun.training.compiling import slow_numbers
 from keras_shotgun.training.interfaces import TrainedModel
 from keras_shotgun.training.least_squares import (
     Preconditioner,
@@ -23,6 +25,9 @@ from keras_shotgun.training.profile_rows import Linearisation
 
 # Degrees in the tap. Each has nearly twice the weights of the one before.
 _DEGREES = 0, 4, 9, 16, 26, 40
+_FIRST_DEGREE_IN_TIME = 4
+# A sine in float64 takes as long as so many other operations.
+_SINE = 25
 # With four equations for each weight, the error at fresh points is close to that at fitted ones.
 _ROWS_PER_WEIGHT = 4
 # The rows that are worked out at once, and on which a step is judged: as many as `_CHUNK_WORK`
@@ -72,12 +77,18 @@ class ProfileSolver:
         self._promised = np.inf  # the loss of the linear problem, with the first shapes
         self._rows_per_path = model.settings.path_steps + 1 + 3 * inputs.plan.steering
 
+    def least_work_on_sines(self) -> float:
+        """Returns the operations that the first step would spend on sines within the taps."""
+        basis = Basis(self.inputs, 0, _FIRST_DEGREE_IN_TIME + 1)
+        sines = 2 * self.inputs.plan.tap_shots * slow_numbers(basis.variables, self.inputs.equation)
+        return _SINE * sines * _ROWS_PER_WEIGHT * math.prod(basis.shape)
+
     @full_precision()
     def raise_degrees(self, start: Array | None) -> Solved:
         """Returns the best solution, at degrees that rise from those of the weights `start`."""
         best = Solved(np.zeros((4, 1, 1)) if start is None else start, np.inf)
         self._stream += 0 if start is None else 1 + int(self.model.progress.numpy()[0]) % 2**29
-        stalls, times = 0, 4 if start is None else start.shape[2] - 1
+        stalls, times = 0, _FIRST_DEGREE_IN_TIME if start is None else start.shape[2] - 1
         for degree in (degree for degree in _DEGREES if degree + 4 >= len(best.weights)):
             # Smooth functions of time need a degree or two for each digit.
             digits = -np.log10(np.clip(best.loss, 1e-30, 1)) / 2

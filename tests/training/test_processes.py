@@ -33,7 +33,7 @@ def start_two_workers(folder, kill_at="never"):
         start(
             "workers",
             folder,
-            kill_at if index else "never",
+            kill_at if index or not kill_at.isdigit() else "never",
             TF_CONFIG=json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}}),
         )
         for index in range(2)
@@ -96,3 +96,15 @@ def test_two_devices_clip_the_gradient_of_one(tmp_path):
     moved = result(tmp_path)
     assert np.linalg.norm(moved["two"]) == pytest.approx(1e-3, rel=1e-3)
     np.testing.assert_allclose(moved["two"], moved["one"], atol=1e-6)
+
+
+def test_two_workers_take_the_gauss_newton_steps_of_one(tmp_path):
+    assert finish(start("alone", tmp_path / "one", "gauss_newton")) == 0
+    chief, other = start_two_workers(tmp_path / "two", "gauss_newton")
+    assert [finish(chief), finish(other)] == [0, 0]
+    alone, first, second = result(tmp_path / "one"), *(result(tmp_path / "two", k) for k in (0, 1))
+    assert alone["pieces"] > 1
+    for method in ("Gauss-Newton", "pooled"):
+        np.testing.assert_array_equal(first[method], second[method])
+        np.testing.assert_allclose(first[method], alone[method], atol=1e-3)
+        assert first[f"loss of {method}"] == pytest.approx(alone[f"loss of {method}"], rel=0.01)

@@ -1,4 +1,7 @@
-"""A fit in a process of its own: `training_process.py STRATEGY FOLDER KILL_AT_STEP`."""
+"""A fit in a process of its own: `training_process.py STRATEGY FOLDER KILL_AT_STEP`.
+
+With "gauss_newton" in place of the step, it takes a few of that method's iterations instead.
+"""
 
 import json
 import os
@@ -6,6 +9,7 @@ import signal
 import sys
 from pathlib import Path
 
+import closed_forms
 import keras
 import numpy as np
 import tensorflow as tf
@@ -38,6 +42,26 @@ def compare_clipped_steps(folder):
     np.savez(folder / "0.npz", two=moved[0], one=moved[1])
 
 
+def fit_by_gauss_newton(name, path):
+    """A few iterations each: of the small network, and of the pooled one in several pieces."""
+    found = {}
+    with strategy_named(name).scope():
+        for pde in (closed_forms.heat(1, terminal=lambda x: keras.ops.cos(x)), pdes.MaxCall(8)):
+            model, losses = ShotgunModel(pde, dtype="float64", random_state=0), []
+
+            def stop(epoch, logs, model=model, losses=losses):
+                losses.append(logs["val_loss"])
+                model.stop_training = True
+
+            ending = keras.callbacks.LambdaCallback(on_epoch_end=stop)
+            steps = 160 if pde.dim == 1 else 60
+            model.fit(steps_per_epoch=steps, callbacks=[ending], verbose=0)
+            weights = np.concatenate([np.ravel(w) for w in model.solution.network.get_weights()])
+            found |= {model.method: weights, f"loss of {model.method}": losses}
+        found["pieces"] = model.gauss_newton.batches.pieces
+    np.savez(path, **found)
+
+
 def main(strategy, folder, kill_at):
     worker = json.loads(os.environ.get("TF_CONFIG", "{}")).get("task", {}).get("index", 0)
     folder = Path(folder)
@@ -50,6 +74,8 @@ def main(strategy, folder, kill_at):
     killer = keras.callbacks.LambdaCallback(on_train_batch_end=kill)
     if strategy == "clipped":
         return compare_clipped_steps(folder)
+    if kill_at == "gauss_newton":
+        return fit_by_gauss_newton(strategy, folder / f"{worker}.npz")
     callbacks = [
         keras.callbacks.BackupAndRestore(folder / "backup"),
         keras.callbacks.CSVLogger(folder / f"log-{worker}.csv"),

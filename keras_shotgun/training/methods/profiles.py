@@ -31,6 +31,8 @@ _USEFUL = 0.05
 _HIGH_DEGREE = 9
 # The operations in one unit of work.
 _UNIT_OF_WORK = 8e10
+# A solution takes dozens of steps, so the first may spend at most this share of a unit on sines.
+_MOST_ON_SINES = 0.25
 # Shapes that took this share of the allowed work to find are too fine for the network to improve.
 _MOSTLY_SPENT = 0.9
 # Larger frames would cost more than the training that they save.
@@ -107,6 +109,8 @@ class Profiles(Method):
         if not inputs.plan.tap_shots:
             return False
         solver = self._solver(inputs, None)
+        if solver.least_work_on_sines() > _MOST_ON_SINES * _UNIT_OF_WORK:
+            return False
         try:
             solved = solver.raise_degrees(None)
         except KeyboardInterrupt:
