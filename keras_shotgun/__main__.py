@@ -18,6 +18,7 @@ _METHODS = "shotgun, deep-bsde, fbsnn, sde-matching, diffusion-loss, deep-martne
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Returns the command's options. It imports no TensorFlow, so that `--help` is quick."""
     parser = argparse.ArgumentParser(
         prog="python -m keras_shotgun",
         description="Solve a parabolic PDE by the deep shotgun method, and print u(0, x0).",
@@ -59,6 +60,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command, and returns its exit status.
+
+    A user's mistake gets one line, no traceback.
+    """
     parser = _parser()
     options = parser.parse_args(argv)
     if not options.equation and not options.load:

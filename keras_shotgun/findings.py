@@ -12,6 +12,8 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor
 
 TINY = 1e-30  # guards a division or a logarithm, and is still a normal float32
+# A smaller share of the points at a floor would not matter to the loss.
+_NOTABLE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class PathBounds:
         if self.zero_limits is None:
             return False
         share, floor = np.asarray(self.zero_limits)
-        return bool(np.mean(np.any((x <= floor) & (share == 1), axis=1)) > 0.01)
+        return bool(np.mean(np.any((x <= floor) & (share == 1), axis=1)) > _NOTABLE_SHARE)
 
     def held(self, x: Tensor) -> Tensor:
         """A policy may lead far below the floors, but not to NaN."""

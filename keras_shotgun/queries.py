@@ -28,6 +28,8 @@ _Tool = TypeVar("_Tool")
 
 
 class Queries:
+    """The questions that a fitted solver answers."""
+
     verbose: int
     model_: PathModel
     _tools: dict[Any, Any]

@@ -48,6 +48,7 @@ class Settings:
         return dataclasses.replace(self, **self._plain_values())
 
     def _plain_values(self) -> dict[str, Any]:
+        """Checks the settings, and returns some of them as plain Python values."""
         values: dict[str, Any] = {"dtype": _float_name(self.dtype)}
         for name in ("path_steps", "memory_limit"):
             values[name] = arguments.whole_number(name, getattr(self, name))
@@ -98,6 +99,8 @@ class Settings:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ShotgunSettings(Settings):
+    """The settings of `ShotgunSolver`, which adds those of the shots."""
+
     shots: int = 2
     shot_dt: float | None = None
     shot_distribution: str = "signs"

@@ -30,10 +30,12 @@ class Layer(NamedTuple):
 
 
 def dates_at(inputs: Inputs, place: str) -> Array:
+    """Returns the dates of the term at `place`; for g, the horizon."""
     return inputs.equation.dates_of.get(place, np.array([inputs.equation.horizon]))
 
 
 def date_layers(inputs: Inputs, t: Tensor, x: Tensor) -> Iterator[Layer]:
+    """Yields the shapes into which the noise has spread each kink or step on a date."""
     horizon = inputs.equation.horizon
     for index, (place, text, steps) in enumerate(inputs.plan.date_steps):
         dates = dates_at(inputs, place)

@@ -24,6 +24,7 @@ def affine(inputs: Tensor, kernel: Tensor) -> Tensor:
 
 
 def silu(values: Tensor) -> Tensor:
+    """Returns z / (1 + exp(-z)), the activation of the package's networks."""
     return values * tf.sigmoid(values)
 
 

@@ -19,6 +19,7 @@ _SHARPEST = 1e-3
 
 
 def index_at(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
+    """Returns the index, the sum over the coordinates of which g is a function: (n, 1)."""
     return Index().columns(inputs, inputs.findings.numbers["index"], t, x, None)
 
 

@@ -96,6 +96,7 @@ class Basis(NamedTuple):
 
 
 def chebyshev(y: Tensor, count: int) -> list[Tensor]:
+    """Returns the first `count` Chebyshev polynomials of y."""
     terms, twice = [tf.ones_like(y), y], 2 * y
     while len(terms) < count:
         terms.append(twice * terms[-1] - terms[-2])

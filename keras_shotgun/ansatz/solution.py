@@ -286,12 +286,16 @@ def _scaled_quadratic(inputs: Inputs, t: Tensor, x: Tensor) -> Tensor:
 
 @runtime_checkable
 class BuiltIn(Protocol):
+    """The role of a term whose condition u meets by construction."""
+
     def hard_form(self, inputs: Inputs, t: Tensor, x: Tensor, u: Tensor, offset: Tensor) -> Tensor:
         """Returns the trial function `u`, changed to meet its conditions by construction."""
 
 
 @runtime_checkable
 class Reporting(Protocol):
+    """The role of a term that adds to the solver's answers, such as a control."""
+
     def outputs(self, solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """Returns what users can ask for besides u, by name."""
 

@@ -18,11 +18,13 @@ _YOUNGEST = 12
 
 
 def surface_depths(inputs: Inputs, x: Tensor) -> Tensor:
+    """Returns the distance to each piece of the surface, in units of the noise across it."""
     assert inputs.equation.domain is not None
     return inputs.equation.domain.smooth_gaps(x) / inputs.findings.gap_scales
 
 
 def layer_width(inputs: Inputs, t: Tensor) -> Tensor:
+    """Returns √(2τ) for the share τ of the time that is left: the width of a wall's layer."""
     left = tf.abs(inputs.remaining(t)) if inputs.equation.timed else tf.ones_like(t)
     return tf.sqrt(2 * left + 1e-8)
 

@@ -17,6 +17,8 @@ from keras_shotgun.training.weighting import time_weights
 
 
 class BaselineModel(PathModel):
+    """A method to compare with. It shares the pilot and the network, and has its own loss."""
+
     _takes_domains: ClassVar[bool] = False
 
     def train_step(self, data: Any) -> dict[str, Tensor]:

@@ -28,6 +28,8 @@ from keras_shotgun.training.memory import rows_in_memory
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DeepBSDESettings(Settings):
+    """The settings of `DeepBSDESolver`."""
+
     path_steps: int = 20
 
     def _plain_values(self) -> dict[str, Any]:
@@ -40,6 +42,8 @@ class DeepBSDESettings(Settings):
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class DeepBSDEModel(BaselineModel):
+    """Carries u forward along each path, and matches it to g at the horizon."""
+
     _settings_class = DeepBSDESettings
 
     def _blocks(self, stream: Stream) -> list[Block]:

@@ -18,6 +18,8 @@ from keras_shotgun.training.blocks import Block, total_loss
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DeepMartNetSettings(Settings):
+    """The settings of the martingale method."""
+
     paths: int | None = 32
     path_steps: int = 10
     branches: int = 8
@@ -29,6 +31,8 @@ class DeepMartNetSettings(Settings):
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class DeepMartNetModel(BaselineModel):
+    """Makes the mean increment of u, less the source, vanish over branches from each point."""
+
     _settings_class = DeepMartNetSettings
 
     def _blocks(self, stream: Stream) -> list[Block]:

@@ -19,6 +19,8 @@ _SEGMENTS_IN_HORIZON = 20
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DiffusionLossSettings(Settings):
+    """The settings of the diffusion loss."""
+
     paths: int | None = 16
     segment_length: float | None = None
     segment_steps: int = 60
@@ -33,6 +35,8 @@ class DiffusionLossSettings(Settings):
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class DiffusionLossModel(BaselineModel):
+    """Matches u to Itô's formula over short segments of paths."""
+
     _settings_class = DiffusionLossSettings
 
     def _blocks(self, stream: Stream) -> list[Block]:

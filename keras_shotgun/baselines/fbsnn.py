@@ -13,12 +13,16 @@ from keras_shotgun.training.blocks import Block
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FBSNNSettings(Settings):
+    """The settings of the forward-backward stochastic network."""
+
     paths: int | None = 32
     path_steps: int = 40
 
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class FBSNNModel(BaselineModel):
+    """Matches u to Euler's step of the backward equation, at each step of a path."""
+
     _settings_class = FBSNNSettings
 
     def _blocks(self, stream: Stream) -> list[Block]:

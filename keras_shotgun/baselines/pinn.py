@@ -21,6 +21,8 @@ _REACH = 3.0
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class PINNSettings(Settings):
+    """The settings of the physics-informed network."""
+
     paths: int | None = 16
     points: str = "paths"
 
@@ -31,6 +33,8 @@ class PINNSettings(Settings):
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class PINNModel(BaselineModel):
+    """Minimises the squared residual, with exact second derivatives."""
+
     _settings_class = PINNSettings
     _takes_domains = True
 

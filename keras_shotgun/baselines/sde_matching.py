@@ -14,12 +14,16 @@ from keras_shotgun.training.blocks import Block
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SDEMatchingSettings(Settings):
+    """The settings of SDE matching."""
+
     paths: int | None = 32
     path_steps: int = 40
 
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class SDEMatchingModel(BaselineModel):
+    """Matches u to the backward equation's solution, summed from the start of each path."""
+
     _settings_class = SDEMatchingSettings
 
     def _blocks(self, stream: Stream) -> list[Block]:

@@ -12,6 +12,9 @@ from keras_shotgun.basics.weights import add_array
 from keras_shotgun.exceptions import START_ONLY
 from keras_shotgun.problem import gradient_of
 
+# A point within this relative distance is x0, rounded to float32.
+_ROUNDING = 1e-6
+
 
 class StartValues(Solution):
     """u and grad u at (0, x0), and one sub-network for grad u at each later time step."""
@@ -30,7 +33,9 @@ class StartValues(Solution):
 
     def _at_start(self, t: Tensor, x: Tensor) -> Tensor:
         x0 = self.inputs.equation.pde.x0.astype(self.dtype)
-        return tf.equal(t, 0) & tf.reduce_all(tf.abs(x - x0) <= 1e-6 * abs(x0), 1, keepdims=True)
+        return tf.equal(t, 0) & tf.reduce_all(
+            tf.abs(x - x0) <= _ROUNDING * abs(x0), 1, keepdims=True
+        )
 
     def varying(self, t: Tensor, x: Tensor) -> Tensor:
         """Has the trained value and gradient at the start, and is NaN elsewhere."""

@@ -14,6 +14,7 @@ Tensor = Any  # TensorFlow ships no type information
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Returns the argument `name` as an int of at least `minimum`, or raises."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be an integer, got {value!r}.")
     if int(value) < minimum:
@@ -22,6 +23,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def real_number(name: str, value: Any) -> float:
+    """Returns the argument `name` as a finite float, or raises."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
     if not math.isfinite(value):
@@ -30,18 +32,21 @@ def real_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any) -> float:
+    """Returns the argument `name` as a float above zero, or raises."""
     if real_number(name, value) <= 0:
         raise ValueError(f"`{name}` must be greater than zero, got {value}.")
     return float(value)
 
 
 def flag(name: str, value: Any) -> bool:
+    """Returns the argument `name` as a bool, or raises."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")
     return bool(value)
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> Any:
+    """Returns the argument `name` if it is among the `choices`, or raises."""
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"`{name}` must be one of {list(choices)}, got {value!r}.")
     return value

@@ -7,6 +7,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+# More names would make a message hard to read.
+_MOST_LISTED = 8
+
 
 def names_of(table: Any) -> tuple[str, ...] | None:
     """Those of a DataFrame, or of a Series that holds one point. None unless all are strings."""
@@ -44,4 +47,4 @@ def _is_series(table: Any) -> bool:
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join([*names[:8], *["..."] * (len(names) > 8)])
+    return ", ".join([*names[:_MOST_LISTED], *["..."] * (len(names) > _MOST_LISTED)])

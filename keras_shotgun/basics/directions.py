@@ -18,6 +18,7 @@ def leading_directions(rows: Array, count: int) -> tuple[Array, Array]:
 
 
 def unit_rows(rows: Array) -> Array:
+    """Returns the rows with a length of one, without overflow. A row of zeros stays so."""
     rows = np.nan_to_num(rows, posinf=0, neginf=0)
     rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(rows.dtype).tiny)
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)

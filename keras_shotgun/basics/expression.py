@@ -114,6 +114,10 @@ class Expression:
         return known[graph.outputs[0].name]
 
     def _operation(self, op: tf.Operation, inputs: list[int]) -> list[int]:
+        """Adds the nodes for one operation's outputs, and returns their numbers.
+
+        Constants are folded.
+        """
         if op.type in ("Identity", "IdentityN"):
             return inputs
         if op.type == "Const":

@@ -14,10 +14,12 @@ SCRATCH_PREFIX = ".partial-"
 
 
 def is_url(path: Any) -> bool:
+    """Returns whether the path names a file system such as `gs://`."""
     return "://" in os.fspath(path)
 
 
 def resolved(path: Any) -> str:
+    """Returns one spelling for each place, so that two paths can be compared."""
     return os.fspath(path).rstrip("/") if is_url(path) else str(Path(path).expanduser().resolve())
 
 
@@ -115,6 +117,7 @@ def _scratch_for(target: Any) -> Iterator[Path]:
 
 
 def _move(written: Sequence[Path], targets: Sequence[Path]) -> None:
+    """Puts all the written files in the places of their targets, or else none of them."""
     pairs = list(zip(written, targets, strict=True))
     for new, target in pairs:
         if target.is_dir() and not new.is_dir():

@@ -14,11 +14,14 @@ LATE_ATTRIBUTES = ("_self_", "_tracked", "_build_", "_parent_path")
 
 
 class DatalessModel(keras.Model):
+    """A Keras model that is built without looking at any data."""
+
     def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
         """Everything is built already, and there is no data to build from."""
 
 
 def drop_loss_tracker(model: keras.Model) -> None:
+    """Removes the metric with which Keras averages the loss."""
     model._loss_tracker = None
     model._metrics.clear()
 
@@ -44,6 +47,7 @@ def all_layers(layer: keras.Layer) -> list[keras.Layer]:
 
 
 def variable_index(optimizer: Any, variable: Any) -> int:
+    """Returns the place of a variable among those of an optimizer."""
     return int(optimizer._get_variable_index(variable))
 
 

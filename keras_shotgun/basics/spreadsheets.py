@@ -19,10 +19,12 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def clean(cell: str) -> str:
+    """Returns a cell in lower case, without the marks and spaces that spreadsheets add."""
     return (
         unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("\ufeff\u200b' \t").lower()
     )
 
 
 def is_plain(cell: str) -> bool:
+    """Returns whether a cell holds a number as Python would write it."""
     return bool(PLAIN.fullmatch(clean(cell)))

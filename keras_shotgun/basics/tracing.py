@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -20,6 +21,18 @@ def traced(function: Callable[..., Any], **options: Any) -> Any:
     five solvers. A partial has no code object, so each function is counted by itself.
     """
     return tf.function(functools.partial(function), autograph=False, **options)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Pauses Python's collector of cycles, which a trace's many objects would keep setting off."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def direct_call(concrete: Any, captures: Sequence[Any]) -> Callable[..., Any]:
@@ -46,6 +59,7 @@ def called_graph(op: tf.Operation, attribute: str) -> tf.Graph:
 
 
 def is_under_xla() -> bool:
+    """Returns whether the present trace will be compiled by XLA."""
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
@@ -129,6 +143,7 @@ def unless_unsupported(compiled: Callable[..., Any], plain: Callable[..., Any]) 
 
 
 def on_gpu() -> bool:
+    """Returns whether TensorFlow can see a GPU."""
     return bool(tf.config.get_visible_devices("GPU"))
 
 

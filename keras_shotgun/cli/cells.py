@@ -18,12 +18,18 @@ def _signed(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
+    """Returns whether a cell is a number, with any kind of separators."""
     return is_plain(re.sub(r"[,.' ]", "", _signed(cell))) or clean(cell) in ("nan", "inf", "-inf")
 
 
 def read_numbers(
     rows: list[Row], header: list[str], wanted: list[int], separator: str, decimal: str | None
 ) -> np.ndarray:
+    """Returns the numbers in the `wanted` columns.
+
+    A cell that could be read in two ways is refused.
+    """
+
     def place(row: Row, column: int) -> str:
         return f"row {row.line}, column {column + 1} ({header[column]})"
 

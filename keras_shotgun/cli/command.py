@@ -34,6 +34,7 @@ _SOLVERS: dict[str, Any] = {
 
 
 def run(options: Namespace) -> int:
+    """Loads or fits a solver, and writes what the options ask for. Returns the exit status."""
     check_outputs(options)
     pde = _equation(options) if options.equation else None
     method = _method(options)
@@ -133,6 +134,7 @@ def _look_up(name: str) -> Any:
 
 
 def _points(options: Namespace, solver: Solver) -> PointsFile:
+    """Returns the points of `--predict` in the solver's order of columns, or raises."""
     pde = solver.pde
     points = read_points(
         options.predict, pde.dim, options.decimal, [*pde._ranges], options.encoding

@@ -17,6 +17,7 @@ def exports_module(options: Namespace) -> bool:
 
 
 def check_outputs(options: Namespace) -> None:
+    """Raises, before any training, if an output could not be written or would replace an input."""
     inputs = [(name, getattr(options, name)) for name in ("predict", "load")]
     inputs = [(name, files.resolved(path)) for name, path in inputs if path]
     pairs = itertools.permutations([*inputs, *_targets(options)], 2)

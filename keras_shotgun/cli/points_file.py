@@ -163,9 +163,9 @@ def _coordinate_number(name: str) -> int | None:
 
 def _parameter_column(header: list[str], name: str, parameters: Sequence[str]) -> int:
     """Letter case counts only where it tells the name from another parameter, or from the time."""
-    rivals = {*_TIME_NAMES, *(clean(other) for other in parameters if other != name)}
+    other_names = {*_TIME_NAMES, *(clean(other) for other in parameters if other != name)}
     found = [i for i, cell in enumerate(header) if clean(cell).lstrip("# ") == clean(name)]
-    if clean(name) in rivals:
+    if clean(name) in other_names:
         found = [i for i in found if name in header[i]]
     if len(found) != 1:
         raise ValueError(
@@ -175,6 +175,7 @@ def _parameter_column(header: list[str], name: str, parameters: Sequence[str]) -
 
 
 def _choose_columns(header: list[str], dim: int) -> tuple[int | None, list[int]]:
+    """Returns the number of the time's column, if there is one, and those of the coordinates."""
     names = [clean(name).lstrip("# ") for name in header]
     times = [i for i, name in enumerate(names) if name in _TIME_NAMES]
     alike = [i for i, name in enumerate(names) if re.split(r"[- _(\[]", name)[0] in _TIME_NAMES]

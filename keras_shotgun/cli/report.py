@@ -17,6 +17,7 @@ from keras_shotgun.problem.parameters import middles
 
 
 def print_report(solver: Solver) -> None:
+    """Prints u at the start with its interval, and the estimated and any true error of the fit."""
     equation = solver.model_.equation
     usual, whole = middles(equation.ranges), not solver.model_.solution.start_only
     lines = [("equation", repr(solver.pde))]
@@ -80,6 +81,7 @@ def _numbered(name: str, rows: Array) -> dict[str, Array]:
 
 
 def write_predictions(solver: Solver, points: PointsFile, output: str | None) -> None:
+    """Writes the user's own columns, followed by u, its derivatives and any decisions."""
     equation = solver.model_.equation
     query: dict[str, Any] = {"X": points.x, "t": points.t, "parameters": points.parameters}
     results = {

@@ -83,6 +83,7 @@ def _without_markdown(text: str) -> list[str]:
 
 
 def note_skipped(lines: list[int], why: str) -> None:
+    """Tells the user which lines of the file were left out, and why."""
     print(f"Skipping line {', '.join(map(str, lines))}: {why}.", file=sys.stderr)
 
 

@@ -8,6 +8,9 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
 from keras_shotgun.domains.base import Domain
 
+# Of the radius: a point of the surface may be so far out after rounding to float32.
+_ROUNDING = 1e-5
+
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class Ball(Domain):
@@ -41,7 +44,7 @@ class Ball(Domain):
         return self.radius * direction / tf.norm(direction, axis=1, keepdims=True)
 
     def excludes(self, x: Tensor) -> Tensor:
-        return tf.norm(x - self.center, axis=1) > self.radius * (1 + 1e-5)
+        return tf.norm(x - self.center, axis=1) > self.radius * (1 + _ROUNDING)
 
     def gaps(self, x: Tensor) -> Tensor:
         return self.radius - tf.sqrt(tf.reduce_sum(tf.square(x - self.center), 1, True) + 1e-30)

@@ -75,4 +75,5 @@ def away_from(inner: Array, edge: Array) -> Array:
 
 
 def unit(vectors: Array) -> Array:
+    """Returns each row over its length."""
     return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-30)

@@ -14,6 +14,10 @@ from keras_shotgun.domains.outlines import Planes, Polynomial, away_from, unit
 
 # For a path, the surface is outlined from so many of its points.
 _OUTLINE_POINTS = 2048
+# If a smaller share of the normals points away from the inner points, their sign is wrong.
+_LEAST_OUTWARD = 0.25
+# With fewer points of the surface for each coordinate, a polynomial would fit them by chance.
+_POINTS_PER_COORDINATE = 8
 
 
 class Sampled(Domain):
@@ -66,7 +70,10 @@ class Sampled(Domain):
                 f"{edge.shape}, got {normals.shape}."
             )
         some = _some(len(edge))
-        if np.mean(np.sum(away_from(inner, edge[some]) * normals[some], axis=1) > 0) < 0.25:
+        if (
+            np.mean(np.sum(away_from(inner, edge[some]) * normals[some], axis=1) > 0)
+            < _LEAST_OUTWARD
+        ):
             raise ValueError("`normal(x)` points into the region. Return the outward normals.")
         self._pools["normal"], self.knows_its_normals = unit(normals), True
 
@@ -98,7 +105,7 @@ class Sampled(Domain):
         outlines: list[Planes | Polynomial] = [
             Planes(inner, edge[rows], None if normals is None else normals[rows])
         ]
-        if 8 * edge.shape[1] < len(rows):
+        if _POINTS_PER_COORDINATE * edge.shape[1] < len(rows):
             outlines.append(Polynomial(inner[_some(len(inner))], edge[rows]))
 
         def roughness(outline: Planes | Polynomial) -> float:

@@ -16,6 +16,8 @@ from keras_shotgun.problem import Field, PDEAdapter, State, gradient_of, surface
 
 # Up to so many walls get a gradient each. More share a few random directions, which is cheaper.
 _FEW, _MOST_DIRECTIONS = 4, 8
+# Below this, expm1(z) / z is replaced by its series, which avoids 0 / 0.
+_SMALL_EXPONENT = 1e-6
 
 
 class Crossing(NamedTuple):
@@ -26,7 +28,7 @@ class Crossing(NamedTuple):
     stopped: Tensor
     gain: Tensor  # what it adds to the error
     factor: Tensor  # what multiplies the path's weight
-    pushed: Tensor  # how far a flux has pushed it back
+    reflection: Tensor  # the distance by which a side with a flux has reflected it
 
 
 def at_surface(
@@ -41,15 +43,18 @@ def at_surface(
     at, normal = domain.foot(at, piece)
     there = solution.state(t, at, equation.has_flux)[0]
     gap, slope = surface.mismatch_and_slope(equation, there, normal)
-    pushed = tf.reduce_sum(depth, axis=1, keepdims=True)
-    stopped = (pushed > 0) & surface.stops(equation, t, at)
-    growth = tf.where(stopped, 0 * pushed, slope * pushed)
-    # The weight changes while the path is pushed.
-    mean_weight = tf.where(tf.abs(growth) > 1e-6, tf.math.expm1(growth) / growth, 1 + growth)
-    pushed_back = domain.confine(x + gradient_of(lambda x: depth * domain.gaps(x), x)[1])
-    gain = gap * tf.where(stopped, 1 + growth, pushed * mean_weight)
-    reflected = tf.where(stopped, 0 * pushed, pushed)
-    return Crossing(pushed_back, x, stopped, gain, tf.exp(growth), reflected)
+    reflection = tf.reduce_sum(depth, axis=1, keepdims=True)
+    stopped = (reflection > 0) & surface.stops(equation, t, at)
+    growth = tf.where(stopped, 0 * reflection, slope * reflection)
+    # The weight changes while the path is reflected.
+    mean_weight = tf.where(
+        tf.abs(growth) > _SMALL_EXPONENT, tf.math.expm1(growth) / growth, 1 + growth
+    )
+    confined = domain.confine(x + gradient_of(lambda x: depth * domain.gaps(x), x)[1])
+    gain = gap * tf.where(stopped, 1 + growth, reflection * mean_weight)
+    return Crossing(
+        confined, x, stopped, gain, tf.exp(growth), tf.where(stopped, 0 * reflection, reflection)
+    )
 
 
 def bridge_depths(
@@ -91,10 +96,10 @@ def _variances(
 
 
 @runtime_checkable
-class MetByPaths(Protocol):
+class AddsToError(Protocol):
     """The role of a term that the paths of the error's linearised equation can meet."""
 
-    def meet(
+    def during_step(
         self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
     ) -> Crossing:
         """Returns a `step` of such a path, with what it met on the way."""

@@ -41,7 +41,7 @@ _MOST_DIRECTIONS = 128
 # As in `error_table`, each end of the horizon counts for one of a hundred times.
 _END_SHARE = 0.01
 # Where the discount is 0.002, a value that is still this share of its start has not faded.
-_UNFADED = 0.5
+_MOST_FINAL_SHARE = 0.5
 # On an infinite horizon, u is wanted until the discount has fallen to this.
 _FADED = 0.05
 # Of its guessed size: an unknown that is smaller is zero, and judged by that guess.
@@ -55,20 +55,24 @@ _TWIN_STEP = 0.15
 _TWIN_STEP_WITHOUT_NOISE = 0.003
 # No error is so rough that the gradient's is surely over so many times the unexplained share.
 _ROUGHEST = 300
+# With fewer sub-steps, drawing the points eagerly is quicker than tracing that.
+_SUBSTEPS_TO_TRACE = 4
+# A point with a smaller weight lies within the jump between g and a wall's value.
+_LEAST_WEIGHT = 1e-4
 
 
 class FitError(NamedTuple):
     """‖network - u‖ over ‖u‖, and over ‖u - its mean at each time‖: the worst unknown's.
 
     Attributes:
-        unfaded: As in `PathSums`.
+        final_share: As in `PathSums`.
         gradient: The relative error of sigma^T grad u.
         least_gradient: What remains of that beyond the noise of its measurement.
     """
 
     relative: float
     unexplained: float
-    unfaded: float = 0.0
+    final_share: float = 0.0
     gradient: float = math.nan
     least_gradient: float = 0.0
 
@@ -78,7 +82,7 @@ class FitError(NamedTuple):
         return f"its gradient is about {min(self.gradient, 1):.0%} off"
 
     def doubt(self) -> str | None:
-        if self.unfaded > _UNFADED:
+        if self.final_share > _MOST_FINAL_SHARE:
             return (
                 "u grows along its own paths as fast as the discount shrinks it, so the policy "
                 "found is not stable, or the value is infinite"
@@ -145,7 +149,9 @@ class ErrorEstimator:
         has_jumps = self.equation.dates_of or "knots" in sampler.findings.numbers
         grid = Steps(solution.inputs, self.steps, bool(may_stop or has_jumps))
         self._paths = functools.cache(lambda n: Walker(solution, sampler, n, grid, False, tracer))
-        self._draw = sampler.draw if self.plan.substeps < 4 else traced(sampler.draw)
+        self._draw = (
+            sampler.draw if self.plan.substeps < _SUBSTEPS_TO_TRACE else traced(sampler.draw)
+        )
 
     def prepare(self) -> None:
         """Traces the paths that `measure` will most likely follow."""
@@ -183,6 +189,7 @@ class ErrorEstimator:
         return _worst(found)
 
     def _measure(self, cloud: Cloud, ends: Tensor, work: float, is_final: bool = False) -> FitError:
+        """Returns ‖e‖ / ‖u‖ and ‖σᵀ∇e‖ / ‖σᵀ∇u‖ over the cloud, for the error e of one unknown."""
         restored = self._restored
         state = self.solution.state(tf.constant(cloud.t), tf.constant(cloud.x), True)[0]
         with np.errstate(all="ignore"):
@@ -190,7 +197,7 @@ class ErrorEstimator:
             if not np.isfinite(values).all():
                 return FitError(math.inf, math.inf, gradient=math.inf)
             twins, lengths, noise = self._twins(state)
-            of_u, of_gradient, unfaded = self._mean_squares(cloud, state, twins, lengths, work)
+            of_u, of_gradient, final_share = self._mean_squares(cloud, state, twins, lengths, work)
             variation = _variation(cloud, values, self.equation.timed)
             found = np.array([of_u.reported, cloud.weights @ values**2, variation])
             if ends is not None and len(ends):
@@ -209,7 +216,9 @@ class ErrorEstimator:
             slope = max(slope, 1e-4 * size / self.plan.time_scale) + TINY
             ratios = np.append(ratios, np.sqrt([of_gradient.reported, of_gradient.least] / slope))
         ratios = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
-        if unfaded > _UNFADED:  # the residual says nothing of the distance to the right root
+        if (
+            final_share > _MOST_FINAL_SHARE
+        ):  # the residual says nothing of the distance to the right root
             ratios = np.maximum(ratios, 1.0)
         if not squares:
             return FitError(0.0, 0.0, gradient=0.0)
@@ -218,7 +227,7 @@ class ErrorEstimator:
         if WARNING_SHARE < unexplained < _CLOSE_CALL and may_be_noise and not is_final:
             return self._measure(cloud, ends, _CLOSER_LOOK * work, is_final=True)
         least_gradient = min(least_gradient, _ROUGHEST * unexplained)
-        return FitError(relative, unexplained, unfaded, gradient, least_gradient)
+        return FitError(relative, unexplained, final_share, gradient, least_gradient)
 
     def _twins(self, state: State) -> tuple[Array, Array, Tensor]:
         """Returns each point moved along a random noise, the root of that time, and the noise.
@@ -251,6 +260,7 @@ class ErrorEstimator:
         return np.ravel(pde._restored(u.numpy().astype(float)) * np.asarray(pde._factor(x)))
 
     def _cloud(self) -> tuple[Cloud, Tensor]:
+        """Returns points of the trained region, and any points at the horizon."""
         equation, steps = self.equation, self.sampler.steps
         count = min(_CLOUD, self.rows(2), max(2**18 // equation.dim, 128))
         if equation.discount:
@@ -268,7 +278,7 @@ class ErrorEstimator:
             # One point in the jump at a wall would count for far more than its share.
             horizon = equation.final_times(ends)
             counts = point_weights(self.solution.inputs, horizon, ends) + 0 * horizon[:, 0]
-            ends = ends[counts > 1e-4]
+            ends = ends[counts > _LEAST_WEIGHT]
             if self.sampler.findings.bounds.self_scaled is not None:
                 ends = ends[np.isfinite(equation.terminal(ends))[:, 0]]
         t, x, weights = t[alive], x[alive], weights[alive]
@@ -300,7 +310,7 @@ class ErrorEstimator:
     def _mean_squares(
         self, cloud: Cloud, state: State, twins: Array, lengths: Array, work: float
     ) -> tuple[MeanSquare, MeanSquare, float]:
-        """Returns those of the errors of u and of its slope to the `twins`, and `unfaded`."""
+        """Returns those of the errors of u and of its slope to the `twins`, and `final_share`."""
         if self.equation.is_at_rest:
             of_u, of_gradient = error_at_rest(self.solution, cloud.x[: self.rows(64)][:1024])
             return MeanSquare(of_u**2, 0.0), MeanSquare(of_gradient**2, 0.0), 0.0
@@ -340,8 +350,8 @@ class ErrorEstimator:
         t, x = tf.constant(cloud.t[chosen]), tf.constant(twins[chosen])
         of_twins *= self._restoring_slope(self.solution.call(t, x), x)[:, None]
         slopes = (of_twins - errors) / lengths[chosen, None]
-        unfaded = float(np.mean([part.unfaded for part in sums]))
-        return MeanSquare.of(errors, weights), MeanSquare.of(slopes, weights), unfaded
+        final_share = float(np.mean([part.final_share for part in sums]))
+        return MeanSquare.of(errors, weights), MeanSquare.of(slopes, weights), final_share
 
     def _restoring_slope(self, u: Tensor, x: Tensor) -> Array:
         """Returns what turns a small error of the trained function into one of the user's u."""

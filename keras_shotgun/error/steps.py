@@ -15,7 +15,7 @@ from keras_shotgun.problem.term import StoppingRight
 # What a path may cost. What is left then is extrapolated, and counted as doubt.
 MOST_STEPS = 400
 # Of those, what `error_` spends on following a strong linearised drift.
-_MOST_FOR_A_PUSH = 192
+_MOST_FOR_STEERING = 192
 # On an infinite horizon, the first steps within the time in which the discount falls by e. Eight
 # times as many, for a right to stop, still end within `MOST_STEPS`.
 _PER_DISCOUNT = 20
@@ -84,9 +84,9 @@ class Steps:
         equation, plan, units = self.inputs.equation, self.inputs.plan, self.inputs.scales.units
         # In a step the weight changes by a third at most, and x by a quarter of its unit.
         speed = 3 * tf.abs(rate) + 4 * tf.reduce_max(tf.abs(steering) / units(state.x), 1, True)
-        if not self.precise:  # coarser paths would miss where a push that outruns the noise leads
-            push = 16 * tf.reduce_mean(tf.square(steering / units(state.x)), 1, True)
-            speed += tf.minimum(push * plan.time_scale, _MOST_FOR_A_PUSH / plan.time_scale)
+        if not self.precise:  # coarser paths would miss where a drift that outruns the noise leads
+            strength = 16 * tf.reduce_mean(tf.square(steering / units(state.x)), 1, True)
+            speed += tf.minimum(strength * plan.time_scale, _MOST_FOR_STEERING / plan.time_scale)
         if equation.is_bounded:
             rates = local_rates(equation, state, units(state.x))
             # Walls that absorb need 30 steps a crossing. Reflected paths have smooth errors.

@@ -15,6 +15,10 @@ from keras_shotgun.problem import State, gradient_of
 
 # In units of the noise: the bias, its square, balances float64's rounding over its square.
 _SPACING = 3e-4
+# Of the largest variance: two frames that differ by less differ only by the rounding of sigma.
+_ROUNDING = 3e-5
+# A tap that needs more shots than this is most likely to feel all the noises.
+_LARGEST_LOCAL_FRAME = 8
 
 
 class Motion(NamedTuple):
@@ -26,6 +30,7 @@ class Motion(NamedTuple):
 
 
 def wide(tensor: Tensor) -> Tensor:
+    """Returns the tensor in float64."""
     return tf.cast(tensor, "float64")
 
 
@@ -121,8 +126,7 @@ def fewest_shots(basis: Basis, state: State, most: int) -> int:
         streams = (Stream.start(0, k, tf.range(len(state.x))) for k in (0, 1))
         first, second = (by_noise(basis, state, stream, count) for stream in streams)
         gaps = [np.abs(a - b).max() for a, b in zip(first, second, strict=True)]
-        if max(gaps) <= 3e-5 * np.abs(first.variance).max():  # above the rounding of sigma
+        if max(gaps) <= _ROUNDING * np.abs(first.variance).max():
             return count
-        # Past a few neighbours, a tap is most likely to feel all the noises.
-        count = 2 * count if count < 8 else whole
+        count = 2 * count if count < _LARGEST_LOCAL_FRAME else whole
     return whole * (whole <= most)

@@ -22,7 +22,7 @@ from keras_shotgun.ansatz.solution import ExercisePenalty, Solution
 from keras_shotgun.basics import Array, Stream, Tensor, traced
 from keras_shotgun.basics.randomness import CHECK_STEP
 from keras_shotgun.basics.tracing import unless_unsupported
-from keras_shotgun.error.crossings import Crossing, MetByPaths, at_surface
+from keras_shotgun.error.crossings import AddsToError, Crossing, at_surface
 from keras_shotgun.error.date_crossing import cross_date
 from keras_shotgun.error.derivatives import linearised_residuals
 from keras_shotgun.error.steps import Steps, Tick
@@ -40,6 +40,10 @@ _FEWEST_ENDS = 16
 _ERROR_OF_LIFETIME = 0.04
 # A batch has fewer rows than these bits can number, and the bits above hold a step's number.
 _ROW_BITS = 17
+# Of the horizon: a sum of steps in float32 may fall so far short of it.
+_ROUNDING_OF_TIME = 1e-6
+# Splitting stops once there are so many paths for each start, which bounds the memory.
+_MOST_COPIES = 4
 
 
 class StoppingRule(Protocol):
@@ -70,8 +74,8 @@ class PathSums(NamedTuple):
     unfinished: float  # the mean weight that is not accounted for, if the steps ran out
     surplus: Array  # what the best stopping could add to `errors`, which are the policy's
     # On an infinite horizon: the weighted size of u where the paths end, over that at their starts.
-    unfaded: float
-    pushed: float  # the mean of the weighted distances by which fluxes pushed a path back
+    final_share: float
+    reflection: float  # the mean of the weighted distances by which sides reflected a path
     ends: Array  # the points at which paths reached the horizon
     end_weight: float  # the mean of the weight there times the unknown's size, or of zero
     steps: float  # how many a path took, on average
@@ -89,6 +93,7 @@ Tracer = Callable[[Callable[..., Any], list[tf.TensorSpec], Any], Callable[..., 
 
 
 def plain_tracer(function: Callable[..., Any], signature: list[tf.TensorSpec], _: Any) -> Any:
+    """Traces a function for one model alone."""
     return traced(function, input_signature=signature)
 
 
@@ -150,7 +155,7 @@ class Walker:
         seen, ended, marks = (t.copy(), x.copy(), weight.copy()), [], []
         most, rng = steps.most(stride, bool(rule and rule.any_time)), np.random.default_rng(label)
         first, at_start, at_end = np.ravel(equation.envelope(x)) * weight, 0.0, 0.0
-        pushed, taken, noises = 0.0, 0, np.arange(count, dtype=np.int32) % (twins or count)
+        reflection, taken, noises = 0.0, 0, np.arange(count, dtype=np.int32) % (twins or count)
         if rule:
             rule.start(*total.shape)
         if rule or equation.dates_of:
@@ -180,15 +185,17 @@ class Walker:
             added = node.share * residuals.clip(-cap, cap)
             added = added * (1 if steps.precise else special.exprel(exponent))
             np.add.at(total, owner, weight[:, None] * (added + step.gain * np.exp(exponent / 2)))
-            pushed += float(np.abs(weight) @ step.pushed[:, 0]) / count
+            reflection += float(np.abs(weight) @ step.reflection[:, 0]) / count
             t, x, carry = node.t + node.span, step.x, node.carry
             weight = weight * (np.exp(exponent) * step.factor)[:, 0]
             if steps.in_lockstep and index < most - 1:
                 continue
             running = ~step.stopped[:, 0]
-            over = running & equation.timed & (t[:, 0] >= equation.horizon * (1 - 1e-6))
+            over = (
+                running & equation.timed & (t[:, 0] >= equation.horizon * (1 - _ROUNDING_OF_TIME))
+            )
             ended.append([part[over] for part in (x, owner, weight)])
-            may_split = len(t) < 4 * count and not rule
+            may_split = len(t) < _MOST_COPIES * count and not rule
             counts = np.abs(weight) * np.ravel(equation.envelope(x)) / first[owner]
             copies = (running & ~over & (counts > _LIGHT)) * (1 + (counts > _HEAVY) * may_split)
             sizes = np.abs(weight * u[:, 0]) / first[owner]
@@ -218,16 +225,16 @@ class Walker:
         total, surplus = rule.close(total) if rule else (total, np.zeros(count))
         # u may be zero at a start.
         at_start += 0.01 * count * float(self.solution.scale[0])
-        unfaded = float(at_end / at_start) if equation.discount else 0.0
+        final_share = float(at_end / at_start) if equation.discount else 0.0
         ends = x, float(np.sum(np.abs(weight) * np.ravel(equation.unknown_size(x))) / count)
         return PathSums(
             total,
             *seen,
             lifetime,
-            max(unfinished, unfaded),
+            max(unfinished, final_share),
             surplus,
-            unfaded,
-            pushed,
+            final_share,
+            reflection,
             *ends,
             taken / count,
         )
@@ -314,12 +321,12 @@ class Walker:
         def add_noise(dw: Tensor, t: Tensor, dt: Tensor, stream: Stream) -> Tensor:
             return dw + self.stepper.increment(stream.fork(1), dt)
 
-        def meet(step: Crossing, t: Tensor, dt: Tensor, stream: Stream) -> Crossing:
+        def piece(step: Crossing, t: Tensor, dt: Tensor, stream: Stream) -> Crossing:
             if equation.has_surface:
                 step = at_surface(solution, state, dt, step.x, stream.fork(3).fork(0))
             step = step._replace(x=equation.wrap(step.x))
-            for effect in equation.playing(MetByPaths):
-                step = effect.meet(solution, state._replace(t=t), dt, step, stream)
+            for effect in equation.playing(AddsToError):
+                step = effect.during_step(solution, state._replace(t=t), dt, step, stream)
             return step
 
         zeros = tf.zeros_like(t)
@@ -332,7 +339,7 @@ class Walker:
         gain = self._floor_gain(state, node.span, drift_change)
         step = Crossing(moved, moved, zeros > 0, gain, zeros + 1, zeros)
         if equation.effects or equation.domain:
-            step = steps.fold(meet, step, node, at)
+            step = steps.fold(piece, step, node, at)
         offer: tuple[Tensor, ...] = ()
         if self.rule:
             gain, taken = self.rule.offer(

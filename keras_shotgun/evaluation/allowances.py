@@ -56,9 +56,9 @@ def remainder(model: PathModel, sample: PathSums, size: float, spread: float, le
 
 
 def flux_remainder(model: PathModel, sample: PathSums, size: float) -> float:
-    """Returns the like term for a flux that is not linear in u. It acts while it pushes a path."""
+    """Returns the like term for a flux that is not linear in u. It acts at each reflection."""
     equation, solution = model.equation, model.solution
-    if not (equation.has_flux and sample.pushed):
+    if not (equation.has_flux and sample.reflection):
         return 0.0
     paths = tf.range(min(64, rows_in_memory(model, 32)))
     edge = model.sampler.draw(Stream.start(0, 0, paths)).edge
@@ -71,7 +71,7 @@ def flux_remainder(model: PathModel, sample: PathSums, size: float) -> float:
     curvature = np.abs((above.astype(float) + below) / 2 - middle)
     on_flux = ~surface.stops(equation, edge.t, edge.x).numpy()
     # The paths may meet any part of the surface, so nearly the worst part counts.
-    return sample.pushed * float(np.quantile(curvature[on_flux], 0.9)) if on_flux.any() else 0.0
+    return sample.reflection * float(np.quantile(curvature[on_flux], 0.9)) if on_flux.any() else 0.0
 
 
 def diffusion_remainder(

@@ -35,6 +35,32 @@ _TRIAL_PATHS, _STEPS_OF_LONG_PATH, _BATCH_OF_LONG_PATHS = 32, 160, 256
 # Paths without noise differ only in the times at which they read the residual.
 _BATCH_WITHOUT_NOISE = 64
 _MORE_TRAINING = "Train for more `steps`."
+# A whole frame of directions has no noise, and is cheap for up to so many noises.
+_FEW_NOISES = 8
+# In up to so many dimensions, finer steps cost little, and no noise hides their bias.
+_FEW_DIMENSIONS = 4
+# If a smaller share of the surface stops paths, they live long, and a batch has fewer.
+_LEAST_ABSORPTION = 0.25
+# With up to so many directions a path is cheap, so twice as many are affordable.
+_FEW_DIRECTIONS = 4
+# The half-width of a normal 95 % interval, in standard errors.
+_NORMAL_95 = 1.96
+# The allowance for rare events is only an order of magnitude, so it may be at most so many times
+# the rest of the interval.
+_MOST_UNSEEN = 10
+# Of the error's size: if doubling the steps changes more, they are too long to extrapolate from.
+_MOST_STEP_BIAS = 0.25
+# If the drift undoes a larger share of a step's noise within that step, Euler's rule is too coarse.
+_MOST_CONTRACTION = 0.05
+# If the effective number of paths is a smaller share of all, their standard error is not reliable.
+_LEAST_EFFECTIVE_SHARE = 0.2
+# One path dominates if it has over this share of the variance.
+_DOMINANT_SHARE = 0.5
+# If a larger share of the paths leaves the trained region, the error there is too large to
+# linearise.
+_MOST_STRAYED = 0.1
+# A rougher outline of a sampled surface would stop paths in the wrong places.
+_MOST_ROUGHNESS = 0.1
 
 
 class Estimate(NamedTuple):
@@ -62,10 +88,8 @@ class Corrector:
                 "A density at rest has no paths that end, so its values cannot be corrected. Rely "
                 "on `error_`, and set a `tolerance` for more digits."
             )
-        # A whole frame has no noise, and is cheap for a few noises.
-        directions = frame_size(equation.noise_dim) if equation.noise_dim <= 8 else 1
-        # Finer steps cost little in few dimensions, where no noise hides their bias.
-        count = _FEWEST_STEPS * (4 if equation.dim <= 4 else 1)
+        directions = frame_size(equation.noise_dim) if equation.noise_dim <= _FEW_NOISES else 1
+        count = _FEWEST_STEPS * (4 if equation.dim <= _FEW_DIMENSIONS else 1)
         count *= (1 + (plan.steering or plan.boundary_layer)) * (
             2 if equation.playing(Policy) else 1
         )
@@ -73,7 +97,7 @@ class Corrector:
         # Each default is a few seconds' work. Paths between reflecting sides live long.
         may_stop = bool(equation.playing(ExercisePenalty))
         if Steps.are_needed(equation):
-            most = 2048 if plan.absorption > 0.25 and not may_stop else 512
+            most = 2048 if plan.absorption > _LEAST_ABSORPTION and not may_stop else 512
             most = most if plan.has_noise else _BATCH_WITHOUT_NOISE
             rows = rows_in_memory(model, 4 * directions + 4)
             self.batch = min(most, rows, max(2**17 // equation.dim, 32))
@@ -86,14 +110,16 @@ class Corrector:
                 count = max(
                     count, _STEPS_WITH_OBSTACLE // (8 if is_smooth else 1 if equation.timed else 4)
                 )
-                self.paths = int(np.clip(2**18 // equation.dim, 2048, 2048 << (directions <= 4)))
+                self.paths = int(
+                    np.clip(2**18 // equation.dim, 2048, 2048 << (directions <= _FEW_DIRECTIONS))
+                )
             steps = Steps(model.solution.inputs, count)
         else:
             self.batch = min(512, rows_in_memory(model, 6), max(2**18 // equation.dim, 32))
             self.paths = max(
                 3 * 2**17 // self.steps * 100 // max(equation.dim, 100), 8 * self.batch
             )
-            if plan.profile_degrees:  # the taps' shots make each path dearer
+            if plan.profile_degrees:  # the taps' shots make each path cost more
                 self.paths //= 1 + plan.tap_shots // 4
             if plan.is_pooled:  # its residuals cost more, and have no noise
                 self.paths = max(self.paths // 8, 4 * self.batch)
@@ -171,7 +197,7 @@ class Corrector:
                 by_steps.add(values - coarse)
                 by_longer.add(coarse - coarser)
             tick(number + 1)
-            if tolerance and number and 1.96 * correction.error < tolerance / 2:
+            if tolerance and number and _NORMAL_95 * correction.error < tolerance / 2:
                 break
 
         # Products of independent estimates leave their noise out of the error's mean square.
@@ -196,8 +222,7 @@ class Corrector:
         doubts = self._doubts(sums, correction, by_steps, size, remainder, value)
         rare = [self.walker.unseen_error(float(t[0]), each, correction.count) for each in walks]
         unseen = sorted(rare)[len(rare) // 2]
-        # That is only an order of magnitude, so the interval must not rest on it alone.
-        if unseen > 10 * half_width + self._least_error(sums):
+        if unseen > _MOST_UNSEEN * half_width + self._least_error(sums):
             doubts.append("much of the error may lie where no path went. Pass more `paths`.")
         half_width += 2 * unseen
         if not bias.known and by_steps.size > std_error + rounding:
@@ -234,19 +259,20 @@ class Corrector:
             "the error is too large to linearise about. " + _MORE_TRAINING: remainder
             > _MOST_LEFT_OUT * size + floor,
             "the paths' steps are too coarse for this drift. Raise `substeps`.": (
-                by_steps.size - 2 * by_steps.error > 0.25 * size + floor
-                or allowances.contraction(self.model, sums, self.steps) > 0.05
+                by_steps.size - 2 * by_steps.error > _MOST_STEP_BIAS * size + floor
+                or allowances.contraction(self.model, sums, self.steps) > _MOST_CONTRACTION
             ),
             "a few paths carry most of the weight. Pass more `paths`.": (
-                weights.sum() ** 2 < 0.2 * len(weights) * (weights @ weights)
+                weights.sum() ** 2 < _LEAST_EFFECTIVE_SHARE * len(weights) * (weights @ weights)
                 or (
-                    correction.largest_share > 0.5
+                    correction.largest_share > _DOMINANT_SHARE
                     and one_path > _MOST_OF_ONE_PATH * abs(value) + floor
                 )
             ),
-            "the paths leave the region that was trained. Use `spread` or `fit(X)`.": strayed > 0.1,
+            "the paths leave the region that was trained. Use `spread` or `fit(X)`.": strayed
+            > _MOST_STRAYED,
             "the sampled surface is too rough for paths. Give `Sampled` a `normal`, or use a "
-            "`Barrier` in a `Box` or a `Ball`.": self.walker.roughness > 0.1,
+            "`Barrier` in a `Box` or a `Ball`.": self.walker.roughness > _MOST_ROUGHNESS,
             "the paths take too long to end. Rely on `error_`.": sums.unfinished > _MOST_LEFT_OUT,
         }
         return [doubt for doubt, raised in tests.items() if raised]

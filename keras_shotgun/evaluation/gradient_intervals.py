@@ -22,6 +22,8 @@ _FEWEST_SAMPLES = 8
 _CHECKED_EVERY = 3
 # In units of float32's or float64's precision: what a network's derivative loses to rounding.
 _ROUNDING = 64
+# As for a value, the 95 % half-width of about two standard errors may take half of the tolerance.
+_TOLERANCE_OVER_ERROR = 4
 
 
 def gradient_table(
@@ -34,6 +36,7 @@ def gradient_table(
     seed: int,
     verbose: bool,
 ) -> pd.DataFrame:
+    """Returns each corrected derivative with its interval, and warns of those that are in doubt."""
     equation = corrector.model.equation
     usual = corrector.paths * _PATHS_OVER_VALUES
     paths, tolerance = intervals.checked_budget(corrector, len(x), usual, paths, tolerance, seed)
@@ -107,9 +110,10 @@ def _sampled(
             changes.append(latest - setting.samples(label, 2))
         number += 1
         tick(min(number, batches))
-        # As for a value, sampling may take up half of the tolerance.
         is_enough = tolerance and len(samples) >= _FEWEST_SAMPLES
-        if not np.isfinite(latest).all() or (is_enough and 4 * _error(samples).max() < tolerance):
+        if not np.isfinite(latest).all() or (
+            is_enough and _TOLERANCE_OVER_ERROR * _error(samples).max() < tolerance
+        ):
             break
     tick(batches)
     return samples, np.vstack(changes)

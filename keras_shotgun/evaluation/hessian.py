@@ -10,6 +10,8 @@ from keras_shotgun.training.path_model import PathModel
 
 
 class Hessian:
+    """The second derivatives of a model's u in x, computed a few rows at a time."""
+
     def __init__(self, model: PathModel) -> None:
         self.model, self.dim = model, model.equation.stated.dim
         signature = [tf.TensorSpec((None, n), model.dtype) for n in (1, model.equation.dim)]

@@ -34,6 +34,7 @@ def interval_table(
     seed: int,
     verbose: bool,
 ) -> pd.DataFrame:
+    """Returns each corrected value with its interval, and warns of those that are in doubt."""
     equation = corrector.model.equation
     open_ended = paths is None and tolerance is None
     paths, tolerance = checked_budget(corrector, len(x), corrector.paths, paths, tolerance, seed)

@@ -10,6 +10,8 @@ from keras_shotgun.basics import Array
 
 @dataclass
 class Moments:
+    """The running sums from which a sample's mean and standard error follow."""
+
     count: int = 0
     total: float = 0.0
     squares: float = 0.0

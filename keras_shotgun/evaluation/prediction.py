@@ -16,6 +16,9 @@ from keras_shotgun.problem.parameters import checked_values
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
 
+# Of the horizon. This slack forgives a time that was rounded to float32.
+_ROUNDING_OF_TIME = 1e-6
+
 
 def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tuple[Array, Array]:
     """Checks a query. Returns the solver's times (n, 1), and the points with their parameters.
@@ -29,8 +32,7 @@ def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tu
     for name, given in values.items():
         x, column = _one_each(x, name, given)
         x = np.column_stack([x, np.broadcast_to(column, len(x)).astype(model.dtype)])
-    # The slack forgives a horizon that was rounded to float32.
-    outside = (times < 0) | (times > equation.horizon * (1 + 1e-6))
+    outside = (times < 0) | (times > equation.horizon * (1 + _ROUNDING_OF_TIME))
     if equation.timed and outside.any():
         raise ValueError(
             f"`t` must lie in [0, {equation.horizon:g}], from the start to the horizon; "
@@ -71,7 +73,7 @@ def _one_each(x: Array, name: str, given: Any) -> tuple[Array, Array]:
 
 def check_at_start(pde: PDE, t: Array, x: Array) -> None:
     """`t` is the user's."""
-    late = np.abs(pde._original._clock(t)) > 1e-6 * (pde.horizon or 0)
+    late = np.abs(pde._original._clock(t)) > _ROUNDING_OF_TIME * (pde.horizon or 0)
     if late.any() or not np.allclose(x, pde.x0, rtol=5e-7, atol=0):
         raise ValueError(START_ONLY)
 

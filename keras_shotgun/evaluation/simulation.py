@@ -78,6 +78,7 @@ class Simulator:
 
     @full_precision()
     def __call__(self, starts: Array, time_steps: int, seed: int) -> Simulation:
+        """Follows one path from each start, and sums what it pays, discounted to that start."""
         model, equation, count = self.model, self.equation, len(starts)
         shown, times = self._times(time_steps)
         controls, dim = equation.output_widths.get("control", 0), equation.stated.dim
@@ -175,11 +176,11 @@ class Simulator:
     def _between_dates(self, state: State, span: Tensor, stream: Stream) -> tuple[Tensor, ...]:
         """Returns what a step pays, its discount, which is zero at a barrier, and where it ends."""
         equation, stepper = self.equation, self.stepper
-        rate, push = operator.source_slopes(equation, state)
-        tangent = rate * state.u + tf.reduce_sum(push * state.grad_u, axis=1, keepdims=True)
+        rate, by_gradient = operator.source_slopes(equation, state)
+        tangent = rate * state.u + tf.reduce_sum(by_gradient * state.grad_u, axis=1, keepdims=True)
         paid = span * tf.exp(-rate * span / 2) * (tangent - equation.source(state))
         discount = tf.exp(-rate * span)
-        shift = -span * push
+        shift = -span * by_gradient
         if equation.quadratic:
             shift += equation.quadratic.bend(state.t, span, state.x)
         end = stepper.step(state, span, stepper.increment(stream.fork(0), span), shift)

@@ -7,6 +7,8 @@ from keras_shotgun.evaluation.moments import Moments
 
 # The ratio of the two changes is 2 at first order, and 1.41 at half order, as near a boundary.
 _FIRST_ORDER, _HALF_ORDER, _HARDLY_CONVERGING = 2.0, 2**0.5, 1.15
+# A change within so many standard errors may be noise alone.
+_SIGNIFICANT = 3
 
 
 class StepBias(NamedTuple):
@@ -18,7 +20,7 @@ class StepBias(NamedTuple):
 
 def step_bias(once: Moments, twice: Moments) -> StepBias:
     """The rest of the geometric series whose terms are the changes `twice` and then `once`."""
-    if abs(once.mean) <= 3 * once.error:
+    if abs(once.mean) <= _SIGNIFICANT * once.error:
         # Noise hides the order, so a slow one is assumed, and the larger change may show more.
         term = min(max(once.size, twice.size / _FIRST_ORDER), abs(once.mean) + 2 * once.error)
         return StepBias(term / (_HALF_ORDER - 1), True)

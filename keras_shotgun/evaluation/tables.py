@@ -18,9 +18,13 @@ _SHOTS = 8
 # A table's paths. In very many dimensions they hold no more than so many coordinates, which keeps
 # it quicker than the fit.
 _USUAL_PATHS, _FEWEST_PATHS, _MOST_COORDINATES = 100, 8, 1_000_000
+# Of the largest value: a relative error means nothing where the truth is smaller, as for an option
+# out of the money.
+_NEARLY_ZERO = 1e-6
 
 
 def default_paths(dim: int) -> int:
+    """Returns the number of an error table's paths, unless the user has chosen one."""
     return int(np.clip(_MOST_COORDINATES // dim, _FEWEST_PATHS, _USUAL_PATHS))
 
 
@@ -158,6 +162,7 @@ def _table_of(model: PathModel, records: pd.DataFrame) -> pd.DataFrame:
 
 
 def _measures(records: pd.DataFrame, constant: float) -> dict[str, float]:
+    """Returns the columns of the error table for some records. `constant` is the best constant."""
     residuals = {
         "residual_mean": records["residual"].mean(),
         "residual_rms": np.sqrt(max(records["residual_square"].mean(), 0)),
@@ -166,8 +171,7 @@ def _measures(records: pd.DataFrame, constant: float) -> dict[str, float]:
         return {name: float(value) for name, value in residuals.items()}
     exact = records["exact"]
     error = records["network"] - exact
-    # A relative error means nothing where the truth is zero, as for an option out of the money.
-    relative = (error / exact)[exact.abs() > 1e-6 * exact.abs().max()].abs()
+    relative = (error / exact)[exact.abs() > _NEARLY_ZERO * exact.abs().max()].abs()
     sloped = records.dropna(subset="exact_slope")
     measures = {
         "mean_rel_error": relative.mean(),

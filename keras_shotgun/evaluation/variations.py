@@ -51,6 +51,8 @@ class Setting(NamedTuple):
 
 
 class Variation(Protocol):
+    """What a derivative is taken in: x, the time, a parameter or a constant."""
+
     entries: Sequence[Any]
     # Whether the network follows the change. If not, nonlinearity costs the first order.
     is_learned: bool
@@ -89,6 +91,7 @@ class PointVariation:
         self.entries, self.pairs = entries, max(corrector.batch // 2, 1)
 
     def at(self, t: Array, x: Array) -> Setting:
+        """Returns how to sample (e(x + h) - e(x - h)) / 2h, with steps h within the walls."""
         if self.columns is None:
             return self._in_time(t, x)
         solution, columns = self.model.solution, self.columns
@@ -214,6 +217,7 @@ class ConstantVariation:
                 )
 
     def at(self, t: Array, x: Array) -> Setting:
+        """Returns how to sample the change of the corrected u as the constant moves."""
         pde, nothing = self.model.equation.pde, np.zeros(self.values.size)
         t, x = (np.tile(part, (self.batch, 1)) for part in (t, x))
 

@@ -22,6 +22,7 @@ _PACKAGE = "keras_shotgun>"
 
 
 def save(model: keras.Model, notes: dict[str, Any], path: Any) -> None:
+    """Writes a `.keras` file with the solver's `notes`. An earlier file stays if that fails."""
     with files.replacing(files.writable("path", path, ".keras")) as scratch:
         model.save(scratch)
         with zipfile.ZipFile(scratch, "a") as archive:

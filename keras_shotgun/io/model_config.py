@@ -32,6 +32,7 @@ class StoredModel(Protocol):
 
 
 def shapes_of(findings: Findings) -> dict[str, list[int]]:
+    """Returns the shape of each of the pilot's arrays, by its name."""
     return {name: list(np.shape(value)) for name, value in findings.arrays().items()}
 
 
@@ -42,6 +43,7 @@ def header(model: StoredModel) -> dict[str, Any]:
 
 
 def describe(model: StoredModel, column_names: tuple[str, ...] | None) -> dict[str, Any]:
+    """Returns all that is needed to build the model again, but for its weights."""
     settings = model.settings.as_dict()
     if not isinstance(settings["optimizer"], str):
         settings["optimizer"] = optimizers.to_json(

@@ -49,6 +49,7 @@ def export(
     columns: Sequence[str] | None,
     path: Any,
 ) -> None:
+    """Writes a module that computes the solution in NumPy, and the file of its arrays."""
     equation, (module, arrays) = solution.inputs.equation, checked_paths("directory", path)
     stated, width = equation.stated, equation.stated.dim + len(equation.ranges)
     source = NumpySource()

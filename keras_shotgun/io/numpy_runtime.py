@@ -15,6 +15,8 @@ import numpy as np
 
 Array = np.ndarray
 Function = Callable[[Array, Array, list[Array]], Sequence[Array]]
+# Of the horizon. This slack forgives a time that was rounded to float32.
+_ROUNDING_OF_TIME = 1e-6
 
 
 class ExtrapolationWarning(UserWarning):
@@ -150,6 +152,10 @@ class Exported:
 
     @np.errstate(all="ignore")  # a point that is too large for the dtype is refused later
     def _query(self, X: Any, t: Any, parameters: Any) -> tuple[Array, Array]:
+        """Checks a query.
+
+        Returns the solver's times (n, 1), and the points with their parameters.
+        """
         facts, x = self.facts, self._points(X)
         given = {} if parameters is None else dict(parameters)
         if given.keys() != facts["ranges"].keys():
@@ -166,7 +172,7 @@ class Exported:
                 f"lengths {[*map(len, columns.values())]} for {len(x)} points."
             )
         t, horizon = columns["t"], facts["horizon"]
-        if horizon and (outside := (t < 0) | (t > horizon * (1 + 1e-6))).any():
+        if horizon and (outside := (t < 0) | (t > horizon * (1 + _ROUNDING_OF_TIME))).any():
             raise ValueError(f"`t` must lie in [0, {horizon:g}]; got {t[outside][0]:g}.")
         rows = np.empty((sizes.pop() if sizes else 1, x.shape[1] + len(given)), facts["dtype"])
         rows[:, : x.shape[1]] = x
@@ -209,6 +215,7 @@ def _column(name: str, values: Any) -> Array:
 
 
 def axes(values: Array) -> tuple[int, ...]:
+    """Returns axes as the tuple that NumPy's reductions take."""
     return tuple(np.ravel(values).tolist())
 
 
@@ -223,23 +230,27 @@ def strides(begin: Array, end: Array, step: Array, *masks: int) -> tuple[Any, ..
 
 
 def placed(shape: Array, index: tuple[Any, ...], values: Array) -> Array:
+    """Returns zeros with `values` at `index`: the gradient of a strided slice."""
     whole = np.zeros(shape, values.dtype)
     whole[index] = values
     return whole
 
 
 def block(values: Array, begin: Array, size: Array) -> Array:
+    """Returns TensorFlow's `Slice`, in which a size of -1 means the rest."""
     return values[
         tuple(slice(b, None if n < 0 else b + n) for b, n in zip(begin, size, strict=True))
     ]
 
 
 def pieces(values: Array, sizes: Array, axis: Array) -> list[Array]:
+    """Returns TensorFlow's `SplitV`, in which a size of -1 means the rest."""
     sizes = np.where(sizes < 0, values.shape[axis] - sizes.sum() - 1, sizes)
     return np.split(values, np.cumsum(sizes)[:-1], int(axis))
 
 
 def offsets(axis: Array, *shapes: Array) -> Array:
+    """Returns where each array begins within a concatenation along `axis`."""
     sizes = np.array(shapes) * (np.arange(len(shapes[0])) == axis % len(shapes[0]))
     return np.cumsum(sizes, axis=0) - sizes
 
@@ -254,6 +265,7 @@ def broadcast_axes(first: Array, second: Array) -> list[Array]:
 
 
 def gathered(values: Array, indices: Array, axis: Array, batch_axes: int) -> Array:
+    """Returns `np.take`, applied separately along the first `batch_axes` axes."""
     if not batch_axes:
         return np.take(values, indices, axis)
     inner = axis % values.ndim - 1
@@ -262,12 +274,14 @@ def gathered(values: Array, indices: Array, axis: Array, batch_axes: int) -> Arr
 
 
 def segment_sums(values: Array, segments: Array, count: Array) -> Array:
+    """Returns the sum of the `values` in each of `count` numbered segments."""
     sums = np.zeros((count, *values.shape[segments.ndim :]), values.dtype)
     np.add.at(sums, segments, values)
     return sums
 
 
 def stitched(*parts: Array) -> Array:
+    """Returns TensorFlow's `DynamicStitch`, for lists of places followed by lists of values."""
     places, values = parts[: len(parts) // 2], parts[len(parts) // 2 :]
     size = max(np.max(part, initial=-1) for part in places) + 1
     whole = np.zeros((size, *values[0].shape[places[0].ndim :]), values[0].dtype)
@@ -277,6 +291,7 @@ def stitched(*parts: Array) -> Array:
 
 
 def running(pair: Any, values: Array, axis: Any, exclusive: bool, reverse: bool) -> Array:
+    """Returns the cumulative sums or products that the ufunc `pair` gives."""
     values = np.flip(values, axis) if reverse else values
     totals = pair.accumulate(values, int(axis), values.dtype)
     if exclusive:
@@ -286,28 +301,34 @@ def running(pair: Any, values: Array, axis: Any, exclusive: bool, reverse: bool)
 
 
 def scattered(places: Array, values: Array, shape: Array) -> Array:
+    """Returns zeros of a `shape`, with the `values` added at their `places`."""
     sums = np.zeros(shape, values.dtype)
     np.add.at(sums, tuple(np.moveaxis(places, -1, 0)), values)
     return sums
 
 
 def left_over(values: Array, removed: Array) -> list[Array]:
+    """Returns the `values` that are not among those `removed`, and their places."""
     places = np.flatnonzero(~np.isin(values, removed))
     return [values[places], places]
 
 
 def largest(values: Array, count: Array) -> list[Array]:
+    """Returns the `count` largest values of each row, and their places."""
     places = np.argsort(-values, kind="stable")[..., :count]
     return [np.take_along_axis(values, places, -1), places]
 
 
 def one_hot(indices: Array, depth: Any, on: Array, off: Array, axis: int) -> Array:
+    """Returns `on` at each of the `indices` along a new axis, and `off` elsewhere."""
     return np.moveaxis(np.where(indices[..., None] == np.arange(depth), on, off), -1, axis)
 
 
 def ranks(knots: Array, values: Array, side: Any) -> Array:
+    """Returns `np.searchsorted` for each row."""
     return np.stack([np.searchsorted(*row, side) for row in zip(knots, values, strict=True)])
 
 
 def turned(matrix: Array, is_turned: bool) -> Array:
+    """Returns the matrix, transposed if `is_turned`."""
     return np.swapaxes(matrix, -1, -2) if is_turned else matrix

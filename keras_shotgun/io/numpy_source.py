@@ -204,6 +204,7 @@ class NumpySource:
         return inner, self._evaluator(inner, lambda place: value_of(arguments[place]))
 
     def _applied(self, op: tf.Operation, inputs: list[_Value]) -> Sequence[_Value]:
+        """Returns an operation's outputs: constant arrays, or else names in the source."""
         if op.type in _UNCHANGED:
             return inputs[: len(op.outputs)]
         if op.type == "Const":

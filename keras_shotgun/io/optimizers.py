@@ -25,6 +25,7 @@ def inner_optimizers(optimizer: Any) -> list[Any]:
 
 
 def has_plain_rate(updater: Any) -> bool:
+    """Returns whether an optimizer's learning rate is a number, and not a schedule."""
     return not callable(config_and_rate(updater)[1])
 
 

@@ -14,6 +14,8 @@ from keras_shotgun.io.optimizers import OptimizerSpec
 
 @dataclass(frozen=True)
 class Packed:
+    """A user's network and optimizer, in a form that can be pickled."""
+
     classes: dict[str, Any]
     network: bytes
     optimizer: OptimizerSpec | str

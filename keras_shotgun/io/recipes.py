@@ -15,6 +15,7 @@ from keras_shotgun.problem.curves.table import Table
 
 
 def rebuilt_equation(config: dict[str, Any]) -> PDE:
+    """Returns the equation that a file describes, or raises if the user must pass it."""
     importlib.import_module("keras_shotgun.pdes")  # which registers the built-in equations
     importlib.import_module("keras_shotgun.curves")
     try:

@@ -22,6 +22,8 @@ from keras_shotgun.problem import PDEAdapter, evaluate
 _EXTRAS = "assets.extra"
 _GRAPH = "saved_model.pb"
 _PARTS = {_GRAPH, "fingerprint.pb", "variables", "assets", "debug"}
+# Of the horizon. This slack forgives a time that was rounded to float32.
+_ROUNDING_OF_TIME = 1e-6
 
 
 def for_each_unknown(
@@ -101,6 +103,7 @@ def _is_our_export(folder: str, entries: set[str]) -> bool:
 
 
 def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], directory: Any) -> None:
+    """Writes a SavedModel of u and its derivatives, which checks its inputs as `predict` does."""
     equation, dim = solution.inputs.equation, solution.inputs.equation.stated.dim
     target = checked_folder("directory", directory)
     signature = [
@@ -117,7 +120,7 @@ def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], direc
             for name, column in zip(("t", *equation.ranges), (t, *values), strict=True)
         ]
         if equation.timed:
-            inside = (t >= 0) & (t <= equation.horizon * (1 + 1e-6))
+            inside = (t >= 0) & (t <= equation.horizon * (1 + _ROUNDING_OF_TIME))
             message = f"t must lie in [0, {equation.horizon:g}]."
             checks.append(tf.debugging.Assert(tf.reduce_all(inside), [message]))
         with tf.control_dependencies(checks):

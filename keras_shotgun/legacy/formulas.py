@@ -12,11 +12,13 @@ _are_old = contextvars.ContextVar("are_old", default=False)
 
 
 def uses_old_formulas() -> bool:
+    """Returns whether the built-in equations are being evaluated as older files knew them."""
     return _are_old.get()
 
 
 @contextlib.contextmanager
 def formulas_before_format_8() -> Iterator[None]:
+    """Makes the built-in equations use the formulas that those files were checked with."""
     token = _are_old.set(True)
     try:
         yield

@@ -31,6 +31,8 @@ _PACKAGE = "keras_shotgun."
 
 
 class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Lets an old pickle import a module that has since moved."""
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         moved = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in _MOVED
         return importlib.util.spec_from_loader(name, self, is_package=True) if moved else None

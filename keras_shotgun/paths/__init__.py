@@ -10,6 +10,7 @@ from keras_shotgun.problem import PDEAdapter
 
 
 def sampler_class(equation: PDEAdapter, plan: Plan) -> type[Sampler]:
+    """Returns the kind of sampler that draws this equation's training points."""
     if not equation.has_paths:
         return RegionSampler
     if equation.quadratic:

@@ -12,6 +12,8 @@ from keras_shotgun.paths.stepper import offset_grid
 
 
 class PathSampler(Sampler):
+    """Draws points on coarse paths from the starts, as the paper does."""
+
     cure_when_far = "Refit with a larger `spread`, or with `fit(X)` on such points."
 
     def draw(self, stream: Stream, extra_ends: bool = False) -> Points:

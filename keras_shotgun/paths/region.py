@@ -28,6 +28,8 @@ class CrowdsPoints(Protocol):
 
 
 class RegionSampler(Sampler):
+    """Draws points within a domain and on its surface."""
+
     cure_when_far = "Let the `domain` reach them."
 
     @property

@@ -27,6 +27,8 @@ _NEW, _BRANCHING = -1.0, -2.0
 
 
 class SteeredSampler(PathSampler):
+    """Draws points on plain paths, and on paths that follow the learned control."""
+
     @property
     def memory_width(self) -> int:
         return 1 + 2 * self.equation.dim
@@ -61,7 +63,7 @@ class SteeredSampler(PathSampler):
 
     def _step(self, state: State, span: Tensor, stream: Stream) -> Tensor:
         equation, stepper = self.equation, self.stepper
-        # An untrained network may push anywhere, so the push is bounded.
+        # An untrained network may steer anywhere, so the shift is bounded.
         bound = 0.5 * self.findings.scales.units(state.x)
         shift = tf.clip_by_value(span * operator.steering(equation, state), -bound, bound)
         shift -= span * operator.controlled_drift(equation, state)

@@ -33,7 +33,7 @@ def offset_grid(stream: Stream, horizon: float, steps: int, dtype: str) -> Tenso
 class Stepper:
     """Moves every path of the package. `substeps` Euler steps lie between two times of a grid.
 
-    A path that `rebounds` from walls goes wherever a stopped one can, and is never lost. Paths
+    A path that `rebounds` from walls goes wherever a stopped one can, and never ends. Paths
     `for_training` may have another law than the true one, so as to visit every state that matters.
     In many dimensions no start with a `spread` is near x0, unless the stepper `nears_centre`.
     """

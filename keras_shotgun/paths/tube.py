@@ -34,6 +34,8 @@ def tube_points(
 
 
 class TubeSampler(PathSampler):
+    """Draws points from the normal law of the first solution's closed loop."""
+
     def _points(self, t: Tensor, stream: Stream) -> Tensor:
         widening = _WIDENING if self.for_training else 1.0
         return tube_points(self.equation, self.findings.bounds, t, stream, widening)

@@ -8,6 +8,8 @@ from keras_shotgun.problem import PDEAdapter, State
 
 # A shorter shot would lose too many digits.
 _SHORTEST_SHOT = 1 / 8
+# The share of the way to a floor that one step may go. The rest keeps a utility finite.
+_MOST_OF_THE_WAY = 0.75
 
 
 def step_above_zero(
@@ -50,7 +52,9 @@ def step_short_of_floor(
     before, after = (equation.diffusion(later._replace(x=x), dw) for x in (mean, mean + noise))
     lost = tf.stop_gradient(tf.where(marks > 0, tf.math.divide_no_nan(before - after, before), 0))
     # A step away is cut as short, which keeps the mean.
-    return mean + noise * (0.75 / tf.where(tf.abs(lost) > 0.75, tf.abs(lost), 0.75))
+    return mean + noise * (
+        _MOST_OF_THE_WAY / tf.where(tf.abs(lost) > _MOST_OF_THE_WAY, tf.abs(lost), _MOST_OF_THE_WAY)
+    )
 
 
 def shots_above_zero(zero_limits: Tensor, middle: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:

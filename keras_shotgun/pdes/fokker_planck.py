@@ -32,6 +32,8 @@ _NEEDS_A_DOMAIN = (
     "A FokkerPlanck with `horizon=None` needs a `domain`: a finite Box or a Ball, whose walls "
     "reflect. For a density on the whole space, put the walls where it has all but vanished."
 )
+# Of the noise across a wall: a smaller part along it is float32's rounding.
+_ROUNDING = 1e-4
 
 
 class FokkerPlanck(InitialValueProblem):
@@ -132,6 +134,7 @@ class FokkerPlanck(InitialValueProblem):
         return naming(sorted({"x", *further, *named} - {"dw"}), lambda **given: function(given))
 
     def _coefficients(self) -> dict[str, Coefficient]:
+        """Returns the drift div a - b, and the reaction less p div(b - div a / 2)."""
         found = super()._coefficients()
         if self.diffusion is None:  # for which there is a message
             return found
@@ -228,6 +231,7 @@ class FokkerPlanck(InitialValueProblem):
         ]
 
     def _check_points(self, t: Array, x: Array, edge: Array) -> None:
+        """Raises unless a n is parallel to n on each reflecting wall, as a `Flux` needs."""
         conditions = self._listed_conditions()
         if self.domain is None or len(conditions) == len(super()._listed_conditions()):
             return
@@ -237,12 +241,12 @@ class FokkerPlanck(InitialValueProblem):
         )
         numbers = {"t": float(np.mean(t)), **middles(self._ranges)}
         given = {"x": edge} | {name: 0 * edge[:, :1] + value for name, value in numbers.items()}
-        pushed, reflects = self._covariance(given, normal).numpy(), np.ones(len(edge), bool)
+        across, reflects = self._covariance(given, normal).numpy(), np.ones(len(edge), bool)
         for condition in conditions[:-1]:
             where = with_constants(condition._coefficients()[1], self._named_constants)
             reflects &= _value(where._replace(takes=(*given,)), given, 1).numpy()[:, 0] == 0
-        along = pushed - normal * np.sum(pushed * normal, axis=1, keepdims=True)
-        if np.any(np.abs(along[reflects]) > 1e-4 * np.abs(pushed).max()):
+        along = across - normal * np.sum(across * normal, axis=1, keepdims=True)
+        if np.any(np.abs(along[reflects]) > _ROUNDING * np.abs(across).max()):
             raise ValueError(
                 "The noise across a reflecting wall of the `domain` is correlated with that along "
                 "it, which a `Flux` cannot state. Change the coordinates so that it is not, move "

@@ -12,6 +12,9 @@ from scipy import integrate
 from keras_shotgun.basics import Array, Tensor, arguments
 from keras_shotgun.problem import PDE
 
+# Of the largest eigenvalue: a zero one may come out so far below zero.
+_ROUNDING = 1e-10
+
 
 @register_keras_serializable("keras_shotgun")
 class LinearQuadratic(PDE):
@@ -123,7 +126,7 @@ def _form(matrix: Array, x: Tensor) -> Tensor:
 def _cost_matrix(name: str, matrix: Array) -> Array:
     symmetric = (matrix + matrix.T) / 2
     values = np.linalg.eigvalsh(symmetric)
-    if values[0] < -1e-10 * abs(values[-1]) or (name == "R" and values[0] <= 0):
+    if values[0] < -_ROUNDING * abs(values[-1]) or (name == "R" and values[0] <= 0):
         kind = "definite" if name == "R" else "semi-definite"
         raise ValueError(
             f"`{name}` must be positive {kind}; it has the eigenvalue {values[0]:.3g}."

@@ -11,6 +11,9 @@ from scipy import special
 from keras_shotgun.basics import Array, Tensor, arguments
 from keras_shotgun.pdes.pricing import GeometricMotion
 
+# A zero eigenvalue of a correlation matrix may come out so far below zero.
+_ROUNDING = 1e-8
+
 
 @register_keras_serializable("keras_shotgun")
 class MaxCall(GeometricMotion):
@@ -139,7 +142,7 @@ def _correlation_root(correlation: Any, dim: int) -> Array | None:
     if not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
         raise ValueError("`correlation` must be symmetric, with ones on its diagonal.")
     values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -1e-8:
+    if values[0] < -_ROUNDING:
         raise ValueError(
             f"`correlation` must be positive semi-definite, but has the eigenvalue "
             f"{values[0]:.3g}. A single number must lie between -1 / (dim - 1) and 1; "

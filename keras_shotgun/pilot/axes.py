@@ -11,6 +11,15 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem import evaluate, gradient_of
 from keras_shotgun.problem.term import Wall
 
+# Unit vectors with a larger product are parallel, but for rounding.
+_PARALLEL = 0.9999
+# If a smaller share of a wall is flat, no fixed axes suit the shots there.
+_LEAST_FLAT_SHARE = 0.7
+# Turning the axes at each point costs time, so it must divide the shots' noise by so much.
+_GAIN_OF_TURNING = 4
+# An axis with a smaller share of the gradient adds too little noise to matter.
+_LEAST_SHARE = 1e-4
+
 
 def least_noisy(plan: Plan, sample: Sample, *rotations: Array | None) -> Array | None:
     """Of some axes for the shots, those that leave the least noise in the residual of g."""
@@ -68,8 +77,8 @@ def follows_curved_walls(plan: Plan, sample: Sample) -> bool:
     for normal in normals if equation.noise_dim > 2 else ():
         z = unit_rows(equation.transposed_diffusion(state, normal).numpy())
         # A flat wall has one normal, and each of very many lies along one noise.
-        shared = (np.abs(z @ z.T) > 0.9999).sum(axis=1) > 1
-        if np.mean(shared | (np.abs(z).max(axis=1) > 0.9999)) < 0.7:
+        shared = (np.abs(z @ z.T) > _PARALLEL).sum(axis=1) > 1
+        if np.mean(shared | (np.abs(z).max(axis=1) > _PARALLEL)) < _LEAST_FLAT_SHARE:
             return True
     return False
 
@@ -84,7 +93,9 @@ def needs_turning(plan: Plan, sample: Sample, rotation: Array | None) -> bool:
     # Noise that is only rounding must not decide.
     size = np.abs(sample.equation.terminal(tf.constant(sample.paths[LEGS, :64]))).mean()
     rounding = np.finfo(fixed.dtype).eps * size / dt
-    return bool(4 * (np.median(turned.std(axis=0)) + rounding) < np.median(fixed.std(axis=0)))
+    return bool(
+        _GAIN_OF_TURNING * (np.median(turned.std(axis=0)) + rounding) < np.median(fixed.std(axis=0))
+    )
 
 
 def shot_rotation(z: Array) -> Array | None:
@@ -98,7 +109,7 @@ def shot_rotation(z: Array) -> Array | None:
         return None
     shares, axes = leading_directions(z, min(width - 1, 24))
     rest = (1 - np.cumsum(shares)).clip(1e-12) / (width - 1 - np.arange(len(shares)))
-    stands_out = (shares > 2 * (1 + np.sqrt(width / count)) ** 2 * rest) & (shares > 1e-4)
+    stands_out = (shares > 2 * (1 + np.sqrt(width / count)) ** 2 * rest) & (shares > _LEAST_SHARE)
     if not stands_out.any():
         return None
     rank = np.flatnonzero(stands_out)[-1] + 1

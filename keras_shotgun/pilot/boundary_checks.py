@@ -14,9 +14,12 @@ from keras_shotgun.problem.term import Wall
 _PERIODIC_TOLERANCE = 2e-3
 # So many batches meet each face of a box in a thousand dimensions dozens of times.
 _MOST_BATCHES = 32
+# Of the noise inside: less across the surface comes from the rounding of x.
+_ROUNDING_OF_NOISE = 1e-3
 
 
 def check_surface(sample: Sample) -> None:
+    """Raises if part of the domain's surface has no condition."""
     equation = sample.equation
     if not equation.conditions or equation.domain is None:
         return
@@ -44,7 +47,7 @@ def check_noise_at_constraints(sample: Sample) -> None:
         )
         for y in (x, tf.constant(sample.paths[0]))
     )
-    if np.max(there * applies) > 1e-3 * inside.max():  # less is the rounding of x
+    if np.max(there * applies) > _ROUNDING_OF_NOISE * inside.max():
         raise ValueError(
             "`diffusion` acts across a side that has a `StateConstraint`, so no control can keep x "
             "inside. Let that noise vanish there; or reflect the paths with a `Flux`."
@@ -78,6 +81,7 @@ def _surface_points(equation: PDEAdapter, batch: int) -> tuple[Tensor, Tensor]:
 
 
 def check_constant_is_fixed(sample: Sample) -> None:
+    """Raises if any constant could be added to a steady u."""
     equation = sample.equation
     if equation.timed or equation.playing(Wall) or not (equation.has_flux or equation.sides):
         return
@@ -97,6 +101,7 @@ def check_constant_is_fixed(sample: Sample) -> None:
 
 
 def check_periodic_data(sample: Sample) -> None:
+    """Raises if a coefficient differs between two sides that are joined."""
     equation = sample.equation
     if not equation.sides:
         return

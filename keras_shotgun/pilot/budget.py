@@ -15,7 +15,7 @@ from keras_shotgun.plan import Plan
 from keras_shotgun.problem.term import Wall
 from keras_shotgun.settings import Settings
 
-# Of a first round: if u is a smooth function of one index or steps are dear, and otherwise.
+# Of a first round: if u is a smooth function of one index or steps are costly, and otherwise.
 _FIRST_STEPS = 2000, 3000
 # The elementwise operations that a default fit may take: about two minutes on one core.
 _WORK = 3.85e11
@@ -44,10 +44,10 @@ def training_length(inputs: Inputs, settings: Settings, shots: int, may_go_on: b
     passes *= settings.path_steps + 1 + plan.steering
     passes += plan.candidates * settings.path_steps * plan.substeps // 4
     each = outside_strategy(_pass_cost, inputs, settings)
-    if is_wide and not settings.paths:  # dear features count as coordinates
-        dear = min(int(each / _OPERATIONS_A_COORDINATE), 4 * equation.dim)
-        if dear > 2 * equation.dim:
-            plan = replace(plan, paths=1 << planned_paths(dear).bit_length() - 1)
+    if is_wide and not settings.paths:  # costly features count as coordinates
+        as_coordinates = min(int(each / _OPERATIONS_A_COORDINATE), 4 * equation.dim)
+        if as_coordinates > 2 * equation.dim:
+            plan = replace(plan, paths=1 << planned_paths(as_coordinates).bit_length() - 1)
     cost = plan.paths * passes * each
     # Past five times the first round, more steps gain little. Under twice, they gain nothing.
     most = min(int(_WORK / cost) // 200 * 200, 5 * steps)

@@ -6,6 +6,9 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.problem import PDEAdapter, State, evaluate
 
+# This relative gap is far above float32's rounding in a long sum, and far below any real fault.
+_AGREEMENT = 2e-4
+
 
 def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
     """Checks finiteness, independent rows and linearity in dw, at pilot points.
@@ -34,6 +37,7 @@ def check_values(equation: PDEAdapter, t: Array, x: Array, edge: Array) -> None:
 
 
 def not_finite_message(name: str) -> str:
+    """Returns the message for a coefficient that gives NaN or infinity."""
     return (
         f"`{name}` returns NaN or infinity on the pilot paths. Make it finite wherever paths "
         "can go: guard a root, a logarithm or a division, for example with `ops.maximum(x, 0)`, "
@@ -70,6 +74,8 @@ def with_state(equation: PDEAdapter, given: dict[str, Tensor], state: State) -> 
 
 
 def check_linearity(equation: PDEAdapter, given: dict[str, Tensor]) -> None:
+    """Raises unless the diffusion is linear in `dw`."""
+
     def noise(dw: Tensor) -> Array:
         return equation.call("diffusion", **{**given, "dw": dw}).numpy()
 
@@ -83,5 +89,4 @@ def check_linearity(equation: PDEAdapter, given: dict[str, Tensor]) -> None:
 
 
 def _agree(first: Array, second: Array, reference: Array) -> bool:
-    # Far above float32's rounding in a long sum, and far below any real fault.
-    return not np.any(np.abs(first - second) > 2e-4 * np.abs(reference).max(axis=0))
+    return not np.any(np.abs(first - second) > _AGREEMENT * np.abs(reference).max(axis=0))

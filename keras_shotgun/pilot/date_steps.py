@@ -27,6 +27,8 @@ _RARE = 0.002
 _SOFTNESS = 0.5
 # The switches whose result jumps.
 _JUMPS = "Sign", "Greater", "GreaterEqual", "Less", "LessEqual"
+# Columns whose cosine is so close to one are the same, but for float32's rounding.
+_ROUNDING_OF_COSINE = 1e-5
 
 
 def with_date_steps(inputs: Inputs, sample: Sample) -> tuple[Plan, Findings]:
@@ -99,7 +101,7 @@ class _Reader:
         columns = []
         for k in np.flatnonzero((rarer > _RARE) & (noise > 0) & np.isfinite(values).all(axis=0)):
             unit = values[:, k] / np.linalg.norm(values[:, k])
-            if not any(abs(unit @ other) > 1 - 1e-5 for other in seen):
+            if not any(abs(unit @ other) > 1 - _ROUNDING_OF_COSINE for other in seen):
                 seen.append(unit)
                 columns.append(k)
 

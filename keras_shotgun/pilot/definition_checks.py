@@ -13,6 +13,7 @@ from keras_shotgun.problem.term import Steering
 
 
 def check_definition(equation: PDEAdapter) -> None:
+    """Traces each of the user's functions once, and raises if one is missing or misshapen."""
     if equation.users is not equation:
         check_definition(equation.users)
     elif equation.stated is not equation.pde:
@@ -45,6 +46,7 @@ def check_definition(equation: PDEAdapter) -> None:
 
 
 def _check_presence(equation: PDEAdapter) -> None:
+    """Raises unless the equation has just the parts that its horizon, domain and terms need."""
     if not equation.has("diffusion"):
         raise TypeError("The equation has no `diffusion`. Define one, such as `lambda dw: dw`.")
     if equation.timed and not equation.has("terminal"):
@@ -129,6 +131,7 @@ def _check_unknowns(equation: PDEAdapter, name: str, rows: int, output: Any) -> 
 
 
 def _check_output(equation: PDEAdapter, name: str, rows: int, output: Any) -> None:
+    """Raises, with the likely cure, if a function's output for so many rows has a wrong shape."""
     label, returns = equation.parts[name].label, equation.parts[name].returns
     width = equation.dim if equation.parts[name].is_wide else 1
     if output is None or isinstance(output, str | dict):

@@ -52,6 +52,8 @@ _SPREADING = 1.3
 _FARTHEST = 1e15
 # Paths are long-lived if they last so many times as long as the noise takes to cross the region.
 _LONG_LIFE = 10.0
+# Up to so many sides each get their own bins. More share them, or the bins would be empty.
+_FEW_SIDES = 4
 
 
 class Run(NamedTuple):
@@ -154,7 +156,7 @@ class _Ensemble:
         levels = [level for wall in equation.playing(Wall) for level in wall.levels(t, x)]
         if equation.domain and equation.has_surface:
             gaps = equation.domain.gaps(x)
-            levels += tf.split(gaps, gaps.shape[1] if gaps.shape[1] <= 4 else 1, axis=1)
+            levels += tf.split(gaps, gaps.shape[1] if gaps.shape[1] <= _FEW_SIDES else 1, axis=1)
         return tf.stack([tf.reduce_min(level, axis=1) for level in levels], axis=1)
 
     def _steps(self, x: Tensor, dt: Tensor, number: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -206,6 +208,7 @@ class _Ensemble:
         return float(np.clip(1 / (self.fineness * rate + TINY), dt / 100, 100 * dt))
 
     def run(self) -> Run:
+        """Moves and resamples the walkers, until well after the first has come near every wall."""
         equation, x = self.equation, self.starts
         weights, first_levels = np.full(len(x), 1 / len(x)), self._levels(tf.constant(x)).numpy()
         levels, reaches, dt = first_levels, first_levels.mean(axis=0) + TINY, 1e-4

@@ -25,16 +25,20 @@ from keras_shotgun.problem.transforms.chosen import TRANSFORMS, transformed
 _PARTS = ("terminal", "boundary", "drift", "diffusion", "source", "x0", "spread", "horizon")
 # The relative difference that float32 arithmetic on another machine may make.
 _ROUNDING = 2e-5
+# From so many dimensions on, fewer points are stored, to keep a saved file small.
+_WIDE = 1000
 
 
 def with_scan(findings: Findings, sample: Sample) -> Findings:
+    """Adds the functions' values along many lines, by which a file recognises its equation."""
     stated = replace(sample, equation=_without_findings(sample.equation))
     return replace(findings, scan=take_scan(stated, findings))
 
 
 def take_fingerprint(sample: Sample) -> Fingerprint:
+    """Returns the equation's values at a few points, by which a file recognises it."""
     equation = sample.equation
-    rows = np.linspace(0, len(sample.x) - 1, 32 if equation.dim < 1000 else 8).astype(int)
+    rows = np.linspace(0, len(sample.x) - 1, 32 if equation.dim < _WIDE else 8).astype(int)
     # A payoff that few paths reach would be zero at all the others.
     order = np.argsort(equation.initial_guess(*map(tf.constant, (sample.t, sample.x)))[:, 0])
     rows[1:3] = order[[0, -1]]
@@ -70,6 +74,7 @@ def _without_findings(equation: PDEAdapter) -> PDEAdapter:
 
 
 def _differences_at_probe(equation: PDEAdapter, findings: Findings) -> list[str]:
+    """Returns the names of the parts whose values at the stored points have changed."""
     identity = findings.identity
     outputs = _outputs(equation, identity.probe.numpy(), identity.edge_probe)
     parts = _row_sums(outputs, equation.dim, identity.probe.shape[0])

@@ -18,6 +18,16 @@ from keras_shotgun.problem.perpetuity import zero_state
 
 # Of a projection. Up to this, the optimizer copes with the square of one.
 _MOST_VARIANCE = 256
+# Of its mean: a feature that varies less is constant, but for rounding.
+_ROUNDING = 1e-6
+# Of a feature's size: a smaller gap between two periodic sides is rounding.
+_PERIODIC_GAP = 1e-4
+# A feature that explains this share of g's gradient leaves little for projections to find.
+_WHOLLY_EXPLAINED = 0.99
+# In more dimensions, the projections would take most of a step's time.
+_WIDE = 256
+# A direction with a smaller share of the slopes is rounding, so a random one takes its place.
+_LEAST_SHARE = 1e-6
 
 
 def choose_inputs(
@@ -46,7 +56,7 @@ def choose_inputs(
     scaled = np.repeat([FEATURES[k].standardised for k in names], [p.shape[1] for p in parts])
     trend, spread = (
         trend * scaled,
-        np.where(scaled & (spread > 1e-6 * np.abs(trend[0])), spread, 1.0),
+        np.where(scaled & (spread > _ROUNDING * np.abs(trend[0])), spread, 1.0),
     )
     found = Summaries(_first_projections(evidence), trend, spread)
     return names, replace(findings, summaries=found).as_tensors(equation.dtype)
@@ -70,7 +80,7 @@ def _is_periodic(evidence: Evidence, name: str, finding: Finding) -> bool:
     t, *sides = evidence.sample.across_sides()
     low, high = (values_and_slopes(tf.constant(t), x) for x in sides)
     size = np.abs(values_and_slopes(evidence.t, evidence.x)).max()
-    return bool(np.abs(low - high).max() <= 1e-4 * size)
+    return bool(np.abs(low - high).max() <= _PERIODIC_GAP * size)
 
 
 def _first_projections(evidence: Evidence) -> Array:
@@ -82,9 +92,9 @@ def _first_projections(evidence: Evidence) -> Array:
     if inputs.plan.terminal == "discontinuous":
         rows = [_regression_slope(inputs, evidence.t, evidence.x), *rows]
     # Projections are most of a step's cost, so there are few where the summaries should do.
-    summarised = any(finding.explains > 0.99 for finding in evidence.found.values())
+    summarised = any(finding.explains > _WHOLLY_EXPLAINED for finding in evidence.found.values())
     few = summarised and costs is None and _move_independently(evidence.sample)
-    count = min(8 if dim > 256 else 16 if few else 48, 8 + 2 * dim)
+    count = min(8 if dim > _WIDE else 16 if few else 48, 8 + 2 * dim)
     return _directions(np.concatenate(rows).astype(inputs.equation.dtype), count)
 
 
@@ -129,7 +139,7 @@ def _directions(slopes: Array, count: int) -> Array:
     dim = slopes.shape[1]
     directions = np.random.default_rng(0).standard_normal((dim, count))
     shares, leading = leading_directions(slopes, min(count, dim))
-    directions[:, : len(shares)][:, shares > 1e-6] = leading[:, shares > 1e-6]
+    directions[:, : len(shares)][:, shares > _LEAST_SHARE] = leading[:, shares > _LEAST_SHARE]
     directions[:, :dim] = np.linalg.qr(directions[:, :dim])[0]
     return directions / np.linalg.norm(directions, axis=0)
 

@@ -1,4 +1,4 @@
-"""The times at which a coefficient jumps, and clocks that bend there."""
+"""The times at which a coefficient jumps, and functions of time that bend there."""
 
 import numpy as np
 import tensorflow as tf
@@ -17,13 +17,15 @@ _CALENDAR = 1000
 _TIMES, _POINTS = 512, 4
 # Of a coefficient's size: a smaller jump may be rounding, and hardly bends u.
 _LEAST_JUMP = 1e-3
+# The rates are scaled to one, so a smaller singular value is their rounding.
+_ROUNDING = 1e-6
 
 
 def jump_numbers(sample: Sample) -> dict[str, Array]:
     """Returns "knots", in the solver's time, and "knot_clocks": values at 0, those and T.
 
     u's slope in time jumps with a coefficient, so u is smooth in the integrals of the tables and of
-    their squares. The clocks span those.
+    their squares. The "knot_clocks" are functions of time that span those.
     """
     equation = sample.equation
     horizon, steps = equation.horizon, []
@@ -53,7 +55,7 @@ def jump_numbers(sample: Sample) -> dict[str, Array]:
     shares = np.diff(edges)[:, None] / horizon
     rates = (rates - np.sum(shares * rates, axis=0)) / (np.abs(rates).max(axis=0) + 1e-300)
     axes, sizes, _ = np.linalg.svd(rates * shares**0.5, full_matrices=False)
-    kept = axes[:, sizes > 1e-6][:, :_MOST_CLOCKS]
+    kept = axes[:, sizes > _ROUNDING][:, :_MOST_CLOCKS]
     clocks = np.pad(np.cumsum(kept * shares**0.5, axis=0), [(1, 0), (0, 0)])
     return {"knots": knots, "knot_clocks": 4 * clocks} if clocks.size else {}
 

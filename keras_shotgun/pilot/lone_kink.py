@@ -12,6 +12,11 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.problem import gradient_of
 
+# A single kink must explain this share of g's slopes along the index.
+_LEAST_EXPLAINED = 0.8
+# Of the noise's reach: a kink whose place differs more from point to point is not one of the index.
+_MOST_SCATTER = 2e-3
+
 
 def _corners(inputs: Inputs, t: Tensor, x: Tensor, reach: float) -> Array:
     """The index at the kink close to each point, by bisection across it."""
@@ -47,9 +52,9 @@ def lone_kink(inputs: Inputs, sample: Sample) -> Array | None:
     corner, _, jump = rows[:, 0]
     near = np.argsort(np.abs(index[:, 0] - corner))[: len(x) // 4]
     reach = np.sqrt(equation.horizon * np.sum(noise**2, axis=1, dtype=float)[near].mean())
-    if not (explained > 0.8 and reach > 0):
+    if not (explained > _LEAST_EXPLAINED and reach > 0):
         return None
     corners = _corners(inputs, t[:1], tf.gather(x, near[:8]), reach)
-    if not np.ptp(corners) < 2e-3 * reach:
+    if not np.ptp(corners) < _MOST_SCATTER * reach:
         return None
     return np.array([np.median(corners), reach, jump * reach / float(inputs.scales.u_scale[0])])

@@ -19,6 +19,8 @@ _EXPLAINED = 0.97
 _STRAYS = 0.02
 # Prices whose highest are so many times their start leave u's size at the start negligible.
 _FAR_PRICES = 20.0
+# With fewer paths for each coordinate, a regression on them would fit by chance.
+_PATHS_PER_COORDINATE = 8
 
 
 def log_sign(sample: Sample) -> int:
@@ -33,7 +35,9 @@ def log_sign(sample: Sample) -> int:
         return 0
     values = equation.terminal(tf.constant(sample.paths[-1])).numpy()[:, 0].astype(float)
     sign = int(np.sign(np.median(values)))
-    if np.mean(kept := sign * values > 0) < 1 - _STRAYS or 8 * equation.dim > len(ends):
+    if np.mean(
+        kept := sign * values > 0
+    ) < 1 - _STRAYS or _PATHS_PER_COORDINATE * equation.dim > len(ends):
         return 0
     t, x = tf.constant(sample.t), tf.constant(sample.x)
     if np.any(sign * equation.source(State(t, x, 0 * t, 0 * x)) > 0):  # it may take u past zero

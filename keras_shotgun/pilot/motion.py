@@ -17,6 +17,14 @@ _MOST_SUBSTEPS = 512
 _TOLERANCE = 0.2
 # Quantiles agree sooner than paths do, so their gaps count for more.
 _BY_LAW = 1.5
+# When x shrinks sixteenfold, proportional noise does too, and a square root's only fourfold.
+_PROPORTIONAL_FALL = 12
+# Tracing repays its cost only over more sub-steps than these.
+_SUBSTEPS_TO_TRACE = 4
+# Paths that have grown by this factor have exploded, so no coefficient is to blame for a NaN.
+_EXPLOSION = 1e6
+# Beyond this, the next step would overflow in float32.
+_NEAR_OVERFLOW = 1e30
 
 
 def positive_coordinates(equation: PDEAdapter, starts: Array, rng: np.random.Generator) -> Array:
@@ -75,8 +83,7 @@ def noise_is_proportional(equation: PDEAdapter, positive: Array, t: Tensor, x: A
         np.abs(equation.diffusion(state._replace(x=state.x * factor), dw)).mean(axis=0)
         for factor in (np.where(positive, shrink, 1.0) for shrink in (1.0, 1 / 16))
     ]
-    # Proportional noise shrinks sixteenfold, and a square root's fourfold. No noise counts too.
-    return positive & (sizes[0] >= 12 * sizes[1])
+    return positive & (sizes[0] >= _PROPORTIONAL_FALL * sizes[1])
 
 
 def zero_limits(equation: PDEAdapter, positive: Array, starts: Array) -> Array | None:
@@ -130,14 +137,13 @@ def _paired_paths(
         state = state_at(time, x)._replace(control=control)
         return stepper.floored(stepper.step(state, tf.fill((count, 1), dt), dw))
 
-    # Tracing repays its cost only over many steps.
-    mover = traced(move) if stepper.substeps > 4 else move
+    mover = traced(move) if stepper.substeps > _SUBSTEPS_TO_TRACE else move
 
     def step(time: float, x: Array, dt: float, dw: Array) -> Array:
         moved = mover(
             np.array(time, dtype), tf.constant(x), np.array(dt, dtype), tf.constant(dw), control
         ).numpy()
-        if np.isnan(moved).any() and np.abs(x).max() < 1e6 * (1 + np.abs(starts).max()):
+        if np.isnan(moved).any() and np.abs(x).max() < _EXPLOSION * (1 + np.abs(starts).max()):
             _name_faulty_coefficient(
                 equation, state_at(np.array(time, dtype), tf.constant(x)), tf.constant(dw)
             )
@@ -162,7 +168,7 @@ def _paired_paths(
                 stepper.after_step(State(time * ones, x), 2 * half * ones, x, stream).numpy()
                 for x in map(tf.constant, (fine, coarse))
             )
-        if not np.abs([fine, coarse]).max() < 1e30:
+        if not np.abs([fine, coarse]).max() < _NEAR_OVERFLOW:
             return paths, np.inf
         if (index + 1) % stepper.substeps == 0:
             paths[(index + 1) // stepper.substeps] = fine

@@ -21,6 +21,22 @@ from keras_shotgun.problem import Field
 
 # A flow of |slope| T up to this is a polynomial of the degree below, to float32's precision.
 _FASTEST_FLOW, _FLOW_DEGREE = 3.0, 7
+# In fewer dimensions, the network sees all the coordinates anyway.
+_FEWEST_DIMENSIONS = 4
+# Unit vectors with a smaller product are orthogonal, but for rounding.
+_ORTHOGONAL = 1e-3
+# Of the largest singular value: smaller ones are float32's rounding.
+_RANK_TOLERANCE = 1e-4
+# A dozen directions lead if they have over this share of the slopes' squares.
+_LEADING_SHARE = 0.5
+# A subspace with more directions than this would save the network nothing.
+_MOST_IN_SUBSPACE = 32
+# Of its mean: a tap that varies less is constant, but for rounding.
+_ROUNDING = 1e-6
+# Of the drift's size: a smaller gap to an affine function is float32's rounding.
+_AFFINE_GAP = 1e-4
+# A smaller term of the flow's series is below float32's precision.
+_LAST_TERM = 1e-7
 
 
 class Structure(NamedTuple):
@@ -40,6 +56,7 @@ class Structure(NamedTuple):
 
 
 def find_structure(inputs: Inputs, sample: Sample) -> Structure:
+    """Returns the taps that u may be a sum of curves of, and the directions that they span."""
     taps = read_taps(inputs, sample)
     found = _directions(inputs, sample, taps.directions)
     if not taps.complete:
@@ -61,7 +78,7 @@ def find_structure(inputs: Inputs, sample: Sample) -> Structure:
 def _directions(inputs: Inputs, sample: Sample, slopes: Array | None) -> Structure:
     """Returns the last three fields, for linear taps with these `slopes`, (dim, k)."""
     equation = inputs.equation
-    if slopes is None or equation.dim < 4 or equation.sides:  # the network then sees them all
+    if slopes is None or equation.dim < _FEWEST_DIMENSIONS or equation.sides:
         return Structure()
     noises = np.eye(equation.noise_dim, dtype=equation.dtype)
     x = tf.constant(np.tile(sample.paths[-1].mean(axis=0), (len(noises), 1)))
@@ -69,17 +86,21 @@ def _directions(inputs: Inputs, sample: Sample, slopes: Array | None) -> Structu
     moves = equation.diffusion(state, tf.constant(noises)).numpy() @ slopes
     # Taps that move independently are axes themselves, even if they are of equal size.
     unit = unit_rows(moves.T)
-    is_square = np.abs(np.triu(unit @ unit.T, 1)).max() < 1e-3
+    is_square = np.abs(np.triu(unit @ unit.T, 1)).max() < _ORTHOGONAL
     turn = np.linalg.qr(moves, "complete")[0] if is_square else np.linalg.svd(moves)[0]
     axes = np.stack([noises - turn, noises]).astype(equation.dtype)
     slopes = slopes * inputs.scales.x_unit.numpy()[:, None]
     spans, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
-    rank = int(np.sum(sizes > 1e-4 * sizes[0]))
+    rank = int(np.sum(sizes > _RANK_TOLERANCE * sizes[0]))
     # One direction is the index. With over half of them, nothing is saved.
     if 1 < rank <= min(32, equation.dim // 2):
         return Structure(axes=axes, subspace=spans[:, :rank])
     # Where a few directions do most, they lead, and the others count through sums of squares.
-    if equation.dim > 32 and rank > 1 and np.sum(sizes[:12] ** 2) > 0.5 * np.sum(sizes**2):
+    if (
+        equation.dim > _MOST_IN_SUBSPACE
+        and rank > 1
+        and np.sum(sizes[:12] ** 2) > _LEADING_SHARE * np.sum(sizes**2)
+    ):
         return Structure(axes=axes, subspace=spans[:, :12], tap_slopes=unit_rows(slopes.T).T)
     return Structure(axes=axes)
 
@@ -95,7 +116,7 @@ def _variables(inputs: Inputs, sample: Sample, taps: TapSet, flow: Field) -> Fie
     if not np.isfinite(values).all():
         return None
     trend, spread = sample.standardise(values[:, : 2 * smooth])
-    factor = np.where(spread > 1e-6 * np.abs(trend[0]), 1 / (spread + TINY), 0)  # above rounding
+    factor = np.where(spread > _ROUNDING * np.abs(trend[0]), 1 / (spread + TINY), 0)
     trend[1:, smooth:] = 0  # a curve's own shape keeps its way in time
     trend, factor = (part.astype(equation.dtype) for part in (trend, factor))
     if taps.kinks:
@@ -163,7 +184,7 @@ def mean_flow(inputs: Inputs, sample: Sample) -> Field:
     middle, *others = drift(0 * corners[:, :1], corners)
     slope = (others - middle) / (corners[1:] - centre).diagonal()[:, None]
     found, level = drift(sample.t, sample.x), middle - centre @ slope
-    is_affine = np.abs(sample.x @ slope + level - found).max() <= 1e-4 * np.abs(found).max()
+    is_affine = np.abs(sample.x @ slope + level - found).max() <= _AFFINE_GAP * np.abs(found).max()
     if not (is_affine and np.abs(np.linalg.eigvals(slope)).max() * horizon <= _FASTEST_FLOW):
         return lambda t, x: x
     generator = np.pad(np.vstack([slope, level]), [(0, 0), (0, 1)]) * horizon
@@ -171,7 +192,7 @@ def mean_flow(inputs: Inputs, sample: Sample) -> Field:
     terms, sizes = [linalg.expm(generator / 2)], np.append(units, 1)
     while len(terms) <= _FLOW_DEGREE:
         term = terms[-1] @ generator / len(terms)
-        if np.max(np.abs(term * sizes[:, None] / sizes)) / 2 ** len(terms) < 1e-7:
+        if np.max(np.abs(term * sizes[:, None] / sizes)) / 2 ** len(terms) < _LAST_TERM:
             break
         terms.append(term)
     is_diagonal = np.array_equal(slope, np.diag(slope.diagonal()))

@@ -16,6 +16,10 @@ _MISMATCH = 1e-4
 # If g is more than so many times as large as the shape at rest that it settles to, their ratio
 # would span more orders of magnitude than u itself.
 _LARGEST_RATIO = 1e3
+# A shape whose logarithm varies less is flat, and dividing by it would gain nothing.
+_LEAST_RANGE = 1e-2
+# The exponential of a larger number would overflow in float32.
+_LARGEST_LOGARITHM = 80
 
 
 def has_rest_shape(equation: PDEAdapter, starts: Array | None) -> bool:
@@ -39,7 +43,9 @@ def has_rest_shape(equation: PDEAdapter, starts: Array | None) -> bool:
         logarithm, slope = gradient_of(lambda x: log_shape(equation, x), x)
         shape, g = np.exp(logarithm, dtype=float), np.abs(equation.terminal(x), dtype=float)
         is_bounded = np.max(g / shape) * shape.sum() <= _LARGEST_RATIO * g.sum()
-        is_uneven = np.ptp(logarithm) > 1e-2 and np.abs(logarithm).max() < 80  # or exp overflows
+        is_uneven = (
+            np.ptp(logarithm) > _LEAST_RANGE and np.abs(logarithm).max() < _LARGEST_LOGARITHM
+        )
     dim = equation.stated.dim  # q may depend on parameters too
     is_gradient = _cancel(slope[:, :dim], -process_drift(equation, x)[1][:, :dim])
     return bool(is_uneven and is_bounded and is_gradient)
@@ -54,8 +60,8 @@ def _solves_equation(equation: PDEAdapter, x: Tensor) -> bool:
         terms += [tf.reduce_sum(along, 1, True) ** 2 / 2, tf.reduce_sum(bend * noise, 1, True) / 2]
     sizes = np.abs(equation.terminal(x)).max() * np.array([1, -0.3, 3]) + 1e-20
     sources = [equation.source(State(t, x, t + size, 0 * x)) / size for size in sizes]
-    pushed = sum(noise * tf.reduce_sum(noise * slope, 1, True) for noise in noises)
-    is_diagonal = _cancel(pushed, -variances(equation, x) * slope)
+    spread = sum(noise * tf.reduce_sum(noise * slope, 1, True) for noise in noises)
+    is_diagonal = _cancel(spread, -variances(equation, x) * slope)
     return is_diagonal and all(_cancel(*terms, -source) for source in sources)
 
 

@@ -13,6 +13,11 @@ from keras_shotgun.paths.tube import tube_points, tube_times
 from keras_shotgun.pilot import boundary_checks, checks, lifetime, motion
 from keras_shotgun.problem import PDEAdapter
 
+# If g is finite at the end of a smaller share of the paths, the equation itself is at fault.
+_LEAST_SOUND = 0.9
+# From so many dimensions on, only some of the points are checked, to save time.
+_WIDE = 1000
+
 
 def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
     """The starts of `count` paths; on a domain, as many points for each of the pilot's times."""
@@ -25,7 +30,7 @@ def first_points(equation: PDEAdapter, bounds: PathBounds, count: int) -> Array:
 def _without_strays(equation: PDEAdapter, paths: Array) -> Array:
     """Repeats sound paths in place of the few that an Euler step has taken to where g is NaN."""
     sound = np.isfinite(equation.terminal(tf.constant(paths[-1])))[:, 0]
-    if sound.all() or sound.mean() < 0.9:  # more would be the equation's own doing
+    if sound.all() or sound.mean() < _LEAST_SOUND:
         return paths
     return paths[:, np.resize(np.flatnonzero(sound), len(sound))]
 
@@ -91,7 +96,7 @@ def draw_sample(equation: PDEAdapter, starts: Array | None, reach_zero: bool) ->
         stepper = Stepper(equation, bounds, substeps)
         paths = stepper.simulate(equation.initial_guess, grid, stream, tf.constant(first)).numpy()
         sample = replace(sample, paths=paths, edge=paths[-1])
-    rows = slice(None, None, 1 if equation.dim < 1000 else LEGS + 1)
+    rows = slice(None, None, 1 if equation.dim < _WIDE else LEGS + 1)
     checks.check_values(
         equation, sample.t[rows], sample.x[rows], np.resize(sample.edge, sample.x[rows].shape)
     )

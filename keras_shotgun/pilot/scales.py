@@ -16,6 +16,11 @@ from keras_shotgun.problem.operator import source_slopes
 from keras_shotgun.problem.quadratic import Quadratic
 from keras_shotgun.problem.term import Wall
 
+# After so many relaxation times, a start is forgotten to 3e-4.
+_RELAXATIONS = 8
+# Of its level: a u that varies less is constant, but for rounding.
+_ROUNDING = 1e-6
+
 
 def crossing_time(equation: PDEAdapter, sample: Sample) -> float:
     """How long the noise takes to move a coordinate as far as the domain is wide."""
@@ -69,8 +74,7 @@ def relaxation(equation: PDEAdapter, sample: Sample) -> Array | None:
     slopes = np.nan_to_num(change.numpy() * spacing / (spacing**2 + np.finfo(ends.dtype).tiny))
     # A coordinate that the others drive has a noisy slope, and no rate of its own.
     rates = -slopes.mean(axis=0)
-    # After eight relaxation times, a start is forgotten to 3e-4.
-    fast = (rates * equation.horizon > 8) & (slopes.std(axis=0) < rates)
+    fast = (rates * equation.horizon > _RELAXATIONS) & (slopes.std(axis=0) < rates)
     return np.stack([ends.mean(axis=0), np.where(fast, rates, 0)]) if fast.any() else None
 
 
@@ -119,8 +123,10 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
         source, slope = gradient_of(lambda u: equation.source(state._replace(u=u)), tf.constant(u))
         if equation.source_needs_gradient and equation.timed:
             # To first order only: grad g can be far steeper than grad u.
-            push = source_slopes(equation, state._replace(u=tf.constant(u)))[1]
-            transport = tf.reduce_sum(push * gradient_of(equation.terminal, state.x)[1], axis=1)
+            by_gradient = source_slopes(equation, state._replace(u=tf.constant(u)))[1]
+            transport = tf.reduce_sum(
+                by_gradient * gradient_of(equation.terminal, state.x)[1], axis=1
+            )
             source += np.nan_to_num(np.mean(transport), posinf=0, neginf=0)
         # Linearly implicit, so that a stiff source does not overshoot.
         change = source / (1 / span + tf.abs(slope))
@@ -166,7 +172,11 @@ def solution_scales(equation: PDEAdapter, sample: Sample, time_scale: float) -> 
     for effect in reversed(equation.effects):  # an obstacle only sets a least value
         variance = effect.solution_variance(t, x, means.mean(), variance)
     level = np.abs(means).max()
-    scale = np.sqrt(variance) if variance > (1e-6 * level) ** 2 else np.array([1e-3 * level or 1.0])
+    scale = (
+        np.sqrt(variance)
+        if variance > (_ROUNDING * level) ** 2
+        else np.array([1e-3 * level or 1.0])
+    )
     return trend, scale
 
 

@@ -29,6 +29,8 @@ _REACH = 1.75
 _MOST_JUMPS, _MARGIN = 64, 4e-5
 # The relative difference that another formula or another machine may make in float32.
 _ROUNDING = 1e-4
+# A change counts as a jump only if it is so many times the values' rounding.
+_JUMP_OVER_ROUNDING = 10
 
 
 def take_scan(sample: Sample, findings: Findings) -> Scan:
@@ -139,6 +141,10 @@ class _Lines:
         return name in ("drift", "source") or self.equation.has(name)
 
     def _values_of(self, name: str, places: Array) -> Array:
+        """Returns one number for a function's value at each place.
+
+        A place's whole part is its line.
+        """
         equation, part = self.equation, self.equation.parts[name]
         line, share = np.divmod(places.astype(float), 1)
         # With z, a function reads the diffusion too.
@@ -172,7 +178,9 @@ def _jumps(function: Callable[[Array], Array], places: Array) -> Array:
         before, after = padded[:, :-2], padded[:, 2:]
         # A smooth function, or a kink, changes by about as much over one of the neighbouring gaps.
         surprise = np.minimum(np.abs(changes - before), np.abs(changes - after))
-        is_jump = surprise > 10 * _ROUNDING * (np.abs(values[:, 1:]) + np.abs(values[:, :-1]))
+        is_jump = surprise > _JUMP_OVER_ROUNDING * _ROUNDING * (
+            np.abs(values[:, 1:]) + np.abs(values[:, :-1])
+        )
         largest = np.argsort(-np.where(is_jump, surprise, 0), axis=None)[:_MOST_JUMPS]
         line, gap = np.unravel_index(largest[is_jump.flat[largest]], changes.shape)
         if not len(line):

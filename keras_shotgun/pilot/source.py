@@ -24,22 +24,25 @@ def needs_steering(scales: Scales, sample: Sample) -> bool:
     noise = Stream.start(0, 1, tf.range(len(x))).signs(equation.dim, equation.dtype)
     size = scales.u_scale / unit
     state = State(t, x, equation.terminal(x))
-    pushes = [
+    by_gradient = [
         np.nan_to_num(source_slopes(equation, state._replace(grad_u=size * side))[1] / unit)
         for side in (noise, -noise)
     ]
     # A linear term is a drift in disguise, which matters once it outruns the noise.
-    shift = equation.horizon * np.sqrt(np.mean(pushes[0] ** 2, axis=0).sum())
+    shift = equation.horizon * np.sqrt(np.mean(by_gradient[0] ** 2, axis=0).sum())
     return bool(
-        shift > 2 or not np.allclose(pushes[0], pushes[1], rtol=1e-3, atol=1e-6 / equation.horizon)
+        shift > 2
+        or not np.allclose(by_gradient[0], by_gradient[1], rtol=1e-3, atol=1e-6 / equation.horizon)
     )
 
 
 def is_singular_at_zero_gradient(sample: Sample) -> bool:
+    """Returns whether the source has no derivative at ∇u = 0, as a norm has none."""
     return not np.isfinite(slopes_where_flat(sample)[1]).all()
 
 
 def slopes_where_flat(sample: Sample) -> tuple[Tensor, Tensor]:
+    """Returns the source's derivatives in u and in ∇u, at ∇u = 0."""
     equation, t, x = sample.equation, sample.time_at(1), tf.constant(sample.paths[1])
     return source_slopes(equation, State(t, x, equation.initial_guess(t, x), tf.zeros_like(x)))
 

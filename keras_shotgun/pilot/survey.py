@@ -57,6 +57,12 @@ from keras_shotgun.settings import Settings
 _Study = tuple[Plan, Findings]
 # Of the horizon: even times would give a thinner layer too few points.
 _THIN_LAYER = 1 / 16
+# In up to so many dimensions, Gauss-Newton trains the small network of the coordinates.
+_FEW_DIMENSIONS = 8
+# Paths that need more sub-steps are stiff, so u changes fast just before the horizon.
+_STIFF_SUBSTEPS = 8
+# Of a coordinate's unit. A shot moves x by 1/64 of that, so more would round it by over a per cent.
+_MOST_ROUNDING = 2e-4
 
 
 @dataclass(frozen=True)
@@ -184,11 +190,12 @@ def _is_open_ended(settings: Settings) -> bool:
 
 def _has_date_layers(equation: PDEAdapter, settings: Settings) -> bool:
     """Beside an obstacle, the shapes of g's kink pay only in Gauss-Newton's few dimensions."""
-    is_small = equation.timed and equation.dim <= 8 and _is_open_ended(settings)
+    is_small = equation.timed and equation.dim <= _FEW_DIMENSIONS and _is_open_ended(settings)
     return equation.has_events or bool(equation.playing(StoppingRight) and is_small)
 
 
 def _with_scales(plan: Plan, sample: Sample, settings: Settings) -> _Study:
+    """Measures the sizes of x and u, and adds the decisions that follow from those."""
     equation = sample.equation
     sizes, bounds, visited = scales.measure(sample, plan.time_scale)
     plan = replace(
@@ -335,7 +342,8 @@ def _outline(equation: PDEAdapter, settings: Settings, sample: Sample, requests:
         scaling=settings.scaling,
         terminal=terminal,
         terminal_form=settings.terminal_form,
-        boundary_layer=equation.timed and (rough or sample.substeps > 8 or equation.has_events),
+        boundary_layer=equation.timed
+        and (rough or sample.substeps > _STIFF_SUBSTEPS or equation.has_events),
         positive_coordinates=0 if positive is None else int(positive.sum()),
         network=own or requests.network,
         network_options=() if own else requests.network_options,
@@ -355,8 +363,7 @@ def _size_over_variation(sample: Sample, sizes: Scales) -> Array:
 
 def _is_rounded_away(ratio: Array, dtype: str) -> Array:
     """Marks the coordinates whose `_size_over_variation` is too large for `dtype`."""
-    # A shot moves x by 1/64 of its unit, so this rounds one by over a per cent.
-    return ratio * np.finfo(dtype).eps > 2e-4
+    return ratio * np.finfo(dtype).eps > _MOST_ROUNDING
 
 
 def _with_refusals(plan: Plan, findings: Findings, sample: Sample) -> Plan:

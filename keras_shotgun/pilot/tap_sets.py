@@ -18,6 +18,14 @@ from keras_shotgun.problem import Field, gradient_of
 _MOST_TAPS = 4096
 # Primes, so that no other axis of a tensor is taken for that of the points. Few taps need fewer.
 _POINTS = 251, 29
+# Of a tap's size: a smaller gap to an affine function is float32's rounding.
+_AFFINE_GAP = 1e-4
+# If the coordinates interact by a larger share, profiles would leave too much.
+_MOST_INTERACTION = 0.1
+# Columns whose cosine is so close to one are proportional, but for float32's rounding.
+_ROUNDING_OF_COSINE = 1e-9
+# Of the largest entry: smaller ones off the diagonal are too slight to choose the axes by.
+_NEARLY_DIAGONAL = 1e-3
 
 
 class TapSet(NamedTuple):
@@ -32,6 +40,7 @@ class TapSet(NamedTuple):
 
 
 def read_taps(inputs: Inputs, sample: Sample) -> TapSet:
+    """Returns the numbers that g, the source and the conditions pass through a curve or a kink."""
     equation = inputs.equation
     is_wide = equation.dim > _MOST_TAPS  # so that there cannot be a tap for each coordinate
     rows = np.linspace(sample.paths.shape[1], len(sample.x) - 1, _POINTS[is_wide]).astype(int)
@@ -77,7 +86,7 @@ def read_taps(inputs: Inputs, sample: Sample) -> TapSet:
     if equation.dim <= LARGEST_DENSE:
         directions = _inner_slopes(inputs, reader, x) if axes is None or taps else axes
         slopes, level = _affine_form(inputs, lambda x: table(0 * x[:, :1], x)[2], x)
-        linear = np.abs(x.numpy() @ slopes + level - gaps) <= 1e-4 * np.abs(gaps).max(axis=0)
+        linear = np.abs(x.numpy() @ slopes + level - gaps) <= _AFFINE_GAP * np.abs(gaps).max(axis=0)
         slopes = slopes[:, kinks] if linear.all() else None
         if slopes is not None and not len(kept):  # a loop over trades becomes one product
             matrix, level = (part.astype(equation.dtype) for part in (slopes, level[kinks]))
@@ -106,7 +115,7 @@ def _is_sum(inputs: Inputs, t: Tensor, x: Tensor) -> bool:
     for function in (inputs.equation.initial_guess, inputs.running_cost):
         whole = function(t, x) + function(t, y)
         parts = function(t, tf.where(swapped, y, x)) + function(t, tf.where(swapped, x, y))
-        if np.std(whole - parts) > 0.1 * np.std(whole):  # profiles would leave too much
+        if np.std(whole - parts) > _MOST_INTERACTION * np.std(whole):
             return False
     return True
 
@@ -121,7 +130,7 @@ def _distinct(variables: Array, curves: Array, centred: bool = True) -> Array:
     def alike(columns: Array) -> Array:
         columns = np.nan_to_num(columns - columns.mean(axis=0) * centred)
         columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
-        return np.abs(columns.T @ columns) > 1 - 1e-9  # the square of float32's rounding, or so
+        return np.abs(columns.T @ columns) > 1 - _ROUNDING_OF_COSINE
 
     same = alike(variables)
     # A tap without a curve of its own says nothing that its like does not.
@@ -170,6 +179,6 @@ def _principal_axes(inputs: Inputs, reader: TapReader, t: Tensor, x: Tensor) -> 
     root = np.linalg.cholesky(covariance)
     whitened = root.T @ (hessian + hessian.T) @ root
     # Equal eigenvalues leave the axes to chance, and the drift is likelier to follow coordinates.
-    is_diagonal = np.abs(np.triu(whitened, 1)).max() <= 1e-3 * np.abs(whitened).max()
+    is_diagonal = np.abs(np.triu(whitened, 1)).max() <= _NEARLY_DIAGONAL * np.abs(whitened).max()
     vectors = np.eye(equation.dim) if is_diagonal else np.linalg.eigh(whitened)[1]
     return np.linalg.solve(root.T, vectors).astype(equation.dtype)

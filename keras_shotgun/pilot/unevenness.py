@@ -19,9 +19,12 @@ _CANDIDATES = 4
 _CONTRAST = 4.0
 # A payoff is rare if fewer than this share of the paths reach it.
 _RARE = 1 / 8
+# If a smaller share of the surface stops paths, a residual acts for much longer in some places.
+_MOSTLY_ABSORBING = 0.5
 
 
 def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
+    """Adds graded times, local weights and candidates, where the equation's rates differ much."""
     equation = sample.equation
     if equation.is_logarithmic:  # the rates at g, under a constant control, are far from u's
         has_layer = equation.timed and equation.users.has("source")
@@ -46,7 +49,9 @@ def plan_for_unevenness(plan: Plan, sample: Sample, scales: Scales) -> Plan:
     return replace(
         plan,
         transient=float(transient),
-        local_weights=bool(transient or contrast or (not equation.timed and plan.absorption < 0.5)),
+        local_weights=bool(
+            transient or contrast or (not equation.timed and plan.absorption < _MOSTLY_ABSORBING)
+        ),
         candidates=_CANDIDATES if transient or contrast or concentrated else 1,
     )
 

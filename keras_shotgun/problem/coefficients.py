@@ -124,11 +124,13 @@ def checked_noise_dim(move: Any, noise_dim: Any) -> int:
 
 
 def random_move(move: Any, noise_dim: int) -> Coefficient:
+    """Returns the coefficient for a term's `move`, which may name `noise` if it has any."""
     takes = ("t", "x", "noise") if noise_dim else ("t", "x")
     return Coefficient("move", move, takes, "point", noise_dim=noise_dim)
 
 
 def function_or_number(name: str, value: Any) -> Callable[..., Any]:
+    """Returns the argument `name` as a function, or raises."""
     if isinstance(value, numbers.Real):
         return constant(arguments.real_number(name, value))
     if not callable(value):

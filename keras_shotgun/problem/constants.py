@@ -67,6 +67,7 @@ def reading(inputs: Mapping[str, Tensor], function: Callable[..., Any]) -> Calla
 
 
 def as_tensors(constants: Constants, dtype: str) -> dict[str, Tensor]:
+    """Returns the named constants: the inputs of the present trace, or else their values."""
     inputs = _inputs.get() or {}
     return {
         name: tf.convert_to_tensor(inputs[name]) if name in inputs else tf.constant(value, dtype)

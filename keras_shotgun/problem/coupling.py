@@ -26,7 +26,7 @@ _LABEL = -500
 
 
 class Coupling(Nonlocal):
-    """It is also `Calibrated`, `MovesPaths`, `BuiltIn` and `MetByPaths`.
+    """It is also `Calibrated`, `MovesPaths`, `BuiltIn` and `AddsToError`.
 
     A system is stated below the stages that define those roles, so it cannot name their types.
     """
@@ -101,7 +101,9 @@ class Coupling(Nonlocal):
     def network_calls(self, shots: int) -> int:
         return len(self.unknowns) * bool(self.equation.reads_unknowns)
 
-    def meet(self, solution: Any, before: State, dt: Tensor, step: Any, stream: Stream) -> Any:
+    def during_step(
+        self, solution: Any, before: State, dt: Tensor, step: Any, stream: Stream
+    ) -> Any:
         """The error of another unknown adds to this one's. A path goes there by chance."""
         equation, draws = self.equation, stream.fork(_LABEL)
         if before.all_u is None:

@@ -37,6 +37,7 @@ def checked_times(times: Any, without: str) -> Array:
 
 
 def check_dates(term: Term, horizon: float | None, others: Sequence[Term]) -> None:
+    """Raises if a term's dates lie outside the horizon, or too close to any others."""
     name = type(term).__name__
     if term._times is None:
         return

@@ -12,6 +12,7 @@ RESERVED = ("t", "x", "u", "grad_u", "z", "dw", "dt", "control", "noise", "self"
 
 
 def checked_ranges(parameters: Any) -> Ranges:
+    """Returns the `parameters` as pairs of floats, or raises."""
     if parameters is None:
         return {}
     if not isinstance(parameters, Mapping):
@@ -49,6 +50,7 @@ def check_name(argument: str, name: Any, reserved: Sequence[str]) -> None:
 
 
 def middles(ranges: Ranges) -> dict[str, float]:
+    """Returns the middle of each parameter's range."""
     return {name: (low + high) / 2 for name, (low, high) in ranges.items()}
 
 

@@ -20,6 +20,7 @@ class Rates(NamedTuple):
 
 
 def local_rates(equation: PDEAdapter, state: State, units: Tensor) -> Rates:
+    """Returns how fast the noise and the drift cross a unit of x, and how fast u is damped."""
     by_u, by_gradient = source_slopes(equation, state)
     # Two fixed probes, which are exact for up to two noises and for independent ones.
     probes = np.ones((2, equation.noise_dim), equation.dtype)

@@ -35,6 +35,7 @@ DISCOUNTED = Region("an infinite `horizon`", False, True, wanted_share=0.5, has_
 
 
 def region_of(has_horizon: bool, has_domain: bool) -> Region:
+    """Returns the kind of region on which an equation is stated."""
     if has_domain:
         return FINITE_ON_A_DOMAIN if has_horizon else STEADY
     return FINITE if has_horizon else DISCOUNTED

@@ -8,6 +8,10 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.problem.state import Field, gradient_of
 
+# Eight times finer steps leave 1/8 of a smooth function's quadratic variation, and all of a jump's.
+# This lies between.
+_ROUGH_RATIO = 0.3
+
 
 def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
     """Classifies a function by its quadratic variation along chords, from low values to high ones.
@@ -28,7 +32,7 @@ def regularity(function: Callable[[Tensor], Tensor], ends: Array) -> str:
         samples = samples.reshape(len(share), -1).astype(float)
         fine, coarse = (np.sum(np.diff(samples[::stride], axis=0) ** 2) for stride in (1, 8))
         rounding = np.sum(samples**2) * (20 * np.finfo(ends.dtype).eps) ** 2
-        if fine > 0.3 * coarse + rounding:  # between a smooth function's 1/8 and a jump's 1
+        if fine > _ROUGH_RATIO * coarse + rounding:
             return name
     return "smooth"
 

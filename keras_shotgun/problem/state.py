@@ -44,6 +44,7 @@ def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor
 
 
 def evaluate(field: Field, t: Tensor, x: Tensor, gradient: bool) -> State:
+    """Returns a function's values at some points, and its gradient in x if that is asked for."""
     if not gradient:
         return State(t, x, field(t, x))
     return State(t, x, *gradient_of(lambda point: field(t, point), x))

@@ -199,6 +199,6 @@ class Nonlocal(Effect):
         """Returns `count` independent, unbiased estimates of what it adds to L u: (count, n).
 
         `field` is u less a constant, and `centre` its value at the points of `state`. The slope in
-        `state.u` discounts the error's paths, and `meet` must stand for any dependence on `field`.
+        `state.u` discounts the error's paths, and `during_step` must cover what it reads of u.
         """
         raise NotImplementedError

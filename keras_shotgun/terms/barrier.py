@@ -10,7 +10,7 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import BuiltIn, Solution
 from keras_shotgun.ansatz.walls import layer_width, point_weights, product
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.error.crossings import Crossing, MetByPaths, bridge_depths
+from keras_shotgun.error.crossings import AddsToError, Crossing, bridge_depths
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.region import CrowdsPoints
 from keras_shotgun.paths.sample import Sample
@@ -36,6 +36,18 @@ _LEAST_CHANCE, _LEAST_GAP = 1e-12, 1e-3
 # The share of training points next to the barriers, and the range of their depths. At a smaller
 # depth, float32 would round the level away.
 _SHARE_IN_LAYER, _DEPTHS = 0.2, (2e-3, 0.3)
+# A level that is exactly zero at a larger share of the points has been clipped.
+_TOO_MANY_ZEROS = 0.01
+# Of a level's spread: no shot resolves a thinner layer.
+_THINNEST_LAYER = 1e-3
+# Stopping pays more than the rebate if it does so by this share of u's scale.
+_NEGLIGIBLE_EXCESS = 1e-3
+# At up to this share of the points, that may come from a failed projection onto the barrier.
+_FEW_POINTS = 0.02
+# Of a level's spread: facets that differ from it by less are the level, but for rounding.
+_FACETS_GAP = 1e-3
+# At a larger depth, Newton's method has failed to reach the barrier.
+_ON_THE_BARRIER = 1e-3
 
 
 class Absorption(
@@ -47,7 +59,7 @@ class Absorption(
     BuiltIn,
     ScalesResiduals,
     AddsBlocks,
-    MetByPaths,
+    AddsToError,
 ):
     """u meets the barriers by construction (the hard form) if it can, and else through the loss."""
 
@@ -102,7 +114,7 @@ class Absorption(
                 return tf.reduce_min(equation.call(name, t=rows[:, :1], x=rows[:, 1:]), 1, True)
 
             values = lowest(tf.constant(rows)).numpy()
-            clipped = values.min() == 0 and np.mean(values == 0) > 0.01  # too many for chance
+            clipped = values.min() == 0 and np.mean(values == 0) > _TOO_MANY_ZEROS
             jumps = regularity(lowest, rows) == "discontinuous"
             if clipped or jumps or "x" not in equation.names[f"{place}.level"]:
                 raise ValueError(
@@ -131,13 +143,13 @@ class Absorption(
         levels = self._smooth_levels(facets)
         moved = noise_across(levels, sample, scales) * plan.time_scale**0.5
         spread = np.std(levels(t, x), axis=0) + TINY
-        noisy = moved > 1e-3 * spread  # a thinner layer is one that no shot resolves
+        noisy = moved > _THINNEST_LAYER * spread
         hard = (smooth or facets is not None) and noisy.all() and is_smooth(self._rebates)
         if hard and equation.playing(StoppingRight):
             # If stopping just before a touch pays more at over a few points, u has another limit.
             feet = project_to_zero(lambda x: equation.lowest_level(t, x), x, scales.units(x))
             excess = np.max(equation.obstacles(t, feet), axis=0) - self._rebate(t, feet)
-            hard = np.mean(excess > 1e-3 * scales.u_scale[0]) <= 0.02
+            hard = np.mean(excess > _NEGLIGIBLE_EXCESS * scales.u_scale[0]) <= _FEW_POINTS
         plan = plan.with_term_options(barrier_form="hard" if hard else "soft")
         numbers = {"level_scales": np.where(noisy, moved, spread), "facets": facets}
         if (
@@ -166,7 +178,7 @@ class Absorption(
         if facets.shape[1] > min(_MOST_FACETS, len(later) // 4):  # a curved level has no repeats
             return None
         least = self._smooth_levels(facets)(sample.t, sample.x).min(axis=1, keepdims=True)
-        agrees = np.abs(least - level).max() < 1e-3 * level.std()
+        agrees = np.abs(least - level).max() < _FACETS_GAP * level.std()
         return facets.astype(sample.x.dtype) if agrees else None
 
     def after_step(
@@ -273,14 +285,14 @@ class Absorption(
             return tf.reduce_min(self.depths(t, x)[0], axis=1, keepdims=True)
 
         feet = project_to_zero(depth, x, inputs.scales.units(x))
-        found = tf.abs(depth(feet)) < 1e-3  # Newton's method may have failed
+        found = tf.abs(depth(feet)) < _ON_THE_BARRIER
         feet = tf.where(found, feet, x)
         weights = (tf.cast(found, x.dtype) * tf.exp(-tf.square(depth(x))))[:, 0]
         weights *= point_weights(inputs, t, feet, on_wall=True)
         gaps = batch.solution.call(t, feet) - self.value_at_touch(t, feet)
         return [wall_block("barrier", inputs, gaps, weights)]
 
-    def meet(
+    def during_step(
         self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
     ) -> Crossing:
         """A path that touches a barrier stops, and adds the network's gap there."""

@@ -18,6 +18,8 @@ _REPEATED = (
 
 
 class DatedChange(DatedJump):
+    """The effect of an `Event`: on each of its dates, x moves and u is changed."""
+
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
         super().__init__(equation, terms)
         self.moving = [place for place, term in terms.items() if term.move is not None]

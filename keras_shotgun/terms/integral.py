@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.ansatz.solution import BuiltIn, Solution
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.error.crossings import Crossing, MetByPaths
+from keras_shotgun.error.crossings import AddsToError, Crossing
 from keras_shotgun.findings import TINY, Findings
 from keras_shotgun.paths.sample import Sample
 from keras_shotgun.paths.stepper import MovesPaths, Stepper
@@ -33,7 +33,7 @@ _VARIATION = 0.25
 _LABEL = -100
 
 
-class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, MetByPaths):
+class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, AddsToError):
     """Its mean is drawn afresh for each shot, so products of shots stay unbiased."""
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
@@ -191,7 +191,7 @@ class NonlocalSource(Nonlocal, Calibrated, MovesPaths, BuiltIn, MetByPaths):
             x = tf.where(comes & equation.is_alive(t, y), y, x)
         return x
 
-    def meet(
+    def during_step(
         self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
     ) -> Crossing:
         """The error at y adds dt kernel to that at x. A path goes there by chance, reweighted."""

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor
-from keras_shotgun.error.crossings import Crossing, MetByPaths
+from keras_shotgun.error.crossings import AddsToError, Crossing
 from keras_shotgun.findings import TINY, Findings, PathBounds
 from keras_shotgun.paths.jump_chain import MOST_JUMPS, after_jumps
 from keras_shotgun.paths.quadrature import QUICK_CALLS, normal_mean
@@ -35,7 +35,7 @@ _SEEN_SHARE, _LARGEST_BOOST = 0.3, 300.0
 _MOST_POOLS = 3
 
 
-class JumpProcess(Nonlocal, Prepared, Calibrated, MovesPaths, MetByPaths):
+class JumpProcess(Nonlocal, Prepared, Calibrated, MovesPaths, AddsToError):
     """The residual waits for no jump: it weighs what one would do by its rate."""
 
     order, allows_logarithm = 2, False
@@ -81,6 +81,7 @@ class JumpProcess(Nonlocal, Prepared, Calibrated, MovesPaths, MetByPaths):
         return {}
 
     def check(self, t: Tensor, x: Tensor) -> None:
+        """Raises if the jumps are not finite, are too many, or land where u is unknown."""
         equation, alive = self.equation, self.equation.is_alive(t, x)[:, 0]
         t, x = t[alive], x[alive]
         for place, landed in zip(self.terms, self._trial_landings(t, x), strict=True):
@@ -150,7 +151,7 @@ class JumpProcess(Nonlocal, Prepared, Calibrated, MovesPaths, MetByPaths):
         boosted, rebounds = stepper.for_training, stepper.rebounds
         return self.jump(stepper.bounds, before.t + dt / 2, x, dt, stream, boosted, rebounds)
 
-    def meet(
+    def during_step(
         self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
     ) -> Crossing:
         """Beyond a wall the residual took u as given, so a path that lands there adds no gap."""

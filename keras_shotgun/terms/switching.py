@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Array, Stream, Tensor, arguments
-from keras_shotgun.error.crossings import Crossing, MetByPaths
+from keras_shotgun.error.crossings import AddsToError, Crossing
 from keras_shotgun.paths.jump_chain import MOST_JUMPS, after_jumps
 from keras_shotgun.paths.stepper import MovesPaths, Stepper
 from keras_shotgun.pilot.checks import not_finite_message
@@ -23,7 +23,9 @@ from keras_shotgun.problem.unknowns import Unknowns, guessed_unknowns
 _LABEL = -600
 
 
-class RegimeChain(Nonlocal, Prepared, MovesPaths, MetByPaths):
+class RegimeChain(Nonlocal, Prepared, MovesPaths, AddsToError):
+    """The effect of `Switching`: each unknown gains Σ_j rate_ij (u_j - u_i)."""
+
     order, allows_logarithm = 2, False
 
     def __init__(self, equation: PDEAdapter, terms: Mapping[str, Any]) -> None:
@@ -105,7 +107,7 @@ class RegimeChain(Nonlocal, Prepared, MovesPaths, MetByPaths):
         """Training paths draw their regimes evenly instead, so that a rare one is learned too."""
         return x if stepper.for_training else self._switched(before.t + dt / 2, x, dt, stream)
 
-    def meet(
+    def during_step(
         self, solution: Solution, before: State, dt: Tensor, step: Crossing, stream: Stream
     ) -> Crossing:
         return step._replace(x=self._switched(before.t + dt / 2, step.x, dt, stream))

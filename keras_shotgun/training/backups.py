@@ -79,6 +79,7 @@ class Resuming(keras.callbacks.Callback):
             _remove_if_empty(self._folder)
 
     def _restore(self, whole: Path, before: FitRequest | None) -> None:
+        """Loads a backup, and raises if it is that of another equation or another request."""
         model, asked = self.model, self.model.request()
         seed, record, starts = int(model.seed.numpy()), model.record, _starts_of(model.findings)
         try:

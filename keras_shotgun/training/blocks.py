@@ -28,6 +28,7 @@ _FEW_DATES = 8
 
 
 def sum_of_squares(residuals: Tensor) -> Tensor:
+    """Returns the sum of the squares of a block's rows, at each point."""
     return tf.reduce_sum(tf.square(residuals), axis=0)
 
 
@@ -52,6 +53,7 @@ class Block(NamedTuple):
 
 
 def total_loss(blocks: Iterable[Block]) -> Tensor:
+    """Returns the sum over the blocks of their weighted mean squares."""
     return sum(tf.reduce_mean(b.weights * b.square(b.counted(b.residuals))) for b in blocks)
 
 
@@ -129,6 +131,7 @@ def _anchor(name: str, gaps: Tensor, batch: Batch) -> Block:
 
 
 def term_blocks(batch: Batch) -> list[Block]:
+    """Returns the blocks that the terms add to the loss."""
     terms = batch.solution.inputs.equation.playing(AddsBlocks)
     return [block for term in terms for block in term.blocks(batch)]
 

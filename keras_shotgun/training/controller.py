@@ -111,6 +111,7 @@ def counted_share(unexplained: float, gradient_error: float) -> float:
 
 
 def least_unexplained(rounds: Sequence[Round]) -> float:
+    """Returns the smallest share that any of the rounds has left; 1 if there are none."""
     return min((_capped(past.unexplained) for past in rounds), default=1.0)
 
 

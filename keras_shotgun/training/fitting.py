@@ -39,6 +39,8 @@ from keras_shotgun.training.soap import Soap
 
 
 class Fitting(DatalessModel):
+    """The part of a model that compiles it and runs its rounds."""
+
     plan: Plan
     optimizer_spec: OptimizerSpec
     record: FitRecord
@@ -301,6 +303,7 @@ class Fitting(DatalessModel):
 
 
 def callback_list(given: Any) -> list[keras.callbacks.Callback]:
+    """Returns the argument `callbacks` as a list, or raises."""
     if isinstance(given, keras.callbacks.CallbackList):
         return list(given.callbacks)
     given = [given] if isinstance(given, keras.callbacks.Callback) else list(given or [])

@@ -14,9 +14,12 @@ from keras_shotgun.training.request import set_rates
 # About twice the defaults, reached at once, since each growth costs a compilation.
 _LARGEST = {"width": 96, "profile_degree": 24, "profile_times": 10}
 _MOST_SHOT_MULTIPLE, _MOST_PATHS = 4, 256
+# Up to this ratio of noise to residual, the optimizer's momentum averages the noise out.
+_MOST_SHOT_NOISE = 30
 
 
 def with_spare_profiles(plan: Plan) -> Plan:
+    """Returns the plan with the profiles that were held in reserve."""
     return replace(plan, profiles=plan.profiles + plan.spare_profiles, spare_profiles=0)
 
 
@@ -33,8 +36,7 @@ def grown_plan(model: TrainedModel, stalled: bool) -> Plan:
         plan = replace(plan, shot_dt=plan.shot_dt / 4)
     if stalled and larger != options and not model.solution.start_only:
         return replace(plan, network_options=tuple(larger.items()))
-    # Up to such a ratio of noise to residual, the optimizer's momentum averages the noise out.
-    if plan.shot_multiple < _MOST_SHOT_MULTIPLE and model.shot_noise() > 30:
+    if plan.shot_multiple < _MOST_SHOT_MULTIPLE and model.shot_noise() > _MOST_SHOT_NOISE:
         return replace(plan, shot_multiple=2 * plan.shot_multiple)
     if stalled and settings.paths is None and plan.paths < _MOST_PATHS:
         return replace(plan, paths=2 * plan.paths)

@@ -16,6 +16,12 @@ from keras_shotgun.basics import Array
 _MOST_TOGETHER = 1200
 # Taps that nearly depend on each other have needed so many.
 _MOST_ITERATIONS = 150
+# Curves that leave a larger share of the conditions would be a worse start than zero.
+_MEETS_CONDITIONS = 0.01
+# Five iterations that leave over this share of the loss gain less than other points would change.
+_STALLED = 0.95
+# A smaller share of the first loss is within the rounding of its own updates.
+_ROUNDING = 1e-12
 
 
 class Rows(NamedTuple):
@@ -33,6 +39,7 @@ class Rows(NamedTuple):
 
 
 def squared_norm(batch: Sequence[Rows], weights: Array) -> float:
+    """Returns the sum of the squared residuals of the rows, for these weights."""
     return float(sum(np.sum(np.square(rows.times(weights) - rows.target)) for rows in batch))
 
 
@@ -52,7 +59,7 @@ def own_curves_fit(batch: Sequence[Rows], shape: tuple[int, int, int]) -> Array:
         matrix = np.vstack([rows.factors[0][0][:, : taps + 1] for rows in conditions])
         target = np.concatenate([rows.target for rows in conditions])
         found = np.linalg.lstsq(matrix.T @ matrix, matrix.T @ target, rcond=None)[0]
-        if np.linalg.norm(matrix @ found - target) < 0.01 * np.linalg.norm(target):
+        if np.linalg.norm(matrix @ found - target) < _MEETS_CONDITIONS * np.linalg.norm(target):
             weights[0, :, 0], weights[1, 0, 0] = found[:-1], found[-1]
     return weights
 
@@ -111,8 +118,8 @@ def solve(
         # What is left to gain is then less than other points would change, or than rounding.
         if (
             len(losses) > 5
-            and losses[-1] > 0.95 * losses[-6]
-            or losses[-1] < (share + 1e-12) * losses[0]
+            and losses[-1] > _STALLED * losses[-6]
+            or losses[-1] < (share + _ROUNDING) * losses[0]
         ):
             break
         smoothed = precondition(gradient)

@@ -236,7 +236,7 @@ class PathModel(Fitting, Saving):
 
     def _work_of_check(self) -> float:
         # About a twentieth of the work of training, and less than that of a very long one.
-        # Least squares counts for a first round, and the taps' shots make each point dearer.
+        # Least squares counts for a first round, and the taps' shots add to each point.
         steps = max(int(self.progress.numpy()[0]), 2000 * bool(self.plan.profile_degrees))
         work = min(steps, (6000 * steps) ** 0.5) * self.plan.paths
         # Gauss-Newton's network is small, and its decisions rest on errors that noise would hide.

@@ -29,6 +29,8 @@ from keras_shotgun.training.weighting import interior_weights
 
 # A larger frame for the network's curvature would cost more than its noise does.
 _MOST_DIRECTIONS = 32
+# Up to so many shots would not repay compiling them with XLA.
+_SHOTS_TO_COMPILE = 4
 
 
 class Linearisation:
@@ -50,7 +52,7 @@ class Linearisation:
         )
         by_noise = functools.partial(tap_motion.by_noise, Basis(inputs, 0, 1), count=plan.tap_shots)
         self._by_noise = traced(by_noise)
-        if model.allows_xla and plan.tap_shots > 4:  # fewer would not repay compiling
+        if model.allows_xla and plan.tap_shots > _SHOTS_TO_COMPILE:
             self._by_noise = unless_unsupported(traced(by_noise, jit_compile=True), self._by_noise)
 
     def _profiles(self, weights: Tensor) -> Field:
@@ -103,6 +105,7 @@ class Linearisation:
     def _conditions(
         self, profiles: Field, points: Points, state: State, share: float
     ) -> list[Rows]:
+        """Returns the rows of the gaps to g and to the conditions, and of the terms' own blocks."""
         jets, equation = [], self.inputs.equation
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
 

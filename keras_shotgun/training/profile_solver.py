@@ -46,6 +46,16 @@ _MOST_STEPS, _MOST_SETBACKS = 10, 3
 _CHEAP = 5e8
 # Keeps these streams apart from those of training steps.
 _FIRST_STREAM = 2**30
+# Shapes that leave a larger share of the loss do not help at all.
+_ANY_GAIN = 0.95
+# Below this loss, u is close enough to a sum of curves that a higher degree may yet help.
+_PROMISING = 0.02**2
+# The loss is a square, so it falls by this factor when the error halves.
+_HALVED_ERROR = 4
+# A step that divides the loss by more was held back by its ridge, so another would gain again.
+_MOST_GAIN = 3000
+# A loss within this factor of the linear problem's shows that the problem is nearly linear.
+_AS_PREDICTED = 1.5
 
 
 class Solved(NamedTuple):
@@ -95,7 +105,11 @@ class ProfileSolver:
             times = max(times + 1, round(4 + 1.3 * digits))
             basis = Basis(self.inputs, degree, times if self.inputs.equation.timed else 1)
             found = self._iterate(basis, basis.padded(best.weights))
-            if degree == _DEGREES[1] and start is None and _POOR < found.loss < 0.95 * best.loss:
+            if (
+                degree == _DEGREES[1]
+                and start is None
+                and _POOR < found.loss < _ANY_GAIN * best.loss
+            ):
                 found = self._narrowed(basis, basis.padded(best.weights), found)
             if not degree and basis.times > 1:
                 found = self._lengthened(found)
@@ -103,7 +117,9 @@ class ProfileSolver:
             best, stalls = (found, 0) if found.loss < _NO_GAIN * best.loss else (best, stalls + 1)
             self.best = best
             # While it costs little, one degree that does not help is forgiven.
-            if self._is_over(found.loss) or stalls > (self.work < _CHEAP and best.loss < 0.02**2):
+            if self._is_over(found.loss) or stalls > (
+                self.work < _CHEAP and best.loss < _PROMISING
+            ):
                 break
         return best
 
@@ -112,7 +128,7 @@ class ProfileSolver:
         while found.loss < _POOR and not self._is_over(found.loss):  # or the shapes are at fault
             basis = Basis(self.inputs, 0, found.weights.shape[2] + 4)
             longer = self._iterate(basis, basis.padded(found.weights))
-            if not longer.loss < found.loss / 4:
+            if not longer.loss < found.loss / _HALVED_ERROR:
                 break
             found = longer
         return found
@@ -139,6 +155,8 @@ class ProfileSolver:
         return not self.may_go_on(self.work) or is_enough
 
     def _iterate(self, basis: Basis, weights: Array) -> Solved:
+        """Takes Gauss-Newton steps at one degree while they gain, and returns the best weights."""
+
         def judged(weights: Array) -> tuple[list[Rows], float]:
             rows = self._batch(weights, 0, _FIRST_STREAM, 1)
             return rows, self.model.agreed(trimmed_norm(rows, weights))
@@ -158,7 +176,9 @@ class ProfileSolver:
             # If even the linear problem fits badly, only other shapes can help.
             needs_shapes = is_whole and not basis.degree and predicted > _POOR
             # The step solved a linear problem, unless it gained far more than its ridge allowed.
-            is_solved = is_whole and min(before, 0.01) / 3000 < loss < 1.5 * predicted
+            is_solved = (
+                is_whole and min(before, 0.01) / _MOST_GAIN < loss < _AS_PREDICTED * predicted
+            )
             # Newton's method may overshoot at first, and is followed while it promises much.
             has_stalled = predicted > _STALLED * before or setbacks > _MOST_SETBACKS
             if self._is_over(best.loss) or is_solved or has_stalled or needs_shapes:

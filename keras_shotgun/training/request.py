@@ -19,6 +19,7 @@ _FREE = (*_LENGTHS, "learning_rate", "optimizer", "random_state", "memory_limit"
 
 
 def optimizer_spec_for(settings: Settings) -> OptimizerSpec:
+    """Returns the optimizer that the settings ask for, with its default rate if none is set."""
     chosen, rate = settings.optimizer, settings.learning_rate
     if chosen in ("auto", "soap"):
         chosen = Soap(rate or 8e-3)
@@ -29,6 +30,8 @@ def optimizer_spec_for(settings: Settings) -> OptimizerSpec:
 
 @dataclass(frozen=True)
 class FitRequest:
+    """What a fit was asked to do. A backup or a warm start is compared with it."""
+
     settings: dict[str, Any]
     optimizer: str
     rates: list[float]
@@ -49,6 +52,7 @@ class FitRequest:
 
 
 def set_rates(optimizer: Any, rates: Sequence[float]) -> None:
+    """Sets the learning rates of an optimizer's parts, but for those with a schedule."""
     for updater, rate in zip(
         filter(has_plain_rate, inner_optimizers(optimizer)), rates, strict=False
     ):

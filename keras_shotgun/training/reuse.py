@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from keras_shotgun.basics import disk_cache, notices
 from keras_shotgun.basics.portable_graph import LoadedGraph, PortableGraph
-from keras_shotgun.basics.tracing import direct_call
+from keras_shotgun.basics.tracing import collector_paused, direct_call
 
 _Made = TypeVar("_Made")
 # A fit stores a pilot and three traced functions, so this holds the last four fits.
@@ -80,7 +80,8 @@ class Program:
         if not found and (stored := disk_cache.read(key)):
             found = _Traced(LoadedGraph(stored[0]).calling_with, stored[1])
         if not found:
-            concrete = self.function.get_concrete_function(*given)
+            with collector_paused():
+                concrete = self.function.get_concrete_function(*given)
             numbers = {id(handle): index for index, handle in enumerate(handles)}
             captures = [numbers.get(id(part), part) for part in concrete.captured_inputs]
             if any(tf.is_tensor(part) and part.dtype == tf.resource for part in captures):

@@ -18,6 +18,7 @@ from keras_shotgun.training.time_limit import Clock
 
 
 def methods_of(model: TrainedModel, has_time: Callable[[], bool] = lambda: True) -> list[Method]:
+    """Returns every method, in the order in which a fit tries them."""
     return [kind(model, has_time) for kind in METHODS]
 
 

@@ -23,10 +23,12 @@ from keras_shotgun.problem import PDE, adapted
 from keras_shotgun.training.record import FitRecord
 from keras_shotgun.training.snapshots import undone_on_error
 
-_CARRIED = "carried"
+_FIT_STATE = "carried"  # its name in files
 
 
 class Saving(keras.Model):
+    """The part of a model that writes and reads its weights and its plan."""
+
     # True between `from_config` and the loading of the same file's weights.
     _awaits_weights: bool
     # What an unfinished fit needs besides the weights, such as those of its best round.
@@ -91,7 +93,7 @@ class Saving(keras.Model):
         store[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         if self.fit_state and not self.record.finished:
             np.savez(content := io.BytesIO(), **self.fit_state)
-            store[_CARRIED] = np.frombuffer(content.getvalue(), np.uint8)
+            store[_FIT_STATE] = np.frombuffer(content.getvalue(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
         """Keras calls this before it loads any layer, so the model can take the file's shape."""
@@ -105,10 +107,10 @@ class Saving(keras.Model):
             self.reshape(formats.inputs_of_bare_weights(self))
         self._awaits_weights = False
         self.fit_state.clear()
-        if _CARRIED in names:
-            stored = np.load(io.BytesIO(np.asarray(store[_CARRIED]).tobytes()))
+        if _FIT_STATE in names:
+            stored = np.load(io.BytesIO(np.asarray(store[_FIT_STATE]).tobytes()))
             self.fit_state.update(formats.upgraded_fit_state(stored))
-        own = [name for name in names if name not in (HEADER, _CARRIED)]
+        own = [name for name in names if name not in (HEADER, _FIT_STATE)]
         super().load_own_variables({name: store[name] for name in own})
 
     def get_config(self) -> dict[str, Any]:

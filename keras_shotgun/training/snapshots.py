@@ -14,10 +14,12 @@ BEST = "best"
 
 
 def names(model: TrainedModel) -> set[str]:
+    """Returns the names of the snapshots that the model has."""
     return {key.removesuffix(".header") for key in model.fit_state if key.endswith(".header")}
 
 
 def take(model: TrainedModel, name: str) -> None:
+    """Sets the model's shape and weights aside under a name."""
     header = np.frombuffer(json.dumps(model_config.header(model)).encode(), np.uint8)
     weights = {f"{name}.{index}": part for index, part in enumerate(model.get_weights())}
     model.fit_state.update(weights | {f"{name}.header": header})
@@ -34,6 +36,7 @@ def restore(model: TrainedModel, name: str, first_step: int | None = None) -> No
 
 
 def keep_if_best(model: TrainedModel, error: float, name: str = BEST) -> None:
+    """Takes a snapshot, if `error` is below that of the last one of this name."""
     if error < model.fit_state.get(f"{name}.error", np.inf):
         take(model, name)
         model.fit_state[f"{name}.error"] = np.array(error)

@@ -50,6 +50,7 @@ class Soap(keras.optimizers.Optimizer):
                 store.append({str(axis): add((sizes[axis],) * 2, initializer) for axis in axes})
 
     def update_step(self, gradient: Tensor, variable: Any, learning_rate: Tensor) -> None:
+        """Takes Adam's step in the eigenbases of the gradient's second moments."""
         index = variable_index(self, variable)
         dtype = variable.dtype
         gradient = tf.cast(tf.convert_to_tensor(gradient), dtype)

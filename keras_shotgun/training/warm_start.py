@@ -15,6 +15,7 @@ from keras_shotgun.training.request import FitRequest, optimizer_spec_for, set_r
 
 
 def continue_with(model: PathModel, pde: PDE, starts: Any, settings: Settings) -> None:
+    """Readies a fitted model for more training, or raises if the problem itself has changed."""
     if model.plan.needs_float64:  # which the first fit took by itself
         settings = replace(settings, dtype=model.dtype)
     optimizer, before = optimizer_spec_for(settings), model.request()

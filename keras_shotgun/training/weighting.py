@@ -61,6 +61,7 @@ def interior_weights(inputs: Inputs, points: Points, state: State, by_time: bool
 
 
 def time_weights(inputs: Inputs, t: Tensor) -> Tensor:
+    """Returns weights that fall towards the horizon, where a kink makes the residual large."""
     if inputs.plan.is_pooled:
         equation, pooled = inputs.equation, inputs.plan.pooled
         has_kinks = pooled.formula or inputs.plan.terminal == "kinked" or equation.is_bounded

@@ -51,6 +51,7 @@ def network_inputs(inputs: Inputs, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor
 
 
 def raw_summaries(inputs: Inputs, t: Tensor, x: Tensor, z: Tensor) -> list[Tensor]:
+    """Returns the columns of each of the plan's features, before they are standardised."""
     numbers, names = inputs.findings.numbers, inputs.plan.features
     return [FEATURES[name].columns(inputs, numbers.get(name), t, x, z) for name in names]
 

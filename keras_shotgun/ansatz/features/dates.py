@@ -17,6 +17,8 @@ _FEW_STEPS = 3
 
 
 class Dates(Feature):
+    """Tells the network which period a time is in, and the shapes of the layers before dates."""
+
     # The pilot's few times may all fall on dates, where a layer has no width.
     standardised = False
 

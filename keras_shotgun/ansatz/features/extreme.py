@@ -11,9 +11,14 @@ from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import unit_rows
 from keras_shotgun.problem.term import StoppingRight
 
+# g follows the extreme only if that coordinate carries over this share of its gradient.
+_LEAST_SHARE_ON_TOP = 0.9
+
 
 @dataclass(frozen=True)
 class Extreme(Feature):
+    """A smoothed largest coordinate; or, with a negative `sign`, the smallest."""
+
     sign: int
 
     def detect(self, evidence: Evidence) -> Finding | None:
@@ -24,7 +29,11 @@ class Extreme(Feature):
         shifts = np.full(first.shape[1], first.mean()), first.mean(axis=0)
         shares = [_share_on_top(self.sign * (warped - shift), evidence.slopes) for shift in shifts]
         equation = evidence.inputs.equation
-        if equation.dim == 1 + len(equation.unknowns or ()) or max(shares) <= 0.9 or width <= 0:
+        if (
+            equation.dim == 1 + len(equation.unknowns or ())
+            or max(shares) <= _LEAST_SHARE_ON_TOP
+            or width <= 0
+        ):
             return None
         shift = shifts[int(np.argmax(shares))]
         return Finding(np.stack([shift, np.full_like(shift, self.sign / width)]), 1.0)

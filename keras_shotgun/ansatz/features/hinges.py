@@ -8,14 +8,19 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.findings import TINY
 
+# Hinges that explain less of g's gradient than this would mostly add inputs of no use.
+_LEAST_EXPLAINED = 0.8
+
 
 class Hinges(Feature):
+    """A rounded kink in each coordinate, for a g that has such kinks."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         explained = any(finding.explains for finding in evidence.found.values())
         if evidence.inputs.plan.terminal != "kinked" or explained:
             return None
         rows, share = fit_hinges(evidence.x.numpy(), evidence.slopes)
-        return Finding(rows) if share > 0.8 else None
+        return Finding(rows) if share > _LEAST_EXPLAINED else None
 
     def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         corner, slope, jump = tf.unstack(numbers)

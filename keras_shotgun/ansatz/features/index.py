@@ -8,8 +8,17 @@ from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Array, Tensor
 from keras_shotgun.basics.directions import leading_directions, unit_rows
 
+# An index that explains less of g's gradient than this is not what g depends on.
+_LEAST_EXPLAINED = 0.8
+# With fewer points at which g has a slope, any index would seem to fit.
+_FEWEST_SLOPES = 8
+# A richer form of the index must leave less than this share of what a simpler one leaves.
+_GAIN_OF_RICHER_FORM = 0.7
+
 
 class Index(Feature):
+    """The sum Σ ψ_i(x_i) of which g is a function."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         inputs, x = evidence.inputs, evidence.x
         if not evidence.slopes.any():
@@ -18,7 +27,7 @@ class Index(Feature):
         values = self.columns(inputs, tf.constant(rows, x.dtype), evidence.t, x, None)
         # With far heavier tails than g, it would only add outliers.
         swamps_g = _kurtosis(values) > max(15, 3 * _kurtosis(inputs.terminal(x)))
-        return Finding(rows, explained) if explained > 0.8 and not swamps_g else None
+        return Finding(rows, explained) if explained > _LEAST_EXPLAINED and not swamps_g else None
 
     def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
         centre, linear, square, logarithm = tf.unstack(numbers)
@@ -43,7 +52,7 @@ def fit_index(x: Array, gradients: Array, logarithmic: Array) -> tuple[Array, fl
     scale = np.where(scale > 0, scale, 1).astype(x.dtype)
     target = unit_rows(gradients * scale)
     kept = np.any(target != 0, axis=1)
-    if kept.sum() < 8:
+    if kept.sum() < _FEWEST_SLOPES:
         return np.zeros((4, x.shape[1])), 0.0
     x, target = x[kept], target[kept]
     inverse = np.where(logarithmic, centre / np.where(logarithmic, x, 1), 0)
@@ -55,7 +64,7 @@ def fit_index(x: Array, gradients: Array, logarithmic: Array) -> tuple[Array, fl
     for form in forms:
         for slopes in (np.ones(len(x), x.dtype), leading):
             weights, explained = _alternate([terms[k] for k in form], target, slopes)
-            if 1 - explained < 0.7 * (1 - best[1]) - 1e-5:
+            if 1 - explained < _GAIN_OF_RICHER_FORM * (1 - best[1]) - 1e-5:
                 best = (np.zeros((3, x.shape[1])), explained)
                 best[0][list(form)] = weights
     (linear, square, logarithm), explained = best

@@ -19,6 +19,8 @@ _FEW = 4
 
 @dataclass(frozen=True)
 class Layers(Feature):
+    """The distance to the walls of the terms or of the domain, and the layers' shapes there."""
+
     of_terms: bool
 
     def detect(self, evidence: Evidence) -> Finding | None:

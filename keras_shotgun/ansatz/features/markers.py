@@ -6,6 +6,8 @@ from keras_shotgun.basics import Tensor
 
 
 class Markers(Feature):
+    """In a system, tells the network which unknown is meant."""
+
     standardised = False
 
     def detect(self, evidence: Evidence) -> Finding | None:

@@ -20,6 +20,8 @@ _LEAST_SPREAD = 0.5
 
 
 class NoiseLevel(Feature):
+    """The logarithm of a coordinate's noise, where that spans a wide range."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         """It goes with a solver's own logarithm of u, and adds to the logarithmic coordinates."""
         inputs, equation = evidence.inputs, evidence.inputs.equation

@@ -12,6 +12,8 @@ from keras_shotgun.problem.regularity import regularity
 
 
 class Own(Feature):
+    """The equation's own `summaries`."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         inputs, sample = evidence.inputs, evidence.sample
         if not inputs.equation.has("summaries"):

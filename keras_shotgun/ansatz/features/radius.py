@@ -8,6 +8,8 @@ from keras_shotgun.basics import Tensor
 
 
 class Radius(Feature):
+    """The mean square of the standardised coordinates."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         return Finding()
 

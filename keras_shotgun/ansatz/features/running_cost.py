@@ -7,6 +7,8 @@ from keras_shotgun.problem.regularity import regularity
 
 
 class RunningCost(Feature):
+    """The source at u = 0, if it is smooth and varies with x."""
+
     def detect(self, evidence: Evidence) -> Finding | None:
         def at_the_horizon(x: Tensor) -> Tensor:
             return inputs.running_cost(inputs.equation.final_times(x), x)

@@ -12,12 +12,20 @@ from keras_shotgun.paths.sample import LEGS
 from keras_shotgun.problem import gradient_of
 from keras_shotgun.problem.term import Steering
 
+# g is sharply curved at the start if its residual there is so many times that at the horizon.
+_SHARP_CURVATURE = 5
+# An index that explains this share of g's gradient says all that g itself would.
+_WHOLLY_EXPLAINED = 0.99
+
 
 @dataclass(frozen=True)
 class Terminal(Feature):
+    """The terminal value g(x)."""
+
     late: bool
 
     def detect(self, evidence: Evidence) -> Finding | None:
+        """Applies to a smooth g: in its late form if g is sharply curved at the starts."""
         inputs, sample = evidence.inputs, evidence.sample
         # The logarithm of a power adds nothing, and may be singular before the horizon.
         if inputs.plan.terminal != "smooth" or inputs.equation.is_logarithmic:
@@ -36,8 +44,10 @@ class Terminal(Feature):
         if not all(np.isfinite(part).all() for part in found):
             return None
         first, last = (np.abs(sample.residuals_of_g(k, time_scale / 256)).mean() for k in (0, LEGS))
-        curved = not first < 5 * (last + float(inputs.scales.u_scale[0]) / time_scale)
-        needless = curved and evidence.found.get("index", Finding()).explains >= 0.99
+        curved = not first < _SHARP_CURVATURE * (
+            last + float(inputs.scales.u_scale[0]) / time_scale
+        )
+        needless = curved and evidence.found.get("index", Finding()).explains >= _WHOLLY_EXPLAINED
         return Finding() if curved == self.late and not needless else None
 
     def columns(self, inputs: Inputs, numbers: Tensor, t: Tensor, x: Tensor, z: Tensor) -> Tensor:

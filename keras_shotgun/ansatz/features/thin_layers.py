@@ -17,9 +17,13 @@ from keras_shotgun.problem.operator import source_slopes
 _THIN = 15.0
 # More sides than this would outweigh the network's other inputs.
 _MOST_SIDES = 4
+# A layer along a smaller share of the surface is not worth an input.
+_LEAST_SHARE = 0.02
 
 
 class ThinLayers(Feature):
+    """The shape of the thin layer that a strong drift makes at a side."""
+
     # Few of the pilot's points lie in a layer.
     standardised = False
 
@@ -40,7 +44,7 @@ class ThinLayers(Feature):
         columns = [
             np.median(rates[thin]) * (np.arange(gaps.shape[1]) == side)
             for side in range(gaps.shape[1])
-            if np.mean(thin := (sides.numpy() == side) & (rates * units > _THIN)) > 0.02
+            if np.mean(thin := (sides.numpy() == side) & (rates * units > _THIN)) > _LEAST_SHARE
         ]
         return Finding(np.transpose(columns)) if 0 < len(columns) <= _MOST_SIDES else None
 

@@ -38,6 +38,7 @@ class FeatureJets(NamedTuple):
 
 
 def expression_of(inputs: Inputs) -> Expression:
+    """Returns the pooled network's features, as a list of operations."""
     equation, numbers = inputs.equation, inputs.findings.numbers["pooled_numbers"]
     named = as_tensors(equation.constants, equation.dtype)
     return Expression.unpacked(inputs.plan.pooled.expression, numbers, named)

@@ -65,6 +65,7 @@ class PooledNetwork(keras.layers.Layer):
         self.built = True
 
     def call(self, features: FeatureJets) -> Outputs:
+        """Returns the jets of N(sums over each set, summaries), times the envelopes in time."""
         pooled, context = self.pooled, self._context(features)
         sums = [
             each.call(jets, context) for each, jets in zip(self.sets, features.sets, strict=True)

@@ -32,6 +32,8 @@ _SPACING = 3e-4
 _LEAST_LEFT = 1e-9
 # Of the horizon: a shot in time from just after a date must not reach back across it.
 _LONGEST_LAPSE = SAME_TIME / 5
+# Of a vector's length: a smaller remainder is float32's rounding, and has no direction.
+_ROUNDING = 1e-5
 
 
 def signs_of(inputs: Inputs) -> Array:
@@ -73,6 +75,7 @@ def table_shapes(inputs: Inputs) -> list[tuple[int, ...]]:
 
 
 def jets_of(inputs: Inputs, table: Tensor) -> FeatureJets:
+    """Returns the features' jets from a table that has one row for each point."""
     shapes, pooled = table_shapes(inputs), inputs.plan.pooled
     columns = tf.split(table, [int(np.prod(shape)) for shape in shapes], axis=1)
     parts = (tf.reshape(part, (-1, *shape)) for part, shape in zip(columns, shapes, strict=True))
@@ -179,7 +182,7 @@ def _unit_beyond(vector: Tensor, basis: list[Tensor]) -> Tensor:
     for unit in basis * 2:  # the second pass removes the rounding of the first
         vector -= unit * tf.reduce_sum(unit * vector, axis=1, keepdims=True)
     left = tf.norm(vector, axis=1, keepdims=True)
-    return tf.where(left > 1e-5 * size, tf.math.divide_no_nan(vector, left), 0)
+    return tf.where(left > _ROUNDING * size, tf.math.divide_no_nan(vector, left), 0)
 
 
 def _orthonormal(slopes: Tensor, signs: Array) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ def _options(plan: Plan) -> tuple[int, int, int]:
 
 
 def weight_count(plan: Plan) -> int:
+    """Returns the number of the pooled network's trainable weights."""
     pooled, (width, element_width, sums) = plan.pooled, _options(plan)
     given = pooled.context + pooled.summaries + sums * (len(pooled.sets) + len(pooled.coupled))
     total = (given + 1) * (width + GATES) + (width + 1) * (2 * width + output_count(pooled))

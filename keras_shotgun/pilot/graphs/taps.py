@@ -33,6 +33,8 @@ SMOOTH, ROUGH = 3, 4
 _MOST_BRANCHES = 8
 # Matrices of dim x dim are formed up to here.
 LARGEST_DENSE = 256
+# Of its median: an argument that falls lower is taken to reach zero.
+_NEAR_ZERO = 0.01
 
 
 class Tap(NamedTuple):
@@ -73,6 +75,7 @@ class TapReader(GraphReader):
             self.degrees.append(self._degree(node))
 
     def _degree(self, node: Node) -> int:
+        """Returns the node's degree as a polynomial in x; or else `SMOOTH` or `ROUGH`."""
         degrees = [self.degrees[k] for k in node.inputs]
         index = len(self.degrees)
         if not (self.varies(index) or index in self._reads_u or self.obstacle(index)):
@@ -95,7 +98,9 @@ class TapReader(GraphReader):
         if node.kind in ROOTS and degrees[0]:
             # As sqrt(x²) shows, a root has a kink if its argument comes close to zero.
             base = self.value(node.inputs[0]).numpy()
-            return SMOOTH if np.all(base.min(axis=0) > 0.01 * np.median(base, axis=0)) else ROUGH
+            return (
+                SMOOTH if np.all(base.min(axis=0) > _NEAR_ZERO * np.median(base, axis=0)) else ROUGH
+            )
         return SMOOTH
 
     def collect(self, output: int) -> None:

@@ -20,6 +20,10 @@ _ROUNDING, _LEAST_LAYER = 1e-5, 1e-3
 _LEAST_SPREAD_OF_LAYER = 0.3
 # Of a coordinate's variance. Rounded kinks on the way leave a little even of one that is known.
 _UNSEEN = 0.02
+# Columns whose correlation is so close to one are linear functions of each other.
+_ROUNDING_OF_CORRELATION = 1e-4
+# Of their range: sets whose values differ by less would tell the network nothing new.
+_SAME_VALUES = 1e-3
 
 
 class Input(NamedTuple):
@@ -95,7 +99,7 @@ def _summaries(candidates: list[Candidate], tables: list[Array], numbers: list[i
         for column in np.flatnonzero(_varying(candidates[number], tables[number])):
             values = tables[number][:, column]
             standard = (values - values.mean()) / values.std()
-            if all(abs(np.mean(standard * other)) < 1 - 1e-4 for other in seen):
+            if all(abs(np.mean(standard * other)) < 1 - _ROUNDING_OF_CORRELATION for other in seen):
                 seen.append(standard)
                 least = _LEAST_SPREAD_OF_LAYER if candidates[number].is_layer else 0.0
                 summaries.append(
@@ -115,7 +119,9 @@ def _by_size(
     for number in numbers:
         candidate, table = candidates[number], tables[number]
         group = groups.setdefault(table.shape[1], [])
-        is_copy = any(np.abs(tables[k.number] - table).max() <= 1e-3 * np.ptp(table) for k in group)
+        is_copy = any(
+            np.abs(tables[k.number] - table).max() <= _SAME_VALUES * np.ptp(table) for k in group
+        )
         if not (is_copy or candidate.roots in roots):
             roots.update([candidate.roots] if candidate.roots else [])
             # All elements share one scale, so that like elements stay alike.

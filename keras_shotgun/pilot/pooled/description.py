@@ -15,6 +15,8 @@ _MOST_LEARNED = 128
 _GROUPS_DIFFER = 2.0
 # The facts about an element, below, matter once they scatter by this much from one to the next.
 _TELLING_SCATTER = 0.1, 0.1, 0.3, 0.05
+# Smaller differences between elements are float32's rounding.
+_ROUNDING = 1e-5
 
 
 def correlation_of(slopes: Array) -> Array:
@@ -54,7 +56,7 @@ def description_of(
         correlation.mean(axis=0),
     ]
     table = np.stack(facts, axis=1) - np.mean(facts, axis=1)
-    table *= np.abs(table) > 1e-5  # like elements get exact zeros
+    table *= np.abs(table) > _ROUNDING  # like elements get exact zeros
     table /= np.maximum(table.std(axis=0), _TELLING_SCATTER)
     if groups is not None and groups.any():
         angles = 2 * np.pi * groups / (groups.max() + 1)

@@ -18,6 +18,10 @@ from keras_shotgun.problem import State
 _CHEAP_FRAME = 16
 # Of the largest slope in a set: a smaller one is the rounding of a rotation in float32.
 _NO_SLOPE = 1e-5
+# Sorting the noises has a cost of its own, so it must need at most this share of the shots.
+_MOST_SHARE_OF_SHOTS = 3 / 4
+# Standardised features have moments of about one, of which float32 keeps four digits here.
+_ROUNDING = 1e-4
 
 
 def with_fewest_shots(inputs: Inputs, sample: Sample) -> Inputs:
@@ -68,7 +72,7 @@ def _with_own_noises(inputs: Inputs, state: State) -> Inputs | None:
     ranks = np.max(np.cumsum(moved & is_own[:, None], axis=0) * moved, axis=1, initial=1)
     own = [is_own & (ranks == rank) for rank in range(1, ranks[is_own].max(initial=0) + 1)]
     shared = np.eye(count)[~is_own]
-    if not own or len(shared) + len(own) + 2 * sum(sizes.values()) > count * 3 / 4:
+    if not own or len(shared) + len(own) + 2 * sum(sizes.values()) > count * _MOST_SHARE_OF_SHOTS:
         return None
     trial = _with_pooled(trial, own_noises=len(own), shared_noises=len(shared))
     trial = trial.with_numbers({"pooled_shots": np.vstack([shared, own])})
@@ -87,4 +91,4 @@ def _moments(inputs: Inputs, state: State) -> list[Array]:
 
 def _agree(first: Array, second: Array) -> bool:
     """Standardised features have moments of about one, of which float32 keeps four digits here."""
-    return bool(np.abs(first - second).max() <= 1e-4 * max(np.abs(second).max(), 1))
+    return bool(np.abs(first - second).max() <= _ROUNDING * max(np.abs(second).max(), 1))

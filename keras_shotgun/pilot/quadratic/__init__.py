@@ -66,6 +66,7 @@ def with_quadratic(equation: PDEAdapter, starts: Array | None) -> PDEAdapter:
 
 
 def with_numbers(equation: PDEAdapter, numbers: dict[str, Array]) -> PDEAdapter:
+    """Returns the equation with the first solution that these tables describe."""
     named = {PREFIX + k: tf.constant(part.astype(equation.dtype)) for k, part in numbers.items()}
     return equation.calibrated(named)
 

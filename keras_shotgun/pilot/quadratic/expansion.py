@@ -36,7 +36,8 @@ class Expansion(NamedTuple):
         -dS/dt = flow^T S + S flow + cost - S reach S - rate S,
 
     to whose last entry the noise adds Tr(sigma sigma^T P). The best change of the control is
-    -`step` (push^T S + mixed^T) z, where `step` inverts `hessian` for the controls that are free.
+    -`step` (control_matrix^T S + mixed^T) z, where `step` inverts `hessian` for the controls that
+    are free.
     """
 
     flow: Array
@@ -44,13 +45,13 @@ class Expansion(NamedTuple):
     reach: Array
     rate: Array
     noise: Array
-    push: Array
+    control_matrix: Array
     mixed: Array
     hessian: Array
     step: Array
 
     def feedback(self, forms: Array) -> Array:
-        return -self.step @ (_transposed(self.push) @ forms + _transposed(self.mixed))
+        return -self.step @ (_transposed(self.control_matrix) @ forms + _transposed(self.mixed))
 
     def closed_loop(self, forms: Array) -> Array:
         return self.flow - self.reach @ forms
@@ -171,16 +172,18 @@ class ControlProblem:
         cost[:, :dim, :dim] = second[:, :dim, :dim]
         cost[:, :dim, dim] = cost[:, dim, :dim] = own[:, :dim]
         cost[:, dim, dim] = 2 * (gain + rate * path.u)
-        push = np.pad(_transposed(columns[:, dim:]), [(0, 0), (0, 1), (0, 0)])
+        control_matrix = np.pad(_transposed(columns[:, dim:]), [(0, 0), (0, 1), (0, 0)])
         mixed = np.concatenate([second[:, :dim, dim:], own[:, None, dim:]], axis=1)
         hessian = second[:, dim:, dim:]
         wish = self.sense * (own + (columns @ path.grad_u[..., None])[..., 0])[:, dim:]
         is_held = (path.control >= self.high) & (wish > 0) | (path.control <= self.low) & (wish < 0)
         step = self._inverse(hessian, is_held)
-        flow -= push @ step @ _transposed(mixed)
+        flow -= control_matrix @ step @ _transposed(mixed)
         cost -= mixed @ step @ _transposed(mixed)
-        reach = push @ step @ _transposed(push)
-        return Expansion(flow, cost, reach, rate, self._noise(path), push, mixed, hessian, step)
+        reach = control_matrix @ step @ _transposed(control_matrix)
+        return Expansion(
+            flow, cost, reach, rate, self._noise(path), control_matrix, mixed, hessian, step
+        )
 
     def _inverse(self, hessian: Array, is_held: Array) -> Array:
         """Returns that of the free controls' block. Raises if the best control is not there."""

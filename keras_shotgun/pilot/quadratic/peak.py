@@ -71,6 +71,7 @@ def _is_linear(equation: PDEAdapter, x: Array) -> bool:
 
 
 def _numbers(logarithm: PDEAdapter, top: Array) -> dict[str, Array]:
+    """Solves Riccati's equation for log u along the path of the peak, and returns its tables."""
     problem, top = ControlProblem(logarithm), top.astype(float)
     for _ in range(_STEPS_TO_THE_TOP):
         form = problem.terminal_form(top)

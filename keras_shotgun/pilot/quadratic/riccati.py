@@ -49,6 +49,7 @@ class Solved(NamedTuple):
 
 
 def spline(times: Array, values: Array, degree: int = DEGREE) -> Any:
+    """Returns the spline that interpolates the `values`."""
     return interpolate.make_interp_spline(times, values, degree, check_finite=False)
 
 
@@ -94,6 +95,7 @@ def layer_time(problem: ControlProblem, x: Array) -> float:
 
 
 def graded_times(horizon: float, layer: float, dtype: str) -> Array:
+    """Returns times that are half even, and half crowded into the `layer` before the horizon."""
     left = layer * np.expm1(np.linspace(0, np.log1p(horizon / layer), 4096))
     clock = (left / horizon + np.linspace(0, 1, len(left))) / 2
     times = horizon - np.interp(np.linspace(1, 0, PIECES + 1), clock, left)
@@ -248,7 +250,7 @@ def at_rest(problem: ControlProblem, start: Array) -> Solved:
     path = Path(np.zeros(1), start[None], zero, control, np.zeros(1), zero)
     local = problem.expanded(path)
     # The slope of u at which that control would be the best.
-    slope = np.linalg.lstsq(local.push[0, :-1].T, -local.mixed[0, -1], rcond=None)[0]
+    slope = np.linalg.lstsq(local.control_matrix[0, :-1].T, -local.mixed[0, -1], rcond=None)[0]
     path, moved = path._replace(grad_u=slope[None]), np.inf
     for _ in range(_MOST_ITERATIONS):
         local = problem.expanded(path)

@@ -13,6 +13,7 @@ _PRECISE, _ROUGH = 3e-7, 1e-3
 
 
 def tabulated(solved: Solved, tube: Tube, has_control: bool) -> dict[str, Array]:
+    """Returns the first solution, its feedback and its tube, as piecewise polynomials in time."""
     (path, local, forms), units = solved, tube.spreads
     times, curvatures, dim = path.t, forms[:, :-1, :-1], len(units)
     taylor = np.column_stack([forms[:, -1, -1] / 2, forms[:, -1, :-1], path.x])

@@ -61,5 +61,6 @@ def closed_loop_tube(solved: Solved, mean: Array, covariance: Array, renewal: fl
 
 
 def fastest_rates(times: Array, flows: Array) -> Array:
+    """Returns the largest size of an eigenvalue of the linearised flow, at each time."""
     rates = np.abs(np.linalg.eigvals(flows[::_STRIDE])).max(axis=1)
     return np.interp(times, times[::_STRIDE], rates)

@@ -12,6 +12,9 @@ import tensorflow as tf
 from keras_shotgun.basics import Array, Tensor, arguments
 from keras_shotgun.problem.curves.table import Table, horner, pieces, slopes
 
+# A discount factor at time 0 may differ from one by so much, as after a spreadsheet's arithmetic.
+_ROUNDING = 1e-9
+
 
 @keras.saving.register_keras_serializable("keras_shotgun")
 class Curve(Table):
@@ -61,7 +64,7 @@ class Curve(Table):
             A curve of the kind "previous".
         """
         times, factors = _by_maturity(times, factors, "factors")
-        if factors.min() <= 0 or (times[0] == 0 and abs(factors[0] - 1) > 1e-9):
+        if factors.min() <= 0 or (times[0] == 0 and abs(factors[0] - 1) > _ROUNDING):
             raise ValueError("`factors` must be positive, and 1 at time 0: today's values of 1.")
         return cls._of_integrals(times, -np.log(factors))
 

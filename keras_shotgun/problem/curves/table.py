@@ -74,6 +74,7 @@ Use = tuple[Table, Tensor]
 
 @contextlib.contextmanager
 def recorded_uses() -> Iterator[list[Use]]:
+    """Collects the curves and surfaces that are read within the block."""
     token = _uses.set(uses := list[Use]())
     try:
         yield uses
@@ -100,6 +101,7 @@ def pieces(knots: Array, values: Array, at_knots: Array, kind: str) -> Array:
 
 
 def horner(coefficients: list[Tensor], distance: Tensor) -> Tensor:
+    """Returns a polynomial's value, for coefficients from the highest power down."""
     value = 0 * distance
     for coefficient in coefficients:
         value = value * distance + coefficient

@@ -24,6 +24,8 @@ def adapted(pde: PDE, dtype: str) -> PDEAdapter:
 
 
 class Family(PDE):
+    """An equation whose `parameters` are further coordinates, which never move."""
+
     def __init__(self, member: PDE) -> None:
         low, high = np.transpose(list(member._ranges.values()))
         super().__init__(

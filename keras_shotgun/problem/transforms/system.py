@@ -80,6 +80,7 @@ class System(PDE):
         return found
 
     def _translation(self, name: str) -> Callable[..., Tensor]:
+        """Returns a coefficient of the scalar equation: that of each row's own unknown."""
         unknowns = self._unknowns
 
         def coefficient(**given: Tensor) -> Tensor:

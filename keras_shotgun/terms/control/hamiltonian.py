@@ -39,6 +39,7 @@ def first_order(equation: PDEAdapter, state: State) -> Tensor:
 
 
 def first_order_slope(equation: PDEAdapter, state: State) -> Tensor:
+    """Returns the derivative in the control of μ · ∇u - f."""
     return gradient_of(lambda a: first_order(equation, state._replace(control=a)), state.control)[1]
 
 

@@ -39,6 +39,10 @@ _WARM_UP_STEPS = 100
 _FARTHEST = 300
 # A larger frame for the Hessian's trace costs more than its noise does.
 _MOST_DIRECTIONS = 32
+# A control holds x still if it leaves at most this share of the drift.
+_NEARLY_STILL = 0.1
+# A trained u may have the wrong curvature at a few points, but not at this share of them.
+_MOST_UNBOUNDED = 0.4
 
 
 class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlocks):
@@ -143,7 +147,9 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
             left, whole = (
                 tf.norm(self._drift(state.x, a), axis=1, keepdims=True) for a in (holding, first)
             )
-            first = tf.stop_gradient(tf.where(left <= 0.1 * whole, holding, state.control))
+            first = tf.stop_gradient(
+                tf.where(left <= _NEARLY_STILL * whole, holding, state.control)
+            )
         return first + tf.clip_by_value(2 * progress - 0.75, 0, 1) * (state.control - first)
 
     def layers(self, inputs: Inputs, seed: int) -> dict[str, Any]:
@@ -242,8 +248,7 @@ class PolicyIteration(Steering, Policy, Prepared, Calibrated, Reporting, AddsBlo
             return
         state = solution.state(t, x, True)[0]
         distance = np.abs((state.control - self.nominal) / self.state["control_units"]).max(axis=1)
-        # A trained u may have the wrong curvature at a few points, but not at nearly half of them.
-        is_unbounded = self._trials(solution, state).unbounded_share() > 0.4
+        is_unbounded = self._trials(solution, state).unbounded_share() > _MOST_UNBOUNDED
         if is_unbounded or not np.median(distance) < _FARTHEST:
             raise ValueError(RAN_AWAY)
 

@@ -15,6 +15,14 @@ from keras_shotgun.problem import PDEAdapter, State, gradient_of
 
 # The result is only where exploration starts, so all three are small.
 _FEWEST_STEPS, _MOST_STEPS, _ITERATIONS = 16, 256, 30
+# The search ends once it moves by less than this share, since exploration will move it by more.
+_SETTLED = 0.03
+# A control that has gone so many first steps away has no best constant value.
+_RUNAWAY = 1e5
+# Steps are unstable if halving them divides the outcome's size by so much.
+_UNSTABLE = 3
+# A control under which a smaller share of the paths stays finite is ruinous.
+_LEAST_FINITE = 0.8
 
 
 def best_constant(equation: PDEAdapter, term: Any, starts: Array | None) -> Array:
@@ -38,11 +46,11 @@ def best_constant(equation: PDEAdapter, term: Any, starts: Array | None) -> Arra
         moved = control + np.sign(slope) * step
         # A bound may be singular, so it is only approached.
         moved = np.clip(moved, *((control + 3 * bound) / 4 for bound in (term.low, term.high)))
-        if np.all(np.abs(moved - control) < 0.03 * np.maximum(np.abs(control), first)):
+        if np.all(np.abs(moved - control) < _SETTLED * np.maximum(np.abs(control), first)):
             break
         control, before = moved, slope
     # Whether the control really runs away is for the Hamiltonian to say.
-    return start if np.any(np.abs(best - start) > 1e5 * first) else best
+    return start if np.any(np.abs(best - start) > _RUNAWAY * first) else best
 
 
 class _Outcome:
@@ -69,7 +77,7 @@ class _Outcome:
                 coarse, fine = (
                     np.abs(self._rows(control, n * self.steps)[0]).mean() for n in (1, 2)
                 )
-            if not coarse > 3 * fine and (np.isfinite(coarse) or np.isnan(fine)):
+            if not coarse > _UNSTABLE * fine and (np.isfinite(coarse) or np.isnan(fine)):
                 return
             self.steps *= 2
 
@@ -77,7 +85,7 @@ class _Outcome:
         """Higher is better. A few paths may fail, as an Euler step below zero does."""
         values, slopes = self._rows(control, self.steps)
         kept = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
-        if kept.mean() < 0.8:
+        if kept.mean() < _LEAST_FINITE:
             return -np.inf, 0 * control
         return self.sense * values[kept].mean(), self.sense * slopes[kept].mean(axis=0)
 
@@ -87,6 +95,7 @@ class _Outcome:
         return values.numpy()[:, 0].astype(float), slopes.numpy().astype(float)
 
     def _values_and_slopes(self, controls: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns g(X_T) - ∫ f dt, discounted, on each path, and its slope in the control."""
         equation, stream = self.equation, Stream.start(0, 4, tf.range(self.count))
         start = tf.tile(self.stepper.start(stream.fork(-1)), (2, 1))
         zeros = tf.zeros_like(start[:, :1])

@@ -33,6 +33,10 @@ from keras_shotgun.terms.control.hamiltonian import (
 _SPREAD_OF_TRAVEL = 0.3
 # Where g is so many times steeper than at any path's end, it says nothing of u.
 _STEEPER = 5.0
+# Of the usual size: a smaller slope or curvature is rounding, and its Newton step would be huge.
+_ROUNDING = 1e-3
+# A kinked g is flat at some points, so the Hamiltonian must be unbounded at over this share.
+_MOST_UNBOUNDED = 0.75
 
 
 def start_spreads(sample: Sample) -> Array:
@@ -80,12 +84,12 @@ def policy_scales(sample: Sample, term: Any, sizes: Scales, time_scale: float) -
 
     usual = float(sizes.u_scale[0]) / time_scale / units
     curvature = -term._sense * _curvature(equation, state) * units
-    newton = curvature > 1e-3 * usual  # less is rounding, and its Newton step would be huge
+    newton = curvature > _ROUNDING * usual
     slopes, change = (
         part.numpy().astype(float) for part in slope_and_change(equation, state, newton * units)
     )
     steepness = _mean(equation, slopes**2) ** 0.5
-    size = np.where(newton, curvature, np.where(steepness > 1e-3 * usual, steepness, usual))
+    size = np.where(newton, curvature, np.where(steepness > _ROUNDING * usual, steepness, usual))
     weights = newton / size / ((newton / size) @ _mean(equation, change) + TINY)
 
     dw = Stream.start(0, 5, tf.range(len(state.x))).normal(equation.noise_dim, equation.dtype)
@@ -159,5 +163,5 @@ def _check_optimum(sample: Sample, term: Any, units: Array, time_scale: float) -
     trials = Hamiltonian(equation, term, equation.initial_guess, shots, spacing, units).trials(
         state
     )
-    if trials.unbounded_share() > 0.75:  # a kinked g is flat at some points
+    if trials.unbounded_share() > _MOST_UNBOUNDED:
         raise ValueError(RUNAWAY)

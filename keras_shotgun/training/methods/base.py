@@ -79,4 +79,5 @@ class Method:
 
 
 def is_untrained(model: TrainedModel) -> bool:
+    """Returns whether neither a step nor least squares has changed the model yet."""
     return not (model.progress.numpy()[0] or model.plan.profile_degrees)

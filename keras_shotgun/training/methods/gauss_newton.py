@@ -90,6 +90,7 @@ class GaussNewtonRounds(Method):
         )
 
     def further_rounds(self, left: Allowance) -> list[Offer]:
+        """Returns a round at the present width and one at the next, as far as the work allows."""
         model, spent = self.model, self.model.record.rounds_of(self.name)
         work_left = left.work
         if model.settings.time_limit:
@@ -182,4 +183,5 @@ class GaussNewtonRounds(Method):
 
 
 def with_options(plan: Plan, options: Mapping[str, int]) -> Plan:
+    """Returns the plan with some of its network's options changed."""
     return replace(plan, network_options=tuple({**dict(plan.network_options), **options}.items()))

@@ -34,6 +34,8 @@ _REACH_OF_SMALL_NETWORK = 3e-4
 
 
 class PooledRounds(GaussNewtonRounds):
+    """The method for many dimensions: one small network that all like elements share."""
+
     name, own_best = "pooled", "best_of_pooled"
     # Each has nearly twice the weights of the one before.
     sizes = [

@@ -20,6 +20,8 @@ _UNIT_COST = 500
 
 
 class SmallNetworkRounds(GaussNewtonRounds):
+    """The method for few dimensions: a small network of the coordinates themselves."""
+
     name, own_best = "Gauss-Newton", "best_of_gauss_newton"
     # Each has about twice the weights of the one before, and so eight times the cost of a step.
     sizes = [{"width": width} for width in (16, 24, 32, 44)]

@@ -22,6 +22,8 @@ _HOPED_GAIN = 3
 _NOISY_FLOOR = 2e-3
 # With more dimensions, u varies so little that the network stops at that floor in any case.
 _WIDE = 4096
+# The network's own inputs follow fewer directions than this without any profile.
+_MANY_TAPS = 4
 
 
 def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
@@ -34,10 +36,12 @@ def outline(settings: Settings, plan: Plan) -> tuple[int, int]:
 
 def has_many_taps(model: TrainedModel) -> bool:
     """The network's own inputs follow up to three directions, and the layers at walls."""
-    return min(model.plan.taps, model.equation.dim) >= 4 and not model.equation.is_bounded
+    return min(model.plan.taps, model.equation.dim) >= _MANY_TAPS and not model.equation.is_bounded
 
 
 class SoapRounds(Method):
+    """The paper's method: random shots, with a first-order optimizer such as SOAP."""
+
     name = "SOAP"
 
     def applies(self) -> bool:
