@@ -6,6 +6,7 @@ defaults.csv. ablation_without.csv sets one setting back to the paper's, at equa
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from unittest import mock
@@ -32,7 +33,8 @@ def without_taps() -> Iterator[None]:
     blind = mock.patch.object(survey, "find_structure", return_value=survey.Structure())
     unpooled = mock.patch.object(survey, "with_pooled_features", lambda inputs, _: inputs)
     # Fits of one equation would otherwise share a pilot.
-    with blind, unpooled, mock.patch("keras_shotgun.training.reuse._cache", {}):
+    forgetful = mock.patch("keras_shotgun.training.reuse._cache", {})
+    with blind, unpooled, forgetful, mock.patch.dict(os.environ, KERAS_SHOTGUN_CACHE_MB="0"):
         yield
 
 

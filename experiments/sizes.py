@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -39,6 +40,8 @@ def parse(made: argparse.ArgumentParser, argv: Sequence[str] | None) -> Options:
         name = options.size + (f"-{options.steps}-steps" if options.steps else "")
         options.folder = common.RESULTS if name == "cpu" else common.RESULTS.parent / "build" / name
     options.folder.mkdir(parents=True, exist_ok=True)
+    # Every fit pays for its own set-up, whatever has been run before.
+    os.environ["KERAS_SHOTGUN_CACHE_MB"] = "0"
     options.smoke = options.size == "smoke"
     options.steps = options.steps or (1 if options.smoke else None)
     return options

@@ -34,6 +34,7 @@ def cache_folder(tmp_path_factory, monkeypatch):
     """Tests patch the package, so no test may find what another has traced."""
     folder = tmp_path_factory.mktemp("cache")
     monkeypatch.setenv("KERAS_SHOTGUN_CACHE_DIR", str(folder))
+    monkeypatch.setenv("KERAS_SHOTGUN_CACHE_MB", "64")  # and undoes what an experiment sets
     yield folder
     shutil.rmtree(folder, ignore_errors=True)
 

@@ -158,13 +158,8 @@ def test_an_example_of_the_gallery_passes_its_own_check(name, tmp_path):
     assert page["figure"].axes[0].has_data()
     plt.close("all")
     assert_exported_alike(page.get("solver") or page["pricer"], tmp_path)
-    if name == "american":
-        assert page["stops"].tolist() == [True, False]
-        assert 2.305 < page["bounds"]["low"] < 2.3196 < page["bounds"]["high"] < 2.335
-    elif name == "basket":
+    if name == "basket":
         assert page["price"]["network"] == pytest.approx(page["samples"].mean(), rel=0.01)
-    elif name == "feedback":
-        assert page["solver"].plan_.steering
 
 
 def test_the_notebook_is_its_page():

@@ -41,7 +41,7 @@ def test_a_discount_that_depends_on_x_is_averaged_along_paths():
 
 @pytest.mark.parametrize("root", [1, -1])
 def test_only_the_stable_root_of_a_riccati_equation_is_accepted(root, monkeypatch):
-    model = ShotgunModel(perpetual.unstable_regulator(has_control=False).pde)
+    model = ShotgunModel(perpetual.unstable_regulator(has_control=False).pde, steps=1000)
     assert model.plan.time_scale < 10  # since plain paths explode
     form = 0.45 + root * (0.45**2 + 1) ** 0.5
 

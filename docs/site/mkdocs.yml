@@ -65,17 +65,15 @@ nav:
       - docs/scaling.md
   - Gallery:
       - docs/gallery/README.md
+      - docs/gallery/worst-of.md
+      - docs/gallery/exposure.md
+      - docs/gallery/quadcopter.md
+      - docs/gallery/committor.md
       - docs/gallery/basket.md
-      - docs/gallery/american.md
-      - docs/gallery/barrier.md
       - docs/gallery/autocallable.md
-      - docs/gallery/heston.md
       - docs/gallery/regimes.md
-      - docs/gallery/portfolio.md
       - docs/gallery/calibration.md
-      - docs/gallery/feedback.md
-      - docs/gallery/heat.md
-      - docs/gallery/density.md
+      - docs/gallery/portfolio.md
       - docs/gallery/reaction.md
       - docs/gallery/front.md
   - Background:

@@ -86,7 +86,8 @@ def survey(
     equation: PDEAdapter, settings: Settings, starts: Array | None, requests: Requests
 ) -> Inputs:
     """Checks the equation and studies it. Each stage adds to the plan and the findings."""
-    sample = _chosen_sample(transformed(equation, ""), settings, starts, requests)
+    plain = transformed(equation, "").calibrated({})  # without what an earlier pilot has found
+    sample = _chosen_sample(plain, settings, starts, requests)
     if sample.equation.quadratic:
         return _beside_first_solution(sample, settings, requests)
     equation, structure = sample.equation, Structure()

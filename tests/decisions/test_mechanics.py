@@ -127,5 +127,5 @@ def test_the_pilot_finds_a_near_constant_optimum_and_keeps_off_a_singular_bound(
 
 
 def test_exploration_spreads_a_coordinate_that_no_noise_reaches():
-    model = ShotgunModel(decisions.liquidation().pde)
+    model = ShotgunModel(decisions.liquidation().pde, steps=1000)  # so without a first solution
     assert not model.plan.noiseless_coordinates and model.findings.scales.x_unit[1] > 0.01

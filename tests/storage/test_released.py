@@ -56,6 +56,8 @@ def test_no_name_argument_or_option_of_the_released_manual_has_disappeared():
     before = json.loads((stored_7_more.FOLDER / "surface.json").read_text())
     assert set(before) <= set(today)
     for name, released in before.items():
+        if name.endswith(".error_table"):  # its default is still 100, but in very many dimensions
+            released = [part.replace("paths=100", "paths=None") for part in released]
         named = [part for part in released if not part.startswith("**")]
         assert set(named) <= set(today[name]), name
         positional = [part for part in released if not part.startswith("*")]

@@ -54,7 +54,9 @@ def test_a_second_fit_neither_studies_nor_traces_and_is_the_same(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms", [[EarlyExercise(times=[0.5])], [Barrier(lambda x: 1.5 - x)]])
+@pytest.mark.parametrize(
+    "terms", [[EarlyExercise(lambda x: 1 - x, [0.5])], [Barrier(lambda x: 1.5 - x)]]
+)
 def test_programs_from_an_equation_with_other_constants_change_nothing(terms, monkeypatch):
     options = {"steps": 420, "tolerance": 1e-9}
     answers(monkeypatch, put(1.0, 0.2, terms), **options)

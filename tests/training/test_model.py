@@ -48,7 +48,7 @@ def test_the_graph_does_not_grow_with_paths_steps_or_shots():
 
 
 def test_a_step_that_is_split_gives_the_same_result():
-    options = {"random_state": 1, "dtype": "float64", "paths": 8}
+    options = {"random_state": 1, "dtype": "float64", "paths": 8, "steps": 1000}
     whole = ShotgunModel(in_units(), **options)
     split = ShotgunModel(in_units(), memory_limit=2**21, **options)
     assert whole.plan.steering and split.chunk < whole.chunk
