@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import common
+import numpy as np
 import sizes
 from catalogue import CASES
 
 import keras_shotgun as shotgun
 
-USUAL_SIZES = {"dimensions": 1000, "taps": 60, "dates": 25}
+USUAL_SIZES = {"dimensions": 1000, "taps": 60, "dates": 25, "elements": 20, "unknowns": 6}
 ON_TWO_CORES = ["HJB", "AnisotropicHJB", "MaxCall"]
 
 
@@ -34,12 +35,29 @@ def timed(options: sizes.Options, pde: Any, **settings: Any) -> dict[str, Any]:
     }
 
 
+def regimes(count: int) -> Any:
+    """A put whose volatility switches among so many levels."""
+    from keras import ops
+
+    return shotgun.PDE.from_functions(
+        1, 1.0, 1.0,
+        unknowns=count,
+        diffusion=[lambda x, dw, k=k: (0.1 + 0.3 * k / count) * x * dw for k in range(count)],
+        terminal=lambda x: ops.relu(1 - x) * np.ones(count),
+        terms=[shotgun.terms.Switching(np.full((count, count), 1 / count))],
+    )  # fmt: skip
+
+
 def at_size(options: sizes.Options, quantity: str, size: int) -> dict[str, Any]:
     """Taps cost their time in least squares, which a default fit begins with."""
     from problems import coupled, dated, quasilinear
 
     if quantity == "taps":
         return timed(options, coupled.waves(size))
+    if quantity == "elements":
+        return timed(options, shotgun.pdes.MaxCall(size))
+    if quantity == "unknowns":
+        return timed(options, regimes(size), steps=300)
     if quantity == "dates":
         return timed(options, dated.down_and_out(0.5, 0.2, size), steps=600)
     return timed(options, quasilinear.qlp1(size), steps=100, paths=16)

@@ -1,10 +1,12 @@
 """What a short fit of HJB, a second fit and one prediction cost: start_up.csv.
 
-Each row is one fresh process. It needs an otherwise idle machine.
+Each row is one fresh process, whose cache is empty or has been filled by another.
+It needs an otherwise idle machine.
 """
 
 from __future__ import annotations
 
+import os
 import runpy
 import tempfile
 import time
@@ -36,7 +38,8 @@ def call_ms(options: sizes.Options, predict: Any, point: np.ndarray) -> float:
     return 1e3 * np.median(timeit.repeat(lambda: predict(point, t=0.0), number=1, repeat=count))
 
 
-def measure(options: sizes.Options, turn: int) -> dict[str, Any]:
+def measure(options: sizes.Options, turn: int, cache: str) -> dict[str, Any]:
+    os.environ.update(KERAS_SHOTGUN_CACHE_DIR=f"{options.caches}/{turn}", KERAS_SHOTGUN_CACHE_MB="")
     pde, steps = shotgun.pdes.HJB(2 if options.smoke else 100), options.steps or 200
     solver, fit, set_up = fit_with_set_up(pde, steps=steps, random_state=0)
     second = fit_with_set_up(pde, steps=steps, random_state=1, learning_rate=5e-3)[2]
@@ -59,8 +62,11 @@ def measure(options: sizes.Options, turn: int) -> dict[str, Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = sizes.parse(sizes.parser(__doc__, paper=False), argv)
-    cases = [{"turn": turn} for turn in range(1 if options.smoke else 3)]
-    sizes.sweep(options, "start_up", cases, sizes.isolated(measure))
+    cases = [{"turn": turn, "cache": cache} for turn in range(3) for cache in ("empty", "filled")]
+    with tempfile.TemporaryDirectory() as options.caches:
+        sizes.sweep(
+            options, "start_up", cases[: 1 if options.smoke else None], sizes.isolated(measure)
+        )
 
 
 if __name__ == "__main__":

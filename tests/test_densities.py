@@ -1,6 +1,7 @@
 """`FokkerPlanck`, and the transforms that the solver chooses by itself."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from keras_shotgun.pilot.sample import draw_sample
 from keras_shotgun.problem import State, adapted, surface
 from keras_shotgun.problem.transforms.chosen import transformed
 from keras_shotgun.terms import Jumps
+from keras_shotgun.training.blocks import Batch, mass_blocks
 
 MIXING = np.array([[0.3, 0.1], [0.0, 0.2]])
 
@@ -178,3 +180,17 @@ def test_two_wells_at_rest_have_boltzmanns_density():
     assert error < 3e-3 and error / 10 < solver.error_
     with pytest.raises(ValueError, match="cannot be corrected"):
         solver.estimate()
+
+
+def test_a_density_that_has_lost_its_mass_is_held_to_it():
+    model = ShotgunModel(densities.uneven_wells().pde)
+    sampler, stream = model.sampler, Stream.start(0, 0, tf.range(500))
+    batch = Batch(model.solution, sampler, sampler.draw(stream), None, tf.ones(1), 1.0, None)
+
+    def change(share):
+        with mock.patch.object(
+            model.solution, "call", lambda t, x: share * model.equation.terminal(x)
+        ):
+            return float(tf.reduce_mean(mass_blocks(batch)[0].residuals))
+
+    assert change(1.0) == 0 and change(0.1) == pytest.approx(-0.9, abs=0.15)

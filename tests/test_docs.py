@@ -65,6 +65,10 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
+def test_the_page_on_installing_tries_the_readmes_command():
+    assert shlex.join(commands("docs/install.md")[-1]) in code("README.md", "sh")
+
+
 @pytest.mark.slow
 def test_the_readme_solves_an_equation():
     solver = run_page("README.md")["solver"]

@@ -43,7 +43,9 @@ plugins:
 
 nav:
   - Start here: README.md
+  - docs/install.md
   - docs/first-steps.md
+  - docs/faq.md
   - Stating a problem:
       - docs/equations.md
       - docs/boundaries.md
@@ -58,6 +60,7 @@ nav:
       - docs/infinite-horizon.md
   - Solving it:
       - docs/settings.md
+      - docs/choosing.md
       - docs/trust.md
       - docs/greeks.md
       - docs/keras.md
@@ -81,6 +84,7 @@ nav:
       - docs/pooled.md
       - docs/baselines.md
       - docs/glossary.md
+      - docs/bibliography.md
   - Results:
       - results/README.md
       - results/accuracy.md

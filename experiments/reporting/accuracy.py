@@ -58,20 +58,31 @@ PRICES = {
 MISS = 0.01
 
 
+def _range(values: pd.Series, form: str) -> str:
+    low, high = (format(value, form) for value in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
 def headline() -> pd.DataFrame:
-    parts = []
+    """Errors and seconds range over the seeds. The trivial answers' errors are medians."""
+    runs, rows = read("headline").assign(file="results/headline.csv"), []
+    held_back = default_fits().query("held_back")["equation"].tolist()
     for kind, labels in HEADLINE.items():
-        part = default_fits_of(list(labels))
-        marks = part["held_back"].map({True: " †", False: ""})
-        part["label"] = part["equation"].map(labels) + marks
-        medians = part[["error", "unexplained", *TRIVIAL, "fit_s"]].median().to_dict()
-        summary = part.tail(1).assign(**medians, label=f"**Median of these six: {kind}**", dim="")
-        parts += [part.astype({"dim": int}), summary]
-    runs = pd.concat(parts, ignore_index=True)
-    runs = runs.assign(file="results/" + runs["file"], fit_s=runs["fit_s"].round().astype(int))
-    columns = {"label": "Equation", "dim": "Dimensions", "error": "Error"}
-    columns |= {"unexplained": "Unexplained", "constant_error": "The best constant"}
-    return picked(runs, **columns, terminal_error="g itself", fit_s="Seconds")
+        rows.append({"Equation": f"**{kind.capitalize()}**", "Dimensions": ""})
+        for name, label in labels.items():
+            seeds = runs[runs["equation"] == name]
+            rows.append(
+                {
+                    "Equation": label + " †" * (name in held_back),
+                    "Dimensions": int(seeds["dim"].iloc[0]),
+                    "Error": _range(seeds["value_error"], ".0e"),
+                    "Unexplained": _range(seeds["unexplained"], ".0e"),
+                    "The best constant": seeds["constant_error"].median(),
+                    "g itself": seeds["terminal_error"].median(),
+                    "Seconds": _range(seeds["fit_s"], ".0f"),
+                }
+            )
+    return made_from(runs, pd.DataFrame(rows))
 
 
 def _summary(name: str, runs: pd.DataFrame) -> dict[str, object]:

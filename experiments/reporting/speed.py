@@ -151,8 +151,8 @@ def start_up() -> pd.DataFrame:
     runs = read("start_up")
     columns = {"fit_s": "Fit, s", "set_up_s": "Set-up, s", "second_set_up_s": "Second set-up, s"}
     columns |= {"predict_ms": "`predict`, ms", "numpy_ms": "In NumPy, ms", "value_error": "Error"}
-    medians = runs[[*columns, *TRIVIAL]].median().rename(columns | TRIVIAL)
-    return made_from(runs, medians.to_frame().T)
+    medians = runs.groupby("cache")[[*columns, *TRIVIAL]].median().rename(columns=columns | TRIVIAL)
+    return made_from(runs, medians.reset_index(names="The cache"))
 
 
 TABLES = [

@@ -365,7 +365,8 @@ class ErrorEstimator:
             return sums
         rows = slice(None, None, -(-len(sums) // min(256, self.rows(64))))
         gaps = [e.shortfall(self.solution, paths.t[rows], paths.x[rows]) for e in policies]
-        return sums + np.mean(sum(gaps)) * paths.lifetime
+        # Each gap counts with its path's discount, or remote times would outweigh the rest.
+        return sums + np.mean(paths.weight[rows] * sum(gaps)) * paths.lifetime
 
     def _largest_residual(self, cloud: Cloud, directions: int) -> float:
         """Returns a cap for residuals, since paths may slip through a sampled surface."""

@@ -88,6 +88,7 @@ _TEMPLATES = {
     "Slice": "block({inputs})",
     "StridedSlice": "{0}[strides({1}, {2}, {3}, " + _MASKS + ")]",
     "GatherV2": "gathered({inputs}, {batch_dims})",
+    "ResourceGather": "gathered({inputs}, {batch_dims}, {batch_dims})",
     "GatherNd": "{0}[tuple(np.moveaxis({1}, -1, 0))]",
     "TopKV2": "largest({inputs})",
     "OneHot": "one_hot({inputs}, {axis})",

@@ -99,7 +99,7 @@ class GaussNewton:
         step, _, last = self.model.progress.numpy().tolist()
         iteration = step // STEPS_PER_CALL
         if self._is_held():
-            loss = self.validation_loss(objective, int(self.model.seed))
+            loss = self.validation_loss(objective, int(self.model.seed.numpy()))
         else:
             loss = self.iterate(iteration, (last - 1) // STEPS_PER_CALL - iteration)
         return tf.constant(loss, self.model.dtype)
@@ -108,7 +108,7 @@ class GaussNewton:
         """Returns whether a callback has set the learning rate to zero. No other rate applies."""
         (asked,), rate = (
             self.model.optimizer_spec.rates(),
-            float(self.model.optimizer.learning_rate),
+            float(np.asarray(self.model.optimizer.learning_rate)),
         )
         if rate and not np.isclose(rate, asked) and not self._has_warned:
             self._has_warned = True
@@ -149,7 +149,9 @@ class GaussNewton:
         """Returns whether the equation's functions have the derivatives that a step needs."""
         self._use(objective)
         try:
-            jacobians = self.batches.linearised(self.batches.even(int(self.model.seed), 0))[1]
+            jacobians = self.batches.linearised(self.batches.even(int(self.model.seed.numpy()), 0))[
+                1
+            ]
         except (LookupError, NotImplementedError):
             return False
         faulty = (~np.isfinite(part.sum(axis=2)) for part in jacobians.values())
@@ -159,7 +161,7 @@ class GaussNewton:
     @full_precision()
     def iterate(self, iteration: int, left: int) -> float:
         """Takes one step, of which so many more are `left` in the round. Returns the loss."""
-        state, seed = self.model.fit_state, int(self.model.seed)
+        state, seed = self.model.fit_state, int(self.model.seed.numpy())
         # The points on which one step is judged are those from which the next is made.
         before = iteration - 1 if iteration else _BEFORE_THE_FIRST
         batch = self._previous_batch(iteration) or self.batches.chosen(seed, before)

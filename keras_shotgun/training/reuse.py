@@ -83,7 +83,7 @@ class Program:
             with collector_paused():
                 concrete = self.function.get_concrete_function(*given)
             numbers = {id(handle): index for index, handle in enumerate(handles)}
-            captures = [numbers.get(id(part), part) for part in concrete.captured_inputs]
+            captures: list[Any] = [numbers.get(id(part), part) for part in concrete.captured_inputs]
             if any(tf.is_tensor(part) and part.dtype == tf.resource for part in captures):
                 return direct_call(concrete, concrete.captured_inputs)  # it has state of its own
             found = _Traced(functools.partial(direct_call, concrete), captures)

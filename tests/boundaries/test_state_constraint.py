@@ -61,5 +61,5 @@ def test_the_grid_of_the_experiments_has_the_value_of_eating_a_cake():
 @pytest.mark.slow
 def test_growth_between_two_limits_finds_its_saddle_path():
     case = constrained.growth_on_an_interval()
-    solver = ShotgunSolver(case.pde, tolerance=5e-3, random_state=0, verbose=0).fit()
+    solver = ShotgunSolver(case.pde, random_state=0, verbose=0).fit()
     assert solver.predict(case.x) == pytest.approx(case.truth(), rel=2e-3)

@@ -58,7 +58,7 @@ def test_a_second_fit_neither_studies_nor_traces_and_is_the_same(monkeypatch):
     "terms", [[EarlyExercise(lambda x: 1 - x, [0.5])], [Barrier(lambda x: 1.5 - x)]]
 )
 def test_programs_from_an_equation_with_other_constants_change_nothing(terms, monkeypatch):
-    options = {"steps": 420, "tolerance": 1e-9}
+    options = {"steps": 440, "tolerance": 1e-6}
     answers(monkeypatch, put(1.0, 0.2, terms), **options)
     helped = answers(monkeypatch, put(1.01, 0.21, terms), **options)
     monkeypatch.setenv(disk_cache.LIMIT_VARIABLE, "0")

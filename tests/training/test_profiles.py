@@ -140,7 +140,9 @@ def poisson():
     ],
     ids=["kinks", "nonlinear", "radial", "jumps", "a domain", "little memory", "a tolerance"],
 )
-def test_profiles_are_accurate_and_know_it(build, settings, bound):
+def test_profiles_are_accurate_and_know_it(build, settings, bound, monkeypatch):
+    # Riccati's equation would solve the regulator before least squares could.
+    monkeypatch.setattr("keras_shotgun.pilot.survey.with_quadratic", lambda equation, _: equation)
     solver = ShotgunSolver(build(), random_state=0, verbose=0, **settings).fit()
     assert solver.plan_.profiles
     assert_known_error(solver, bound)
