@@ -27,7 +27,7 @@ HEADLINE = {
         "option_book": "A book of options",
         "exchange_book": "A book of exchange options",
     },
-    "neither": {
+    "neither of those": {
         "MaxCall": "`MaxCall`",
         "AnisotropicHJB": "`AnisotropicHJB`",
         "mixture": "The log density of a normal mixture",
