@@ -61,7 +61,7 @@ class Workers:
 
         return self._strategy.reduce("SUM", self._strategy.run(from_first_replica), None).numpy()
 
-    def agreed(self, value: Array) -> Array:
+    def of_first(self, value: Array) -> Array:
         """Returns the first process's `value`, since unlike machines may round differently."""
         return self.total(value if 0 in self._own else np.zeros_like(value))
 

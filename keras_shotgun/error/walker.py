@@ -30,6 +30,7 @@ from keras_shotgun.findings import TINY
 from keras_shotgun.paths.sampler import Sampler
 from keras_shotgun.paths.tails import unseen_mean
 from keras_shotgun.problem import State
+from keras_shotgun.problem.dates import TIME_SLACK
 
 # A path that counts for less than this adds less than the others' noise, and is dropped. One that
 # counts for more is split, since where errors grow a few heavy paths would be all the noise.
@@ -40,8 +41,6 @@ _FEWEST_ENDS = 16
 _ERROR_OF_LIFETIME = 0.04
 # A batch has fewer rows than these bits can number, and the bits above hold a step's number.
 _ROW_BITS = 17
-# Of the horizon: a sum of steps in float32 may fall so far short of it.
-_ROUNDING_OF_TIME = 1e-6
 # Splitting stops once there are so many paths for each start, which bounds the memory.
 _MOST_COPIES = 4
 
@@ -191,9 +190,7 @@ class Walker:
             if steps.in_lockstep and index < most - 1:
                 continue
             running = ~step.stopped[:, 0]
-            over = (
-                running & equation.timed & (t[:, 0] >= equation.horizon * (1 - _ROUNDING_OF_TIME))
-            )
+            over = running & equation.timed & (t[:, 0] >= equation.horizon * (1 - TIME_SLACK))
             ended.append([part[over] for part in (x, owner, weight)])
             may_split = len(t) < _MOST_COPIES * count and not rule
             counts = np.abs(weight) * np.ravel(equation.envelope(x)) / first[owner]

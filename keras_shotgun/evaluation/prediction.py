@@ -12,12 +12,10 @@ from keras_shotgun.basics import Array, Tensor, arguments, column_names, full_pr
 from keras_shotgun.basics.tracing import direct_call
 from keras_shotgun.exceptions import START_ONLY, ExtrapolationWarning
 from keras_shotgun.problem import PDE, PDEAdapter
+from keras_shotgun.problem.dates import TIME_SLACK
 from keras_shotgun.problem.parameters import checked_values
 from keras_shotgun.training.memory import rows_in_memory
 from keras_shotgun.training.path_model import PathModel
-
-# Of the horizon. This slack forgives a time that was rounded to float32.
-_ROUNDING_OF_TIME = 1e-6
 
 
 def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tuple[Array, Array]:
@@ -32,7 +30,7 @@ def query_points(model: PathModel, X: Any, t: Any, parameters: Any = None) -> tu
     for name, given in values.items():
         x, column = _one_each(x, name, given)
         x = np.column_stack([x, np.broadcast_to(column, len(x)).astype(model.dtype)])
-    outside = (times < 0) | (times > equation.horizon * (1 + _ROUNDING_OF_TIME))
+    outside = (times < 0) | (times > equation.horizon * (1 + TIME_SLACK))
     if equation.timed and outside.any():
         raise ValueError(
             f"`t` must lie in [0, {equation.horizon:g}], from the start to the horizon; "
@@ -73,7 +71,7 @@ def _one_each(x: Array, name: str, given: Any) -> tuple[Array, Array]:
 
 def check_at_start(pde: PDE, t: Array, x: Array) -> None:
     """`t` is the user's."""
-    late = np.abs(pde._original._clock(t)) > _ROUNDING_OF_TIME * (pde.horizon or 0)
+    late = np.abs(pde._original._clock(t)) > TIME_SLACK * (pde.horizon or 0)
     if late.any() or not np.allclose(x, pde.x0, rtol=5e-7, atol=0):
         raise ValueError(START_ONLY)
 

@@ -17,13 +17,12 @@ from keras_shotgun.ansatz.answers import hessian_rows, still_coordinates, where_
 from keras_shotgun.ansatz.solution import Solution
 from keras_shotgun.basics import Tensor, files
 from keras_shotgun.problem import PDEAdapter, evaluate
+from keras_shotgun.problem.dates import TIME_SLACK
 
 # What TensorFlow Serving's users add to a SavedModel. A new export keeps it.
 _EXTRAS = "assets.extra"
 _GRAPH = "saved_model.pb"
 _PARTS = {_GRAPH, "fingerprint.pb", "variables", "assets", "debug"}
-# Of the horizon. This slack forgives a time that was rounded to float32.
-_ROUNDING_OF_TIME = 1e-6
 
 
 def for_each_unknown(
@@ -120,7 +119,7 @@ def export(solution: Solution, is_far: Callable[[Tensor, Tensor], Tensor], direc
             for name, column in zip(("t", *equation.ranges), (t, *values), strict=True)
         ]
         if equation.timed:
-            inside = (t >= 0) & (t <= equation.horizon * (1 + _ROUNDING_OF_TIME))
+            inside = (t >= 0) & (t <= equation.horizon * (1 + TIME_SLACK))
             message = f"t must lie in [0, {equation.horizon:g}]."
             checks.append(tf.debugging.Assert(tf.reduce_all(inside), [message]))
         with tf.control_dependencies(checks):

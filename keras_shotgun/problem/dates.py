@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # Of the horizon: times that differ by a few float32 roundings are the same.
 SAME_TIME = 5e-7
+# Of the horizon: rounding to float32 may leave a time so far beyond it, or short of it.
+TIME_SLACK = 1e-6
 # Of the horizon: closer dates leave no room for shots.
 _CLOSEST = 2.5e-4
 

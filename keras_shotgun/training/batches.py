@@ -275,6 +275,6 @@ class Batches:
         first = next(iter(found.values()))
         if self.pieces == 1:
             return first
-        zeros = tf.nest.map_structure(np.zeros_like, first)
+        zeros = None if len(found) == self.pieces else tf.nest.map_structure(np.zeros_like, first)
         pieces = (found.get(number, zeros) for number in numbers)
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts, 1), *pieces)

@@ -8,7 +8,6 @@ from typing import Any
 import tensorflow as tf
 
 from keras_shotgun.ansatz.features import network_inputs
-from keras_shotgun.ansatz.inputs import Inputs
 from keras_shotgun.basics import Tensor, traced
 from keras_shotgun.basics.tracing import on_gpu
 from keras_shotgun.basics.workers import cores
@@ -33,15 +32,12 @@ def plain_steps(model: TrainedModel) -> float:
     """Returns the most steps for which running without XLA loses less than compiling takes."""
     if on_gpu() or not model.jit_compile:
         return 0
-    plan, row = model.plan, model.equation.dim + 150 - _unvectorised(model.solution.inputs) / 2
+    inputs = model.solution.inputs  # which may hold g and f
+    sines = slow_numbers(functools.partial(network_inputs, inputs), inputs.equation)
+    plan, row = model.plan, model.equation.dim + 150 - sines / 2
     loss = plan.paths * model.rows_per_path() * row
     loss += _SUBSTEP * plan.substeps * model.settings.path_steps
     return _COMPILING / loss if loss > 0 else math.inf
-
-
-def _unvectorised(inputs: Inputs) -> int:
-    """Returns `slow_numbers` for the network's inputs, which may hold g and f."""
-    return slow_numbers(functools.partial(network_inputs, inputs), inputs.equation)
 
 
 def slow_numbers(function: Callable[[Tensor, Tensor], Any], equation: PDEAdapter) -> int:

@@ -149,9 +149,8 @@ class GaussNewton:
         """Returns whether the equation's functions have the derivatives that a step needs."""
         self._use(objective)
         try:
-            jacobians = self.batches.linearised(self.batches.even(int(self.model.seed.numpy()), 0))[
-                1
-            ]
+            batch = self.batches.even(int(self.model.seed.numpy()), 0)
+            jacobians = self.batches.linearised(batch)[1]
         except (LookupError, NotImplementedError):
             return False
         faulty = (~np.isfinite(part.sum(axis=2)) for part in jacobians.values())
@@ -266,7 +265,7 @@ class GaussNewton:
             factor = linalg.cho_factor(damped, lower=True, overwrite_a=True, check_finite=False)
 
             def solved(right_side: Array) -> Array:
-                return workers.agreed(linalg.cho_solve(factor, right_side, check_finite=False))
+                return workers.of_first(linalg.cho_solve(factor, right_side, check_finite=False))
 
             step = solved(ridge * towards - gradient)
             if layer != "network":  # its Jacobian need not be that of its residuals
